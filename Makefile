@@ -1,0 +1,62 @@
+# Every target installs what it needs first; see scripts/setup.
+
+DIST := target/dist/tollgate
+BARE_PINGORA := target/release/examples/bare_pingora
+VENV := target/venv/bin
+
+# The gateway that `bench` measures and `deb` packages.
+BINARY ?= $(DIST)
+# For example: make bench BENCH_ARGS="throughput --peers pingora --rounds 3"
+BENCH_ARGS ?=
+
+MANIFESTS := Cargo.toml Cargo.lock .cargo/config.toml
+SOURCES := $(shell find src -type f)
+TRAINING := $(wildcard benches/training/*.py)
+
+.PHONY: help demo test lint dist bench deb
+
+help:
+	@echo "make demo    run the gateway with a sample upstream, account and key"
+	@echo "make test    lint, then run every test"
+	@echo "make lint    check formatting, lints and types"
+	@echo "make dist    build $(DIST) with profile-guided optimisation"
+	@echo "make bench   measure it beside bare Pingora, nginx and HAProxy"
+	@echo "make deb     package it for Debian"
+
+demo:
+	@scripts/setup build
+	cargo run --locked --bin tollgate -- demo
+
+test: lint
+	cargo test --locked
+
+lint:
+	@scripts/setup test
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	$(VENV)/ruff check
+	$(VENV)/ruff format --check
+	$(VENV)/mypy --strict
+
+dist: $(DIST)
+
+bench: $(BINARY) $(BARE_PINGORA)
+	@scripts/setup bench
+	python3 -m benches --binary "$(BINARY)" --bare-pingora $(BARE_PINGORA) $(BENCH_ARGS)
+
+deb: $(BINARY)
+	@scripts/setup deb
+	packaging/build-deb "$(BINARY)"
+
+$(DIST): $(MANIFESTS) $(SOURCES) $(TRAINING) scripts/dist
+	@scripts/setup dist
+	scripts/dist
+
+# Cargo leaves an up-to-date binary untouched, which make would take for a stale one.
+$(BARE_PINGORA): $(MANIFESTS) benches/bare_pingora.rs
+	@scripts/setup build
+	cargo build --locked --release --example bare_pingora --target-dir target
+	@touch $@
+
+# Two set-ups at once would contend for apt's lock; cargo uses every core anyway.
+.NOTPARALLEL:

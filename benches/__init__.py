@@ -1,0 +1,1 @@
+"""Benchmarks and profile training. docs/performance.md describes the method."""

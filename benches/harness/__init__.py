@@ -1,0 +1,1 @@
+"""What the scenarios and the training share: servers, load and measurement."""

@@ -1,0 +1,36 @@
+"""Loopback addresses and single HTTP calls."""
+
+import socket
+from collections.abc import Mapping
+from contextlib import closing
+from http.client import HTTPConnection
+
+from .checks import PATIENCE_SECONDS
+
+
+def free_address() -> str:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def host_and_port(address: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    return host, int(port)
+
+
+def is_listening(address: str) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(host_and_port(address)) == 0
+
+
+def connect(address: str) -> "closing[HTTPConnection]":
+    return closing(HTTPConnection(address, timeout=PATIENCE_SECONDS))
+
+
+def call(
+    address: str, method: str, path: str, headers: Mapping[str, str], body: str | None = None
+) -> tuple[int, bytes]:
+    with connect(address) as connection:
+        connection.request(method, path, body, headers)
+        response = connection.getresponse()
+        return response.status, response.read()

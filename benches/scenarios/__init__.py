@@ -1,0 +1,1 @@
+"""One module per scenario. Each has a `run` that prints a table or raises `Failure`."""

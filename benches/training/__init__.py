@@ -1,0 +1,1 @@
+"""The load under which `make dist` records its profile."""

@@ -1,0 +1,87 @@
+"""Runs a gateway under a mix of calls and stops it cleanly, so that it writes its profile."""
+
+import argparse
+import socket
+import sys
+from http.client import HTTPResponse
+from pathlib import Path
+
+from ..harness import report
+from ..harness.checks import EXPECTED_ERRORS, PATIENCE_SECONDS, describe, require
+from ..harness.gateway import Gateway
+from ..harness.lab import Lab, open_lab, render, unwind_on_termination
+from ..harness.net import host_and_port
+from ..harness.origins import start_fixed_origin, start_streaming_origin
+from ..harness.wrk import Wrk
+from . import mix
+
+# Threads, access log and connections.
+PHASES = [(1, "off", 48), (2, "access.log", 24)]
+
+
+def train(lab: Lab, binary: Path, seconds: int) -> None:
+    apis = render(
+        "tollgate-training.toml",
+        fixed_origin=start_fixed_origin(lab, mix.FILE_SIZES),
+        streaming_origin=start_streaming_origin(lab),
+    )
+    script, recording = lab.folder / "replay.lua", lab.folder / "requests"
+    script.write_text(render("wrk-replay.lua") + render("wrk-summary.lua"))
+
+    for threads, access_log, connections in PHASES:
+        gateway = Gateway(lab, binary, apis, threads=threads, access_log=access_log)
+        requests = mix.build(gateway)
+        for request in {request.call: request for request in requests}.values():
+            _check(gateway.address, request)
+
+        recording.write_bytes(b"\0".join(request.wire for request in requests))
+        summary = Wrk(
+            lab,
+            f"http://{gateway.address}",
+            seconds,
+            connections=connections,
+            script=script,
+            script_arguments=[recording],
+        ).finish()
+        gateway.stop()
+
+        summary.require_no_socket_error("Tollgate")
+        # However far wrk got into its last pass, it cannot have met more refusals than this.
+        passes = (summary.responses + connections) // len(requests) + 1
+        refusals_max = passes * sum(request.call.status != 200 for request in requests)
+        require(summary.responses >= len(requests), "wrk did not get through the mix once")
+        require(
+            summary.error_responses <= refusals_max,
+            f"{summary.error_responses} error responses; the mix explains {refusals_max}",
+        )
+        report.progress(f"trained on {summary.responses:,} calls (access log: {access_log})")
+
+
+def _check(address: str, request: mix.Request) -> None:
+    """A call that took another path than intended would train the wrong code."""
+    with socket.create_connection(host_and_port(address), PATIENCE_SECONDS) as connection:
+        connection.sendall(request.wire)
+        with HTTPResponse(connection) as response:
+            response.begin()
+            body = response.read()
+    path, expected = request.call.path, request.call.status
+    require(
+        response.status == expected, f"{path}: {response.status}, not {expected}: {body[:200]!r}"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python3 -m benches.training", description=__doc__)
+    parser.add_argument("--binary", type=Path, required=True, help="an instrumented gateway")
+    parser.add_argument("--seconds", type=int, default=7, help="per phase (default: %(default)s)")
+    arguments = parser.parse_args()
+    unwind_on_termination()
+    try:
+        with open_lab("training") as lab:
+            train(lab, arguments.binary, arguments.seconds)
+    except EXPECTED_ERRORS as error:
+        sys.exit(f"training failed: {describe(error)}")
+
+
+if __name__ == "__main__":
+    main()
