@@ -78,7 +78,7 @@ def build(gateway: Gateway) -> list[Request]:
         Call(140, "/v1/call/catalogue/small.json"),
         Call(60, "/v1/call/api_catalogue/medium.json?page=2"),
         Call(8, "/v1/call/catalogue/large.json"),
-        Call(60, "/shop/small.json?q=electric%20kettle"),
+        Call(60, "/v1/call/catalogue/small.json?q=electric%20kettle"),
         Call(40, "/v1/call/free/ping"),
         Call(120, "/v1/call/lookup/search", body_bytes=300),
         Call(30, "/v1/call/live/upload", body_bytes=5_000),
