@@ -1,0 +1,70 @@
+//! Headers that the operator adds to every request for an upstream.
+
+use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING, UPGRADE};
+use http::{HeaderName, HeaderValue};
+
+/// What a `{placeholder}` in a value stands for.
+#[derive(Clone, Copy, Debug)]
+pub enum Fact {
+    Account,
+    Key,
+    ClientIp,
+}
+
+const PLACEHOLDERS: [(&str, Fact); 3] =
+    [("{account}", Fact::Account), ("{key}", Fact::Key), ("{client_ip}", Fact::ClientIp)];
+
+pub struct AddedHeader {
+    pub name: HeaderName,
+    /// The value up to the first placeholder.
+    start: HeaderValue,
+    /// Each placeholder, with the text that follows it.
+    rest: Vec<(Fact, String)>,
+}
+
+impl AddedHeader {
+    pub fn new(name: &str, value: &str) -> Result<Self, String> {
+        let name: HeaderName =
+            name.parse().map_err(|_| format!("`{name}` is not a header name"))?;
+        if [CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING, UPGRADE].contains(&name) {
+            return Err(format!("`{name}` frames the request and cannot be set"));
+        }
+        let unfit =
+            |_| format!("the value of `{name}` has a line break or another control character");
+        HeaderValue::from_str(value).map_err(unfit)?;
+
+        let last_placeholder = |text: &str| {
+            let found = PLACEHOLDERS
+                .iter()
+                .filter_map(|&(mark, fact)| Some((text.rfind(mark)?, mark, fact)));
+            found.max_by_key(|(position, ..)| *position)
+        };
+        let (mut start, mut rest) = (value, Vec::new());
+        while let Some((position, mark, fact)) = last_placeholder(start) {
+            rest.insert(0, (fact, start[position + mark.len()..].to_owned()));
+            start = &start[..position];
+        }
+        let mut start = HeaderValue::from_str(start).map_err(unfit)?;
+        start.set_sensitive(true);
+        Ok(Self { name, start, rest })
+    }
+
+    pub fn value(&self, lookup: impl Fn(Fact) -> String) -> Option<HeaderValue> {
+        if self.rest.is_empty() {
+            return Some(self.start.clone());
+        }
+        let mut value = self.start.as_bytes().to_vec();
+        for (fact, text) in &self.rest {
+            value.extend(lookup(*fact).bytes().chain(text.bytes()));
+        }
+        value.try_into().ok()
+    }
+
+    /// CGI and its heirs read `X_Account` and `X-Account` as the same header.
+    pub fn is_forged_by(&self, other: &HeaderName) -> bool {
+        let (ours, theirs) = (self.name.as_str(), other.as_str());
+        let same =
+            |(a, b): (u8, u8)| a == b || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric());
+        ours.len() == theirs.len() && ours.bytes().zip(theirs.bytes()).all(same)
+    }
+}

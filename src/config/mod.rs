@@ -1,0 +1,134 @@
+//! The shape of `tollgate.toml`. `conf/tollgate.toml` explains every setting.
+
+mod api;
+mod source;
+mod values;
+
+use std::net::SocketAddr;
+use std::num::{NonZeroU16, NonZeroU32};
+use std::path::PathBuf;
+
+pub use api::{ApiConfig, BreakerConfig, EndpointConfig, HealthCheckConfig};
+use serde::Deserialize;
+pub use source::{ConfigError, Source};
+use toml::Spanned;
+pub use values::{Listen, Name, Network, OneOrMany, Parsed, Secret, Span};
+
+use crate::catalog::Origin;
+use crate::errors::Dialect;
+use crate::ledger::SyncPolicy;
+use crate::upstream::Allowlist;
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    pub listen: Listen,
+    pub threads: Option<NonZeroU16>,
+    #[serde(default)]
+    pub errors: Dialect,
+    #[serde(default)]
+    pub access_log: LogTarget,
+    pub drain_timeout: Option<Span>,
+    pub tls: Option<TlsConfig>,
+    pub cors: Option<CorsConfig>,
+    pub admin: AdminConfig,
+    pub store: StoreConfig,
+    #[serde(default)]
+    pub clients: ClientsConfig,
+    #[serde(default)]
+    pub upstreams: UpstreamsConfig,
+    #[serde(default)]
+    pub apis: Vec<ApiConfig>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(from = "String")]
+pub enum LogTarget {
+    Off,
+    #[default]
+    Stdout,
+    File(PathBuf),
+}
+
+impl From<String> for LogTarget {
+    fn from(text: String) -> Self {
+        match text.as_str() {
+            "off" => Self::Off,
+            "stdout" => Self::Stdout,
+            _ => Self::File(text.into()),
+        }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TlsConfig {
+    pub cert: Spanned<PathBuf>,
+    pub key: Spanned<PathBuf>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CorsConfig {
+    pub origins: OneOrMany<Parsed<Origin>>,
+    pub max_age: Option<Span>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AdminConfig {
+    pub listen: Listen,
+    pub token: Secret,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct StoreConfig {
+    pub dir: PathBuf,
+    #[serde(default)]
+    pub sync: SyncPolicy,
+    pub retention: Option<Span>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ClientsConfig {
+    pub header_timeout: Span,
+    pub idle_timeout: Span,
+    pub timeout: Span,
+    pub max_connections: NonZeroU32,
+    pub trusted_proxies: Vec<Network>,
+    pub auth_failures_per_minute: u32,
+}
+
+impl Default for ClientsConfig {
+    fn default() -> Self {
+        Self {
+            header_timeout: Span::seconds(10),
+            idle_timeout: Span::seconds(60),
+            timeout: Span::seconds(60),
+            max_connections: const { NonZeroU32::new(50_000).unwrap() },
+            trusted_proxies: Vec::new(),
+            auth_failures_per_minute: 100,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct UpstreamsConfig {
+    pub allow: Allowlist,
+    /// Empty for the system's.
+    pub nameservers: Vec<SocketAddr>,
+    pub dns_refresh: Span,
+}
+
+impl Default for UpstreamsConfig {
+    fn default() -> Self {
+        Self {
+            allow: Allowlist::default(),
+            nameservers: Vec::new(),
+            dns_refresh: Span::seconds(30),
+        }
+    }
+}

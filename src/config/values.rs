@@ -1,0 +1,147 @@
+//! Settings that check themselves while they are read, so that an error has their line.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::de::{self, Error as _, IntoDeserializer, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+
+/// Any value that is written as text and parsed with `FromStr`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Parsed<T>(pub T);
+
+impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for Parsed<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map(Self).map_err(D::Error::custom)
+    }
+}
+
+/// A length of time such as `"30s"` or `"1h 30m"`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Span(pub Duration);
+
+impl Span {
+    /// Longer than anyone means, and short enough that adding it to a time cannot overflow.
+    const MAX: Duration = Duration::from_hours(24 * 36_525);
+
+    pub const fn seconds(seconds: u64) -> Self {
+        Self(Duration::from_secs(seconds))
+    }
+}
+
+impl<'de> Deserialize<'de> for Span {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer).unwrap_or_default();
+        match humantime::parse_duration(&text) {
+            Ok(duration) if !duration.is_zero() && duration <= Self::MAX => Ok(Self(duration)),
+            _ => Err(D::Error::custom(
+                "expected a time above zero with its unit, such as \"30s\" or \"5m\"",
+            )),
+        }
+    }
+}
+
+/// An address to listen on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Listen(pub SocketAddr);
+
+impl<'de> Deserialize<'de> for Listen {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer).unwrap_or_default();
+        let address = text.replacen("localhost:", "127.0.0.1:", 1).parse();
+        address.map(Self).map_err(|_| {
+            D::Error::custom("expected an IP address and a port, such as \"127.0.0.1:3000\"")
+        })
+    }
+}
+
+/// One address, or a range in CIDR notation.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Network(pub IpNet);
+
+impl<'de> Deserialize<'de> for Network {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network
+            .map(Self)
+            .map_err(|_| D::Error::custom(format!("`{text}` is not an IP address or a CIDR range")))
+    }
+}
+
+/// Text that is never printed, not even in an error about it.
+#[derive(Clone, PartialEq)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("<secret>")
+    }
+}
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match String::deserialize(deserializer) {
+            Ok(text) if !text.trim().is_empty() => Ok(Self(text.trim().to_owned())),
+            _ => Err(D::Error::custom("expected a quoted string that is not empty")),
+        }
+    }
+}
+
+/// A name that is safe in a URL, a header and a metric label.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Name(pub String);
+
+impl TryFrom<String> for Name {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+        let valid = text.len() <= 64
+            && text.chars().all(allowed)
+            && !text.starts_with('.')
+            && !text.is_empty();
+        valid.then_some(Self(text)).ok_or(
+            "a name is 1 to 64 letters, digits, `-`, `_` or `.`, and does not start with `.`",
+        )
+    }
+}
+
+/// One string, or a list of at least one.
+#[derive(Clone, Debug, PartialEq)]
+pub struct OneOrMany<T>(pub Vec<T>);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for OneOrMany<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Self(Vec::new()))
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Visitor<'de> for OneOrMany<T> {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a string or a list of strings")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Self, E> {
+        T::deserialize(text.into_deserializer()).map(|one| Self(vec![one]))
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
+        while let Some(item) = items.next_element()? {
+            self.0.push(item);
+        }
+        if self.0.is_empty() { Err(A::Error::custom("the list is empty")) } else { Ok(self) }
+    }
+}

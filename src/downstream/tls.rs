@@ -1,0 +1,39 @@
+//! TLS on the public listener, offering HTTP/2 and HTTP/1.1.
+
+use openssl::error::ErrorStack;
+use openssl::pkey::{PKey, Private};
+use openssl::ssl::{AlpnError, SslAcceptor, SslMethod, select_next_proto};
+use openssl::x509::X509;
+
+use crate::config::{ConfigError, Source, TlsConfig};
+
+const PROTOCOLS: &[u8] = b"\x02h2\x08http/1.1";
+
+pub fn acceptor(config: &TlsConfig, source: &Source) -> Result<SslAcceptor, ConfigError> {
+    let chain = source.certificates(&config.cert)?;
+    // An empty passphrase, or OpenSSL would prompt on the terminal for one.
+    let key =
+        PKey::private_key_from_pem_passphrase(&source.file(&config.key)?, b"").map_err(|_| {
+            source.error(config.key.span(), "the file holds no unencrypted PEM private key")
+        })?;
+    build(chain, &key).map_err(|errors| {
+        let reason = errors.errors().first().and_then(|error| error.reason()).unwrap_or("unknown");
+        source.error(
+            config.key.span(),
+            format!("the certificate and key cannot be used together: {reason}"),
+        )
+    })
+}
+
+fn build(chain: Vec<X509>, key: &PKey<Private>) -> Result<SslAcceptor, ErrorStack> {
+    let mut builder = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls_server())?;
+    let mut chain = chain.into_iter();
+    chain.next().map_or(Ok(()), |leaf| builder.set_certificate(&leaf))?;
+    chain.try_for_each(|issuer| builder.add_extra_chain_cert(issuer))?;
+    builder.set_private_key(key)?;
+    builder.check_private_key()?;
+    builder.set_alpn_select_callback(|_, offered| {
+        select_next_proto(PROTOCOLS, offered).ok_or(AlpnError::NOACK)
+    });
+    Ok(builder.build())
+}

@@ -1,0 +1,191 @@
+//! Every way in which Tollgate can refuse or fail a request. A dotted reason never changes.
+
+use serde::Serialize;
+
+/// Whose doing a failure is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Source {
+    Client,
+    Gateway,
+    Upstream,
+}
+
+pub struct Entry {
+    pub name: &'static str,
+    pub source: Source,
+    pub status: u16,
+    /// Whether the same request may succeed later with nothing changed by anyone.
+    pub retry: bool,
+    pub message: &'static str,
+    pub cause: &'static str,
+    pub remedy: &'static str,
+}
+
+macro_rules! catalogue {
+    ($($variant:ident $name:literal $source:ident $status:literal retry=$retry:literal $message:literal,
+        cause: $cause:literal, remedy: $remedy:literal;)+) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Reason {
+            $(#[doc = $cause] $variant,)+
+        }
+
+        impl Reason {
+            pub const ALL: &[Self] = &[$(Self::$variant),+];
+
+            pub fn entry(self) -> &'static Entry {
+                match self {
+                    $(Self::$variant => &Entry {
+                        name: $name,
+                        source: Source::$source,
+                        status: $status,
+                        retry: $retry,
+                        message: $message,
+                        cause: $cause,
+                        remedy: $remedy,
+                    },)+
+                }
+            }
+        }
+    };
+}
+
+catalogue! {
+    RouteNotFound "route.not_found" Client 404 retry=false "Not found",
+        cause: "No route serves this path.",
+        remedy: "Call `/v1/call/<slug>/...`.";
+    ApiUnknown "route.api.unknown" Client 404 retry=false "Not Found: unknown API",
+        cause: "No API has this slug or id.",
+        remedy: "Check the slug.";
+    MethodNotAllowed "route.method.not_allowed" Client 405 retry=false "Method not allowed",
+        cause: "The route does not take this method.",
+        remedy: "Use a method in the `Allow` header.";
+
+    RequestMalformed "request.malformed" Client 400 retry=false "Bad request",
+        cause: "The request breaks HTTP, for example with a bad chunk or `Connection` header.",
+        remedy: "Fix the client.";
+    PathInvalid "request.path.invalid" Client 400 retry=false "Bad request: the path has a dot segment or a NUL",
+        cause: "Some reading of the path has a `..` segment or a NUL byte.",
+        remedy: "Send the resolved path.";
+    JsonInvalid "request.json.invalid" Client 400 retry=false "Request body is not valid JSON",
+        cause: "The body had to be read as JSON and is not.",
+        remedy: "Send a JSON object in UTF-8.";
+    ValidationFailed "request.validation.failed" Client 400 retry=false "Request validation failed",
+        cause: "A field is missing, unknown or has a bad value.",
+        remedy: "Correct the field that `details` names.";
+    RequestTimeout "request.timeout" Client 408 retry=true "Request timed out",
+        cause: "The caller stopped sending its body.",
+        remedy: "Send the body without pausing.";
+    BodyTooLarge "request.body.too_large" Client 413 retry=false "Request body too large",
+        cause: "The body is over the API's limit.",
+        remedy: "Send less, or raise `max_body_bytes`.";
+    CallerLeft "request.cancelled" Client 499 retry=true "Request cancelled",
+        cause: "The caller hung up or stopped reading. Seen only in logs and metrics.",
+        remedy: "Lengthen the client's timeout.";
+
+    KeyMissing "auth.key.missing" Client 401 retry=false "Unauthorized: missing API key",
+        cause: "The request has no credential.",
+        remedy: "Send `X-Api-Key` or `Authorization: Bearer`.";
+    AuthHeaderMalformed "auth.header.malformed" Client 401 retry=false "Unauthorized: malformed Authorization header",
+        cause: "`Authorization` is not `Bearer` and a key.",
+        remedy: "Send `Authorization: Bearer <key>`.";
+    KeyUnknown "auth.key.unknown" Client 401 retry=false "Unauthorized: API key not found",
+        cause: "No key starts like this one.",
+        remedy: "Check that the key is for this gateway.";
+    KeyInvalid "auth.key.invalid" Client 401 retry=false "Unauthorized: invalid API key",
+        cause: "The key starts like a known one and then differs.",
+        remedy: "Copy the whole key again.";
+    KeyRevoked "auth.key.revoked" Client 403 retry=false "Unauthorized: API key has been revoked",
+        cause: "The operator revoked the key.",
+        remedy: "Ask for a new key.";
+    KeyWrongApi "auth.key.wrong_api" Client 401 retry=false "Unauthorized: API key does not grant access to this API",
+        cause: "The key was issued for other APIs.",
+        remedy: "Use a key for this API.";
+    AuthFlood "auth.flood" Client 429 retry=true "Too Many Requests",
+        cause: "The credential is bad, and so were many others from this address.",
+        remedy: "Send a valid credential, which is never throttled.";
+
+    RateRpm "limit.rpm" Client 429 retry=true "Too Many Requests",
+        cause: "The requests of the last minute have reached `rpm`.",
+        remedy: "Wait for `Retry-After`.";
+
+    BalanceInsufficient "billing.balance.insufficient" Client 402 retry=false "Payment Required: insufficient balance",
+        cause: "The balance, less what calls in flight have reserved, is below the call's price.",
+        remedy: "Add credit.";
+    LedgerUnavailable "billing.ledger.unavailable" Gateway 503 retry=true "Service unavailable",
+        cause: "The journal or the store cannot be written.",
+        remedy: "The operator frees the disk; the gateway recovers by itself.";
+
+    TargetBlocked "upstream.target.blocked" Gateway 502 retry=false "Configured upstream target is not allowed.",
+        cause: "The upstream's host or address is outside `upstreams.allow`.",
+        remedy: "The operator allows the host that the log names.";
+    UpstreamUnresolved "upstream.dns.failed" Upstream 502 retry=true "Bad Gateway: upstream unreachable",
+        cause: "The upstream's name does not resolve.",
+        remedy: "The operator checks the name and the resolver.";
+    UpstreamUnreachable "upstream.connect.failed" Upstream 502 retry=true "Bad Gateway: upstream unreachable",
+        cause: "The upstream refused the connection, or no route leads to it.",
+        remedy: "Retry.";
+    UpstreamTls "upstream.tls.failed" Upstream 502 retry=false "Bad Gateway: upstream unreachable",
+        cause: "The TLS handshake failed, or the upstream's certificate is not trusted.",
+        remedy: "The operator checks the certificate and `ca`.";
+    UpstreamBroke "upstream.connection.lost" Upstream 502 retry=true "Bad Gateway: upstream unreachable",
+        cause: "The upstream closed or reset the connection before its response was whole.",
+        remedy: "Retry if the call is safe to repeat.";
+    UpstreamGarbled "upstream.response.invalid" Upstream 502 retry=false "Bad Gateway: upstream unreachable",
+        cause: "The upstream's answer is not valid HTTP.",
+        remedy: "The operator checks the upstream's scheme and port.";
+    ConnectTimeout "upstream.connect.timeout" Upstream 504 retry=true "Upstream service timed out",
+        cause: "No connection was made within `connect_timeout`.",
+        remedy: "Retry.";
+    UpstreamTimeout "upstream.response.timeout" Upstream 504 retry=true "Upstream service timed out",
+        cause: "The upstream was silent for `timeout`.",
+        remedy: "Retry if the call is safe to repeat.";
+    DeadlineExceeded "upstream.deadline.exceeded" Upstream 504 retry=true "Upstream service timed out",
+        cause: "The whole call took longer than `deadline`.",
+        remedy: "Ask for less in one call.";
+    CircuitOpen "upstream.circuit.open" Upstream 503 retry=true "Service unavailable",
+        cause: "Every target has failed repeatedly, and its breaker is open.",
+        remedy: "Wait for `Retry-After`.";
+    NoHealthyTarget "upstream.unavailable" Upstream 503 retry=true "Service unavailable",
+        cause: "Every target fails its health check.",
+        remedy: "Wait for `Retry-After`.";
+    UpstreamSaturated "upstream.saturated" Gateway 503 retry=true "Service unavailable",
+        cause: "The API has `max_in_flight` calls open.",
+        remedy: "Wait for `Retry-After`.";
+
+    AdminUnauthorized "admin.token.invalid" Client 401 retry=false "Unauthorized",
+        cause: "The admin token is missing or wrong.",
+        remedy: "Send `Authorization: Bearer <admin token>`.";
+    AccountUnknown "admin.account.unknown" Client 404 retry=false "Account not found",
+        cause: "No account has this id.",
+        remedy: "Create the account first.";
+    AccountExists "admin.account.exists" Client 409 retry=false "Account already exists",
+        cause: "An account has this id already.",
+        remedy: "Choose another id.";
+    KeyIdUnknown "admin.key.unknown" Client 404 retry=false "Key not found",
+        cause: "No key has this id.",
+        remedy: "Use the id from the list of keys, not the key itself.";
+    LifecycleFailed "admin.lifecycle.failed" Gateway 422 retry=false "The gateway carries on unchanged",
+        cause: "A reload or an upgrade failed.",
+        remedy: "Correct what the message names.";
+    IdempotencyConflict "idempotency.conflict" Client 409 retry=false "Idempotency key conflict: payload mismatch",
+        cause: "The idempotency key was used for a different request.",
+        remedy: "Use a new key for a new request.";
+
+    Internal "internal.error" Gateway 500 retry=false "Internal server error",
+        cause: "A fault in Tollgate, or the machine is out of descriptors or ports.",
+        remedy: "The operator looks the request id up in the log.";
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+
+    #[test]
+    fn names_are_unique() {
+        let names: HashSet<_> = Reason::ALL.iter().map(|reason| reason.entry().name).collect();
+        assert_eq!(names.len(), Reason::ALL.len());
+    }
+}

@@ -1,0 +1,171 @@
+//! Failures: one catalogue of reasons, and the dialects that put them on the wire.
+
+mod callora;
+mod catalogue;
+pub mod manual;
+
+use std::borrow::Cow;
+use std::fmt;
+use std::time::Duration;
+
+use bytes::Bytes;
+pub use catalogue::{Reason, Source};
+use http::header::{CONTENT_TYPE, RETRY_AFTER};
+use http::{HeaderName, HeaderValue, StatusCode};
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use crate::ledger::LedgerError;
+use crate::store::StoreError;
+
+pub const TOLLGATE_ERROR: HeaderName = HeaderName::from_static("tollgate-error");
+
+/// One occurrence of a [`Reason`].
+#[derive(Clone, Debug)]
+pub struct Failure {
+    pub reason: Reason,
+    pub retry_after: Option<Duration>,
+    particulars: Option<Box<Particulars>>,
+}
+
+#[derive(Clone, Debug, Default)]
+struct Particulars {
+    message: Option<Cow<'static, str>>,
+    details: Vec<Detail>,
+    headers: Vec<(HeaderName, HeaderValue)>,
+    cause: Option<String>,
+}
+
+/// What is wrong with one field of a request.
+#[derive(Clone, Debug, Serialize)]
+pub struct Detail {
+    pub field: String,
+    pub message: String,
+    pub code: &'static str,
+}
+
+/// The error contract that a caller's code expects.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Dialect {
+    #[default]
+    Callora,
+}
+
+/// A response that Tollgate makes itself.
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: SmallVec<[(HeaderName, HeaderValue); 4]>,
+    pub body: Bytes,
+}
+
+impl Failure {
+    pub fn invalid(field: impl Into<String>, message: impl fmt::Display) -> Self {
+        let detail =
+            Detail { field: field.into(), message: message.to_string(), code: "INVALID_VALUE" };
+        Self::from(Reason::ValidationFailed).with_details(vec![detail])
+    }
+
+    pub fn with_details(self, details: Vec<Detail>) -> Self {
+        self.with(|it| it.details = details)
+    }
+
+    /// Replaces the catalogue's message. The caller sees it.
+    pub fn saying(self, message: impl Into<Cow<'static, str>>) -> Self {
+        self.with(|it| it.message = Some(message.into()))
+    }
+
+    /// For the log only: it may name hosts and other internals.
+    pub fn because(self, cause: impl fmt::Display) -> Self {
+        self.with(|it| it.cause = Some(cause.to_string()))
+    }
+
+    pub fn with_header(self, name: HeaderName, value: HeaderValue) -> Self {
+        self.with(|it| it.headers.push((name, value)))
+    }
+
+    pub fn retry_after(mut self, wait: Duration) -> Self {
+        self.retry_after = Some(wait);
+        self
+    }
+
+    pub fn message(&self) -> &str {
+        let particular = self.particulars.as_ref().and_then(|it| it.message.as_deref());
+        particular.unwrap_or(self.reason.entry().message)
+    }
+
+    pub fn details(&self) -> &[Detail] {
+        self.particulars.as_ref().map_or(&[], |it| &it.details)
+    }
+
+    pub fn cause(&self) -> Option<&str> {
+        self.particulars.as_ref()?.cause.as_deref()
+    }
+
+    pub fn render(&self, dialect: Dialect, request_id: &str) -> Reply {
+        let (status, content_type, body) = match dialect {
+            Dialect::Callora => callora::render(self, request_id),
+        };
+        let mut headers = SmallVec::new();
+        headers.push((CONTENT_TYPE, HeaderValue::from_static(content_type)));
+        headers.push((TOLLGATE_ERROR, HeaderValue::from_static(self.reason.entry().name)));
+        headers
+            .extend(self.retry_after.map(|wait| (RETRY_AFTER, whole_seconds(wait).max(1).into())));
+        headers.extend(self.particulars.iter().flat_map(|it| it.headers.iter().cloned()));
+        let status = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        Reply { status, headers, body: body.into() }
+    }
+
+    fn with(mut self, change: impl FnOnce(&mut Particulars)) -> Self {
+        change(self.particulars.get_or_insert_default());
+        self
+    }
+}
+
+/// Rounded up, so that waiting this long is always enough.
+pub fn whole_seconds(wait: Duration) -> u64 {
+    wait.as_secs().saturating_add((wait.subsec_nanos() > 0).into())
+}
+
+impl From<Reason> for Failure {
+    fn from(reason: Reason) -> Self {
+        Self { reason, retry_after: None, particulars: None }
+    }
+}
+
+impl From<LedgerError> for Failure {
+    fn from(error: LedgerError) -> Self {
+        match error {
+            LedgerError::Exhausted(_) => Reason::BalanceInsufficient.into(),
+            LedgerError::Unavailable => {
+                Self::from(Reason::LedgerUnavailable).retry_after(Duration::from_secs(1))
+            }
+        }
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::UnknownAccount => Reason::AccountUnknown.into(),
+            StoreError::UnknownKey => Reason::KeyIdUnknown.into(),
+            StoreError::AccountExists => Reason::AccountExists.into(),
+            StoreError::IdempotencyConflict => Reason::IdempotencyConflict.into(),
+            StoreError::Overflow => Self::invalid("body.amount", error),
+            _ => Self::from(LedgerError::Unavailable).because(error),
+        }
+    }
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            formatter,
+            "{}: {}",
+            self.reason.entry().name,
+            self.cause().unwrap_or(self.message())
+        )
+    }
+}
+
+impl std::error::Error for Failure {}

@@ -1,0 +1,203 @@
+//! The share of one budget that this process has checked out of the store and may spend.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::{BudgetId, Claim};
+use crate::store::{Ask, Grant};
+
+/// The first checkout covers this many calls like the one that caused it.
+const FIRST_BATCH_CALLS: i64 = 16;
+/// Checkouts closer together than this double in size; further apart, they halve.
+const BATCH_PACE: Duration = Duration::from_secs(1);
+
+pub struct Allowance {
+    pub budget: BudgetId,
+    /// Wakes the calls that wait for a checkout.
+    pub changed: Notify,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    available: i64,
+    reserved: i64,
+    /// No longer spendable here, and not yet handed back to the store.
+    surplus: i64,
+    /// The sum of what waiting calls ask for.
+    awaited: i64,
+    limit: Option<i64>,
+    /// The size of the next checkout.
+    batch: i64,
+    last_checkout: Duration,
+    /// What lay outside this process at the last checkout; `None` once that may have grown.
+    outside: Option<Outside>,
+    /// Counts the events that make a checkout in flight out of date.
+    epoch: u64,
+    queued: bool,
+    used: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Outside {
+    in_store: i64,
+    with_others: i64,
+}
+
+/// The answer to [`Allowance::take`]. `refill` asks the caller to queue a checkout.
+pub enum Take {
+    Taken { refill: bool },
+    Short { refill: bool },
+    Exhausted,
+}
+
+impl Allowance {
+    pub fn new(budget: BudgetId) -> Self {
+        Self { budget, changed: Notify::new(), state: Mutex::default() }
+    }
+
+    pub fn take(&self, claim: &Claim) -> Take {
+        let mut state = self.state.lock();
+        state.used = true;
+        if state.limit != claim.limit {
+            // What was checked out under the old limit may pass the new one.
+            state.limit = claim.limit;
+            state.give_up();
+            state.forget_outside();
+        }
+        let floor = claim.amount.saturating_mul(FIRST_BATCH_CALLS);
+        if state.available >= claim.amount {
+            state.available -= claim.amount;
+            state.reserved += claim.amount;
+            let more_in_store = state.outside.is_none_or(|outside| outside.in_store > 0);
+            let low = state.available < state.batch / 2;
+            return Take::Taken { refill: low && more_in_store && state.enqueue(floor) };
+        }
+        let reachable = |outside: Outside| {
+            state.available + state.surplus + outside.in_store + outside.with_others
+        };
+        match state.outside {
+            Some(outside) if reachable(outside) < claim.amount => Take::Exhausted,
+            _ => Take::Short { refill: state.enqueue(floor) },
+        }
+    }
+
+    /// Ends a reservation of `reserved`, of which `spent` is gone for good.
+    pub fn release(&self, reserved: i64, spent: i64) {
+        let mut state = self.state.lock();
+        state.reserved -= reserved;
+        state.available += reserved - spent;
+        let waiters = state.awaited > 0 && spent < reserved;
+        drop(state);
+        if waiters {
+            self.changed.notify_waiters();
+        }
+    }
+
+    /// Counts `amount` towards the next checkout for as long as the guard lives.
+    pub fn await_amount(&self, amount: i64) -> Awaited<'_> {
+        let mut state = self.state.lock();
+        let amount = amount.min(i64::MAX - state.awaited);
+        state.awaited += amount;
+        Awaited { allowance: self, amount }
+    }
+
+    pub fn reserved(&self) -> i64 {
+        self.state.lock().reserved
+    }
+
+    /// Whether the last checkout came up short because another process holds the rest.
+    pub fn lacks_what_others_hold(&self, amount: i64) -> bool {
+        let state = self.state.lock();
+        state.available < amount
+            && state.outside.is_some_and(|it| it.in_store == 0 && it.with_others > 0)
+    }
+
+    /// The budget has grown, so what the store last said of it no longer holds.
+    pub fn replenished(&self) {
+        self.state.lock().forget_outside();
+    }
+
+    /// Stops spending what is available, so that the next [`Self::ask`] hands it back.
+    pub fn give_up(&self) {
+        self.state.lock().give_up();
+    }
+
+    /// Whether any call came since the last time this was asked.
+    pub fn was_used(&self) -> bool {
+        std::mem::take(&mut self.state.lock().used)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        let state = self.state.lock();
+        state.available == 0 && state.reserved == 0 && state.surplus == 0
+    }
+
+    /// Starts an exchange with the store, which [`Self::answer`] must end.
+    pub fn ask(&self, now: Duration) -> (Ask, u64) {
+        let mut state = self.state.lock();
+        let need = (state.awaited - state.available).max(0);
+        let mut want = need;
+        if state.queued {
+            want = want.max(state.batch);
+            let hurried = now.saturating_sub(state.last_checkout) < BATCH_PACE;
+            state.batch = if hurried { state.batch.saturating_mul(2) } else { state.batch / 2 };
+            state.last_checkout = now;
+        }
+        let (budget, limit, give_back) = (self.budget.clone(), state.limit, state.surplus);
+        (Ask { budget, limit, give_back, need, want }, state.epoch)
+    }
+
+    /// `grant` is `None` when the store failed and nothing moved.
+    pub fn answer(&self, ask: &Ask, epoch: u64, grant: Option<&Grant>) {
+        let mut state = self.state.lock();
+        state.queued = false;
+        if let Some(grant) = grant {
+            state.surplus -= ask.give_back;
+            if ask.limit == state.limit {
+                state.available += grant.amount;
+            } else {
+                state.surplus += grant.amount;
+            }
+            let outside = Outside { in_store: grant.in_store, with_others: grant.with_others };
+            state.outside = (epoch == state.epoch).then_some(outside);
+        }
+        drop(state);
+        self.changed.notify_waiters();
+    }
+
+    /// The checkout that `take` called for could not be queued.
+    pub fn not_queued(&self) {
+        self.state.lock().queued = false;
+    }
+}
+
+impl State {
+    fn enqueue(&mut self, batch_min: i64) -> bool {
+        self.batch = self.batch.max(batch_min);
+        !std::mem::replace(&mut self.queued, true)
+    }
+
+    fn give_up(&mut self) {
+        self.surplus += std::mem::take(&mut self.available);
+        self.batch = 0;
+    }
+
+    fn forget_outside(&mut self) {
+        self.outside = None;
+        self.epoch += 1;
+    }
+}
+
+pub struct Awaited<'a> {
+    allowance: &'a Allowance,
+    amount: i64,
+}
+
+impl Drop for Awaited<'_> {
+    fn drop(&mut self) {
+        self.allowance.state.lock().awaited -= self.amount;
+    }
+}

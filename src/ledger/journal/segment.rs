@@ -1,0 +1,102 @@
+//! One journal file, and folding it into the store.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use super::format::{self, HEADER, RECORD_BYTES_MAX};
+use crate::store::{Holder, Store, StoreError};
+
+/// Bounds one transaction, and with it how long a checkout can wait behind a fold.
+const FOLD_BYTES_MAX: u64 = 2 * RECORD_BYTES_MAX as u64;
+pub const FIRST_RECORD: u64 = HEADER.len() as u64;
+
+pub struct Segment {
+    pub name: String,
+    path: PathBuf,
+    file: File,
+}
+
+impl Segment {
+    pub fn create(folder: &Path, name: String) -> io::Result<Self> {
+        let path = folder.join(&name);
+        let file = File::options().read(true).append(true).create_new(true).open(&path)?;
+        let segment = Self { name, path, file };
+        // The folder is synced too, or a power cut could take the whole file.
+        let prepared = segment.append(HEADER).and_then(|()| segment.sync());
+        match prepared.and_then(|()| File::open(folder)?.sync_all()) {
+            Ok(()) => Ok(segment),
+            Err(error) => segment.delete().and(Err(error)),
+        }
+    }
+
+    /// Opens a segment that another process wrote.
+    pub fn open(folder: &Path, name: String) -> io::Result<Self> {
+        let path = folder.join(&name);
+        let segment = Self { name, file: File::open(&path)?, path };
+        let header = segment.read(0, segment.size()?.min(FIRST_RECORD))?;
+        // A crash can cut the header short or leave it as zeros; no record follows it then.
+        if HEADER.starts_with(&header) || segment.size()? <= FIRST_RECORD {
+            Ok(segment)
+        } else {
+            let path = segment.path.display();
+            Err(io::Error::other(format!("{path} is not a journal that this version can read")))
+        }
+    }
+
+    pub fn append(&self, bytes: &[u8]) -> io::Result<()> {
+        (&self.file).write_all(bytes)
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    pub fn size(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    pub fn truncate(&self, length: u64) -> io::Result<()> {
+        self.file.set_len(length)
+    }
+
+    /// Folds one batch of the records between `from` and `end`, and returns where it stopped.
+    /// That is `from` itself only if the next record is torn or there is none.
+    pub fn fold(
+        &self,
+        store: &dyn Store,
+        holder: Holder,
+        from: u64,
+        end: u64,
+    ) -> Result<u64, StoreError> {
+        let bytes = self.read(from, end.saturating_sub(from).min(FOLD_BYTES_MAX))?;
+        let (charges, length) = format::decode(&bytes);
+        let to = from + length as u64;
+        if to > from {
+            store.fold(holder, &self.name, from..to, &charges)?;
+        }
+        Ok(to)
+    }
+
+    /// Whether the bad record at `offset` has good ones after it, which a torn tail does not.
+    pub fn is_damaged_at(&self, offset: u64) -> io::Result<bool> {
+        let length = self.size()?.saturating_sub(offset).min(FOLD_BYTES_MAX);
+        Ok(format::has_later_record(&self.read(offset, length)?))
+    }
+
+    /// Keeps the file for the operator under a name that is never folded.
+    pub fn set_aside(&self) -> io::Result<PathBuf> {
+        let kept = self.path.with_extension("damaged");
+        fs::rename(&self.path, &kept).map(|()| kept)
+    }
+
+    pub fn delete(&self) -> io::Result<()> {
+        super::remove_if_present(&self.path)
+    }
+
+    fn read(&self, offset: u64, length: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; length as usize];
+        self.file.read_exact_at(&mut bytes, offset).map(|()| bytes)
+    }
+}

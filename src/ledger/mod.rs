@@ -1,0 +1,209 @@
+//! Money and quotas: reserve, then settle or void. Knows nothing of HTTP.
+//!
+//! A process spends only from allowances that it has checked out of the store, so no number of
+//! threads or processes can overspend. A charge goes to a local journal first, and the bookkeeper
+//! folds it into the store later.
+
+mod allowance;
+mod bookkeeper;
+mod budget;
+mod charge;
+mod journal;
+mod money;
+mod reservation;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::mpsc::{self, SyncSender};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use allowance::{Allowance, Take};
+use bookkeeper::{Bookkeeper, Desk, Request};
+pub use budget::{BudgetId, Claim, Unit};
+pub use charge::{Charge, Purchase};
+use dashmap::DashMap;
+use journal::Journal;
+pub use journal::{Durable, Lane, SyncPolicy, await_folded, damaged_journals, recover};
+pub use money::Money;
+pub use reservation::{Receipt, Reservation};
+use tokio::sync::oneshot;
+
+use crate::clock::Clock;
+use crate::ids::AccountId;
+use crate::store::{Holder, Store, StoreError};
+
+/// The longest a call waits for the store, or for another process to hand an allowance back.
+const CHECKOUT_WAIT_MAX: Duration = Duration::from_secs(2);
+/// The pause between checkouts while another process holds what a call needs.
+const CONTENDED_RETRY: Duration = Duration::from_millis(20);
+const REQUESTS_QUEUED_MAX: usize = 16 * 1024;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum LedgerError {
+    /// Holds the position of the claim that did not fit.
+    #[error("the budget is used up")]
+    Exhausted(usize),
+    #[error("the ledger cannot be written")]
+    Unavailable,
+}
+
+pub struct Ledger {
+    allowances: DashMap<BudgetId, Arc<Allowance>, foldhash::fast::RandomState>,
+    lanes: Arc<[Lane]>,
+    requests: SyncSender<Request>,
+    clock: Arc<Clock>,
+    store_failing: AtomicBool,
+    backlog_bytes: AtomicU64,
+}
+
+/// The running bookkeeper.
+pub struct Bookkeeping {
+    requests: SyncSender<Request>,
+    thread: JoinHandle<Result<(), StoreError>>,
+}
+
+impl Ledger {
+    /// Replays what earlier processes left behind, then opens a journal with one lane per worker.
+    pub fn open(
+        store_dir: &Path,
+        store: Arc<dyn Store>,
+        clock: Arc<Clock>,
+        lanes: usize,
+        policy: SyncPolicy,
+    ) -> Result<(Arc<Self>, Bookkeeping), StoreError> {
+        recover(store_dir, &*store)?;
+        let holder = Holder::random();
+        let journal = Journal::create(store_dir, holder, lanes, policy)?;
+        store.heartbeat(holder, clock.now())?;
+        let (sender, requests) = mpsc::sync_channel(REQUESTS_QUEUED_MAX);
+        let ledger = Arc::new(Self {
+            allowances: DashMap::default(),
+            lanes: journal.lanes(),
+            requests: sender.clone(),
+            clock,
+            store_failing: AtomicBool::new(false),
+            backlog_bytes: AtomicU64::new(0),
+        });
+        let flushes = Vec::new();
+        let desk =
+            Desk { ledger: ledger.clone(), store, holder, requests, flushes, stopping: false };
+        let bookkeeper = Bookkeeper { journal, desk, store_dir: store_dir.to_owned() };
+        let thread = thread::Builder::new().name("bookkeeper".into()).spawn(|| bookkeeper.run())?;
+        Ok((ledger, Bookkeeping { requests: sender, thread }))
+    }
+
+    pub fn lane(&self, worker: usize) -> &Lane {
+        &self.lanes[worker % self.lanes.len()]
+    }
+
+    /// Holds every claim, or none. It waits only when an allowance has to be checked out first.
+    pub async fn reserve(&self, claims: &[Claim]) -> Result<Reservation, LedgerError> {
+        if !claims.is_empty() && !self.is_writable() {
+            return Err(LedgerError::Unavailable);
+        }
+        let mut reservation = Reservation::default();
+        for (position, claim) in claims.iter().enumerate() {
+            let allowance = self.allowance(&claim.budget);
+            let taken = match self.take(&allowance, claim) {
+                Some(taken) => taken,
+                None => Box::pin(self.take_after_checkout(&allowance, claim)).await?,
+            };
+            if !taken {
+                return Err(LedgerError::Exhausted(position));
+            }
+            reservation.add(allowance, claim.amount);
+        }
+        Ok(reservation)
+    }
+
+    /// What this process's calls in flight may still take from the account.
+    pub fn reserved(&self, account: AccountId) -> Money {
+        let allowance = self.allowances.get(&BudgetId::balance(account));
+        Money::from_units(allowance.map_or(0, |allowance| allowance.reserved()))
+    }
+
+    /// Must follow every credit, because an empty balance is remembered as empty.
+    pub fn credited(&self, account: AccountId) {
+        if let Some(allowance) = self.allowances.get(&BudgetId::balance(account)) {
+            allowance.replenished();
+        }
+    }
+
+    /// Returns once the store holds every charge that was settled before the call.
+    pub async fn flush(&self) -> Result<(), LedgerError> {
+        let (done, flushed) = oneshot::channel();
+        self.requests.try_send(Request::Flush(done)).map_err(|_| LedgerError::Unavailable)?;
+        flushed.await.unwrap_or(false).then_some(()).ok_or(LedgerError::Unavailable)
+    }
+
+    pub fn is_writable(&self) -> bool {
+        !self.store_failing.load(Ordering::Relaxed) && !self.lanes.iter().any(Lane::is_broken)
+    }
+
+    pub fn backlog_bytes(&self) -> u64 {
+        self.backlog_bytes.load(Ordering::Relaxed)
+    }
+
+    fn allowance(&self, budget: &BudgetId) -> Arc<Allowance> {
+        if let Some(allowance) = self.allowances.get(budget) {
+            return allowance.clone();
+        }
+        let fresh = || Arc::new(Allowance::new(budget.clone()));
+        self.allowances.entry(budget.clone()).or_insert_with(fresh).clone()
+    }
+
+    /// Whether the claim was taken, or `None` when only the store can tell.
+    fn take(&self, allowance: &Arc<Allowance>, claim: &Claim) -> Option<bool> {
+        let (taken, refill) = match allowance.take(claim) {
+            Take::Taken { refill } => (Some(true), refill),
+            Take::Short { refill } => (None, refill),
+            Take::Exhausted => (Some(false), false),
+        };
+        if refill && self.requests.try_send(Request::Refill(allowance.clone())).is_err() {
+            allowance.not_queued();
+        }
+        taken
+    }
+
+    async fn take_after_checkout(
+        &self,
+        allowance: &Arc<Allowance>,
+        claim: &Claim,
+    ) -> Result<bool, LedgerError> {
+        let _awaited = allowance.await_amount(claim.amount);
+        let attempts = async {
+            while self.is_writable() {
+                let mut changed = pin!(allowance.changed.notified());
+                changed.as_mut().enable();
+                if let Some(taken) = self.take(allowance, claim) {
+                    return Ok(taken);
+                }
+                changed.await;
+                if allowance.lacks_what_others_hold(claim.amount) {
+                    tokio::time::sleep(CONTENDED_RETRY).await;
+                }
+            }
+            Err(LedgerError::Unavailable)
+        };
+        match tokio::time::timeout(CHECKOUT_WAIT_MAX, attempts).await {
+            Ok(result) => result,
+            // The other process's own calls have reserved the rest.
+            Err(_) if allowance.lacks_what_others_hold(claim.amount) => Ok(false),
+            Err(_) => Err(LedgerError::Unavailable),
+        }
+    }
+}
+
+impl Bookkeeping {
+    /// Folds the journal and hands every allowance back. No call may settle after this.
+    pub fn close(self) -> Result<(), StoreError> {
+        let _ = self.requests.send(Request::Stop);
+        let died = |_| Err(std::io::Error::other("the bookkeeper panicked").into());
+        self.thread.join().unwrap_or_else(died)
+    }
+}

@@ -1,0 +1,131 @@
+//! Amounts as integers of 10^-7, written as decimal strings.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::de::{self, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+const DECIMALS: usize = 7;
+const UNITS_PER_WHOLE: u64 = 10_000_000;
+
+/// Parsing accepts no sign; only a ledger entry shows a negative amount.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Money(i64);
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum MoneyError {
+    #[error("an amount is digits with an optional decimal point, such as \"0.01\"")]
+    Malformed,
+    #[error("an amount has at most 7 decimal places")]
+    TooPrecise,
+    #[error("an amount is at most {}", Money::MAX)]
+    TooLarge,
+}
+
+impl Money {
+    pub const ZERO: Self = Self(0);
+    pub const MAX: Self = Self(i64::MAX);
+
+    pub const fn from_units(units: i64) -> Self {
+        Self(units)
+    }
+
+    pub const fn units(self) -> i64 {
+        self.0
+    }
+}
+
+impl FromStr for Money {
+    type Err = MoneyError;
+
+    fn from_str(text: &str) -> Result<Self, MoneyError> {
+        let (whole, fraction) = text.split_once('.').unwrap_or((text, "0"));
+        let is_digits = |part: &str| !part.is_empty() && part.bytes().all(|b| b.is_ascii_digit());
+        if !is_digits(whole) || !is_digits(fraction) {
+            return Err(MoneyError::Malformed);
+        }
+        if fraction.len() > DECIMALS {
+            return Err(MoneyError::TooPrecise);
+        }
+        format!("{whole}{fraction:0<DECIMALS$}").parse().map(Self).map_err(|_| MoneyError::TooLarge)
+    }
+}
+
+/// At least two decimals, and as many more as the amount needs.
+impl fmt::Display for Money {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let sign = if self.0 < 0 { "-" } else { "" };
+        let units = self.0.unsigned_abs();
+        let (mut fraction, mut width) = (units % UNITS_PER_WHOLE, DECIMALS);
+        while width > 2 && fraction.is_multiple_of(10) {
+            fraction /= 10;
+            width -= 1;
+        }
+        write!(formatter, "{sign}{}.{fraction:0width$}", units / UNITS_PER_WHOLE)
+    }
+}
+
+impl Serialize for Money {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Money {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(DecimalVisitor)
+    }
+}
+
+struct DecimalVisitor;
+
+impl Visitor<'_> for DecimalVisitor {
+    type Value = Money;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a decimal string such as \"0.01\"")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Money, E> {
+        text.parse().map_err(E::custom)
+    }
+
+    fn visit_i64<E: de::Error>(self, whole: i64) -> Result<Money, E> {
+        self.visit_str(&whole.to_string())
+    }
+
+    fn visit_u64<E: de::Error>(self, whole: u64) -> Result<Money, E> {
+        self.visit_str(&whole.to_string())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parses_and_prints() {
+        for (text, units, printed) in [
+            ("0", 0, "0.00"),
+            ("5", 50_000_000, "5.00"),
+            ("0.1", 1_000_000, "0.10"),
+            ("007.125", 71_250_000, "7.125"),
+            ("0.0000001", 1, "0.0000001"),
+            ("922337203685.4775807", i64::MAX, "922337203685.4775807"),
+        ] {
+            assert_eq!(text.parse(), Ok(Money(units)), "{text}");
+            assert_eq!(Money(units).to_string(), printed);
+        }
+        assert_eq!(Money(-100_000).to_string(), "-0.01");
+    }
+
+    #[test]
+    fn refuses_what_is_not_an_exact_amount() {
+        for text in ["", ".5", "5.", "-1", "+1", "1e3", "1,5", " 1", "1.2.3", "NaN", "١"] {
+            assert_eq!(text.parse::<Money>(), Err(MoneyError::Malformed), "{text}");
+        }
+        assert_eq!("0.00000001".parse::<Money>(), Err(MoneyError::TooPrecise));
+        assert_eq!("922337203685.4775808".parse::<Money>(), Err(MoneyError::TooLarge));
+    }
+}

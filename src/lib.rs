@@ -1,0 +1,40 @@
+//! Tollgate, a gateway for people who sell API calls. `docs/architecture.md` is the map.
+//!
+//! The crate is a program: its only public item is the command line.
+
+mod admin;
+mod admission;
+mod auth;
+mod catalog;
+mod cli;
+mod clock;
+mod config;
+mod demo;
+mod downstream;
+mod errors;
+mod gateway;
+mod ids;
+mod ledger;
+mod limits;
+mod observe;
+mod proxy;
+mod request_id;
+mod server;
+mod store;
+mod test_hooks;
+mod text;
+mod upstream;
+
+pub use cli::run;
+
+/// Property tests try the same cases on every run.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(0x7011_6a7e);
+    proptest::test_runner::Config {
+        cases,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

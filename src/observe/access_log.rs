@@ -1,0 +1,144 @@
+//! One JSON line per call. A worker only appends to its own buffer; a thread does the writing.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::net::{IpAddr, SocketAddr};
+use std::os::unix::fs::OpenOptionsExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::Context;
+use parking_lot::Mutex;
+use serde::Serialize;
+
+use super::metrics::LOG_LINES_DROPPED;
+use crate::clock::Timestamp;
+use crate::config::{self, LogTarget};
+use crate::errors::Source;
+use crate::ids::KeyId;
+use crate::ledger::Money;
+
+const FLUSH_INTERVAL: Duration = Duration::from_millis(50);
+/// Past this a worker drops lines, and counts them, so that a stuck log never stops the calls.
+const BUFFER_BYTES_MAX: usize = 4 * 1024 * 1024;
+const SINK_WAIT_MAX: Duration = Duration::from_secs(1);
+
+/// It has no query string and no credential.
+#[derive(Serialize)]
+pub struct Line<'a> {
+    pub time: Timestamp,
+    pub request_id: &'a str,
+    pub client: IpAddr,
+    pub method: &'a str,
+    pub path: &'a str,
+    pub status: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub api: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub endpoint: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub account: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_id: Option<KeyId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source: Option<Source>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cause: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upstream: Option<SocketAddr>,
+    pub attempts: u8,
+    /// Until the upstream's response head.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub head_us: Option<u64>,
+    pub duration_us: u64,
+    pub bytes_in: usize,
+    pub bytes_out: usize,
+    pub charge: Money,
+}
+
+/// Where lines go.
+pub struct Sink {
+    /// With the log off, failures that are not the caller's still go to stderr.
+    every_call: bool,
+    out: Box<dyn Write + Send>,
+}
+
+impl Sink {
+    pub fn open(target: &LogTarget, source: &config::Source) -> anyhow::Result<Self> {
+        let out: Box<dyn Write + Send> = match target {
+            LogTarget::Off => Box::new(io::stderr()),
+            LogTarget::Stdout => Box::new(io::stdout()),
+            LogTarget::File(path) => {
+                let path = source.resolve(path);
+                let file = File::options().append(true).create(true).mode(0o640).open(&path);
+                Box::new(
+                    file.with_context(|| format!("cannot open the access log {}", path.display()))?,
+                )
+            }
+        };
+        Ok(Self { every_call: *target != LogTarget::Off, out })
+    }
+}
+
+pub struct AccessLog {
+    every_call: AtomicBool,
+    buffers: Box<[Mutex<Vec<u8>>]>,
+    /// With the buffer that was last written, which is swapped with the next to spare allocations.
+    out: Mutex<(Box<dyn Write + Send>, Vec<u8>)>,
+}
+
+impl AccessLog {
+    pub fn start(sink: Sink, workers: usize) -> io::Result<Arc<Self>> {
+        let log = Arc::new(Self {
+            every_call: sink.every_call.into(),
+            buffers: (0..workers).map(|_| Mutex::default()).collect(),
+            out: Mutex::new((sink.out, Vec::new())),
+        });
+        let weak = Arc::downgrade(&log);
+        std::thread::Builder::new().name("access-log".into()).spawn(move || {
+            while weak.upgrade().inspect(|log| log.flush()).is_some() {
+                std::thread::sleep(FLUSH_INTERVAL);
+            }
+        })?;
+        Ok(log)
+    }
+
+    pub fn wants(&self, source: Option<Source>) -> bool {
+        self.every_call.load(Ordering::Relaxed)
+            || source.is_some_and(|source| source != Source::Client)
+    }
+
+    pub fn write(&self, worker: usize, line: &Line<'_>) {
+        let mut buffer = self.buffers[worker % self.buffers.len()].lock();
+        if buffer.len() < BUFFER_BYTES_MAX && serde_json::to_writer(&mut *buffer, line).is_ok() {
+            buffer.push(b'\n');
+        } else {
+            LOG_LINES_DROPPED.inc();
+        }
+    }
+
+    pub fn redirect(&self, sink: Sink) {
+        self.flush();
+        if let Some(mut out) = self.out.try_lock_for(SINK_WAIT_MAX) {
+            out.0 = sink.out;
+            self.every_call.store(sink.every_call, Ordering::Relaxed);
+        }
+    }
+
+    /// Gives up if an earlier write is stuck, as on a pipe that no one reads.
+    pub fn flush(&self) {
+        let Some(mut out) = self.out.try_lock_for(SINK_WAIT_MAX) else { return };
+        let (out, lines) = &mut *out;
+        for buffer in &self.buffers {
+            std::mem::swap(&mut *buffer.lock(), lines);
+            if out.write_all(lines).and_then(|()| out.flush()).is_err() {
+                LOG_LINES_DROPPED
+                    .inc_by(lines.iter().filter(|&&byte| byte == b'\n').count() as u64);
+            }
+            lines.clear();
+        }
+    }
+}

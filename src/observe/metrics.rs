@@ -1,0 +1,153 @@
+//! Prometheus metrics. Every label value comes from the configuration or from a fixed list.
+
+use std::time::Duration;
+
+use once_cell::sync::{Lazy, OnceCell};
+use prometheus::core::Collector;
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    Registry, TextEncoder,
+};
+
+use crate::errors::Reason;
+use crate::gateway::Gateway;
+use crate::ledger::Money;
+
+const STATUS_CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
+const DURATION_BUCKETS: [f64; 14] =
+    [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0, 120.0];
+
+static REGISTRY: Lazy<Registry> = Lazy::new(|| {
+    let registry = Registry::new();
+    #[cfg(target_os = "linux")]
+    {
+        let process = prometheus::process_collector::ProcessCollector::new(
+            std::process::id() as i32,
+            "tollgate",
+        );
+        let _ = registry.register(Box::new(process));
+    }
+    registry
+});
+
+static REQUESTS: Lazy<IntCounterVec> = Lazy::new(|| {
+    counters(
+        "tollgate_requests_total",
+        "Requests by the class of their status.",
+        &["api", "status"],
+    )
+});
+static ERRORS: Lazy<IntCounterVec> = Lazy::new(|| {
+    counters("tollgate_errors_total", "Refusals and failures by reason.", &["api", "reason"])
+});
+static CHARGES: Lazy<IntCounterVec> =
+    Lazy::new(|| counters("tollgate_charges_total", "Calls charged for.", &["api"]));
+static CHARGED: Lazy<IntCounterVec> = Lazy::new(|| {
+    counters("tollgate_charged_units_total", "Money charged, in units of 10^-7.", &["api"])
+});
+static RETRIES: Lazy<IntCounterVec> = Lazy::new(|| {
+    counters("tollgate_upstream_retries_total", "Attempts after a call's first.", &["api"])
+});
+static DURATION: Lazy<HistogramVec> = Lazy::new(|| {
+    let options =
+        HistogramOpts::new("tollgate_request_duration_seconds", "From request head to last byte.");
+    register(HistogramVec::new(options.buckets(DURATION_BUCKETS.into()), &["api"]))
+});
+static TARGETS: Lazy<IntGaugeVec> = Lazy::new(|| {
+    let options = Opts::new(
+        "tollgate_upstream_targets",
+        "Upstream addresses that are up, unhealthy or tripped.",
+    );
+    register(IntGaugeVec::new(options, &["api", "state"]))
+});
+static LEDGER_WRITABLE: Lazy<IntGauge> =
+    Lazy::new(|| gauge("tollgate_ledger_writable", "1 while paid calls can be charged."));
+static BACKLOG: Lazy<IntGauge> =
+    Lazy::new(|| gauge("tollgate_journal_backlog_bytes", "Journal not yet folded into the store."));
+
+pub static CONNECTIONS: Lazy<IntGauge> =
+    Lazy::new(|| gauge("tollgate_connections", "Open client connections."));
+pub static RELOAD_FAILED: Lazy<IntGauge> =
+    Lazy::new(|| gauge("tollgate_reload_failed", "1 if the last reload was refused."));
+pub static LOG_LINES_DROPPED: Lazy<IntCounter> = Lazy::new(|| {
+    register(IntCounter::new(
+        "tollgate_access_log_dropped_total",
+        "Lines that the access log could not take.",
+    ))
+});
+/// For requests that name no API. No id starts with a dot.
+pub static UNROUTED: Lazy<ApiMetrics> = Lazy::new(|| ApiMetrics::new(".none"));
+
+/// One API's series, looked up once so that a call only increments them.
+pub struct ApiMetrics {
+    api: Box<str>,
+    requests: [IntCounter; STATUS_CLASSES.len()],
+    errors: Box<[OnceCell<IntCounter>]>,
+    duration: Histogram,
+    charges: IntCounter,
+    charged: IntCounter,
+    pub retries: IntCounter,
+}
+
+impl ApiMetrics {
+    pub fn new(api: &str) -> Self {
+        Self {
+            api: api.into(),
+            requests: STATUS_CLASSES.map(|class| REQUESTS.with_label_values(&[api, class])),
+            errors: Reason::ALL.iter().map(|_| OnceCell::new()).collect(),
+            duration: DURATION.with_label_values(&[api]),
+            charges: CHARGES.with_label_values(&[api]),
+            charged: CHARGED.with_label_values(&[api]),
+            retries: RETRIES.with_label_values(&[api]),
+        }
+    }
+
+    pub fn record(&self, status: u16, reason: Option<Reason>, duration: Duration, charge: Money) {
+        self.requests[usize::from(status / 100).clamp(1, STATUS_CLASSES.len()) - 1].inc();
+        self.duration.observe(duration.as_secs_f64());
+        if let Some(reason) = reason {
+            let series = || ERRORS.with_label_values(&[&*self.api, reason.entry().name]);
+            self.errors[reason as usize].get_or_init(series).inc();
+        }
+        if charge > Money::ZERO {
+            self.charges.inc();
+            self.charged.inc_by(charge.units().unsigned_abs());
+        }
+    }
+}
+
+/// The text that `/metrics` serves.
+pub fn render(gateway: &Gateway) -> String {
+    Lazy::force(&CONNECTIONS);
+    Lazy::force(&RELOAD_FAILED);
+    Lazy::force(&LOG_LINES_DROPPED);
+    LEDGER_WRITABLE.set(gateway.ledger.is_writable().into());
+    BACKLOG.set(gateway.ledger.backlog_bytes() as i64);
+    TARGETS.reset();
+    for api in &gateway.catalog.load().apis {
+        let nodes = api.upstream.nodes();
+        for state in ["up", "unhealthy", "tripped"] {
+            let count = nodes.iter().filter(|node| node.state() == state).count();
+            TARGETS.with_label_values(&[&*api.id, state]).set(count as i64);
+        }
+    }
+    TextEncoder::new().encode_to_string(&REGISTRY.gather()).unwrap_or_default()
+}
+
+fn counters(name: &str, help: &str, labels: &[&str]) -> IntCounterVec {
+    register(IntCounterVec::new(Opts::new(name, help), labels))
+}
+
+fn gauge(name: &str, help: &str) -> IntGauge {
+    register(IntGauge::new(name, help))
+}
+
+#[expect(
+    clippy::expect_used,
+    reason = "names and labels are constants, and a test scrapes them all"
+)]
+fn register<M: Collector + Clone + 'static>(metric: prometheus::Result<M>) -> M {
+    let metric = metric.expect("a valid metric");
+    REGISTRY.register(Box::new(metric.clone())).expect("a unique metric");
+    metric
+}

@@ -1,0 +1,16 @@
+//! Seeing what the gateway does: metrics, the access log and its own log.
+
+mod access_log;
+pub mod metrics;
+
+pub use access_log::{AccessLog, Line, Sink};
+pub use metrics::ApiMetrics;
+
+/// The gateway's own log: JSON lines on stderr. Writing one can block, so no call ever does.
+///
+/// Pingora's `log` records are left out on purpose, because they quote raw requests.
+pub fn start_logging() {
+    let format = tracing_subscriber::fmt().json().flatten_event(true).with_target(false);
+    let _ = format.log_internal_errors(false).with_writer(std::io::stderr).try_init();
+    std::panic::set_hook(Box::new(|panic| tracing::error!(%panic, "panicked")));
+}

@@ -1,0 +1,59 @@
+//! What is known about one call, as it passes from hook to hook.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::cors::CorsGrant;
+use super::forward::Forward;
+use crate::auth::Key;
+use crate::catalog::Api;
+use crate::downstream::{CURRENT, Connection, OpenCall};
+use crate::errors::{Dialect, Failure, Reason};
+use crate::ledger::Money;
+use crate::request_id::RequestId;
+
+pub struct Call {
+    pub connection: OpenCall,
+    /// The clock's uptime when the request head had been read.
+    pub started: Duration,
+    pub id: RequestId,
+    pub client: IpAddr,
+    pub dialect: Dialect,
+    pub cors: Option<CorsGrant>,
+    pub api: Option<Arc<Api>>,
+    pub key: Option<Arc<Key>>,
+    /// Set once the call is admitted.
+    pub forward: Option<Forward>,
+    pub charged: Money,
+    pub failure: Option<Failure>,
+}
+
+impl Call {
+    pub fn new(started: Duration) -> Self {
+        let detached = |_| Connection::new(Ipv4Addr::UNSPECIFIED.into()).open_call();
+        let connection = CURRENT.try_with(Connection::open_call).unwrap_or_else(detached);
+        Self {
+            client: connection.peer,
+            connection,
+            started,
+            id: RequestId::default(),
+            dialect: Dialect::default(),
+            cors: None,
+            api: None,
+            key: None,
+            forward: None,
+            charged: Money::ZERO,
+            failure: None,
+        }
+    }
+
+    /// For the hooks that Pingora runs only after admission.
+    pub fn forward(&mut self) -> Result<&mut Forward, Failure> {
+        self.forward.as_mut().ok_or_else(not_admitted)
+    }
+}
+
+pub fn not_admitted() -> Failure {
+    Failure::from(Reason::Internal).because("the call was never admitted")
+}

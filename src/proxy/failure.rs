@@ -1,0 +1,127 @@
+//! Between Pingora's errors and the catalogue's reasons, in both directions.
+
+use std::any::Any;
+use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use futures_util::FutureExt;
+use pingora::{Error, ErrorSource, ErrorType};
+use pingora_proxy::Session;
+
+use super::attempts::Setback;
+use super::call::Call;
+use crate::clock::Clock;
+use crate::errors::{Failure, Reason};
+
+/// A failure crosses Pingora as the cause of an error, and [`classify`] finds it again.
+impl From<Failure> for Box<Error> {
+    fn from(failure: Failure) -> Self {
+        Error::because(ErrorType::Custom("Tollgate"), "", failure)
+    }
+}
+
+pub fn classify(error: &Error) -> Failure {
+    use ErrorType::*;
+    if let Some(failure) = error.root_cause().downcast_ref::<Failure>() {
+        return failure.clone();
+    }
+    let reason = match (error.esource(), error.etype()) {
+        (ErrorSource::Downstream, ReadTimedout) => Reason::RequestTimeout,
+        (ErrorSource::Downstream, InvalidHTTPHeader | Custom("InvalidChunk")) => {
+            Reason::RequestMalformed
+        }
+        (ErrorSource::Downstream, _) => Reason::CallerLeft,
+        (ErrorSource::Upstream, kind) => match kind {
+            ConnectTimedout | TLSHandshakeTimedout => Reason::ConnectTimeout,
+            ReadTimedout | WriteTimedout => Reason::UpstreamTimeout,
+            ConnectRefused | ConnectNoRoute | ConnectError => Reason::UpstreamUnreachable,
+            TLSHandshakeFailure | InvalidCert | HandshakeError => Reason::UpstreamTls,
+            ConnectionClosed | ReadError | WriteError | Custom("PrematureBodyEnd") => {
+                Reason::UpstreamBroke
+            }
+            InternalError | SocketError | BindError => Reason::Internal,
+            _ => Reason::UpstreamGarbled,
+        },
+        // Pingora leaves the side unset when the last flush towards the caller fails.
+        (_, WriteError) => Reason::CallerLeft,
+        _ => Reason::Internal,
+    };
+    Failure::from(reason).because(describe(error))
+}
+
+/// Leaves out Pingora's context where that quotes raw bytes, which can hold secrets.
+fn describe(error: &Error) -> String {
+    let kind = error.etype().as_str();
+    let root = error.root_cause();
+    match (root.downcast_ref::<Error>(), error.etype()) {
+        (None, _) => format!("{kind}: {root}"),
+        (Some(root), ErrorType::TLSHandshakeFailure | ErrorType::InvalidCert) => {
+            root.to_string().trim().to_owned()
+        }
+        (Some(_), _) => kind.to_owned(),
+    }
+}
+
+/// Names the failure of one attempt, and tells Pingora whether to make another.
+pub fn of_attempt(
+    clock: &Clock,
+    session: &mut Session,
+    call: &mut Call,
+    error: Box<Error>,
+) -> Box<Error> {
+    let mut failure = classify(&error);
+    let Some(forward) = &mut call.forward else { return failure.into() };
+    let request_complete = session.is_body_done();
+    if let Err(late) = forward.attempts.check_deadline(clock) {
+        failure = late;
+    }
+    if forward.head.is_some() {
+        return failure.into();
+    }
+    if !request_complete
+        && failure.reason == Reason::UpstreamTimeout
+        && *error.etype() == ErrorType::ReadTimedout
+    {
+        // The origin is silent because it is waiting for the rest of the body.
+        failure = Reason::RequestTimeout.into();
+    }
+    let broken_pipe = error
+        .root_cause()
+        .downcast_ref::<io::Error>()
+        .is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe);
+    let setback = Setback {
+        reason: failure.reason,
+        closed_in_order: *error.etype() == ErrorType::ConnectionClosed || broken_pipe,
+        request_complete,
+        replayable: !session.retry_buffer_truncated(),
+    };
+    let again = forward.attempts.retry(&setback, &forward.api.upstream, clock.uptime());
+    if again {
+        forward.api.metrics.retries.inc();
+    }
+    let mut error = Box::<Error>::from(failure);
+    error.set_retry(again);
+    error
+}
+
+/// Turns a panic in a hook into a 500 for that one call.
+pub fn contain<T>(hook: impl FnOnce() -> pingora::Result<T>) -> pingora::Result<T> {
+    catch_unwind(AssertUnwindSafe(hook)).unwrap_or_else(|panic| Err(panicked(&*panic).into()))
+}
+
+pub fn contain_async<T>(
+    hook: impl Future<Output = Result<T, Failure>>,
+) -> impl Future<Output = Result<T, Failure>> {
+    AssertUnwindSafe(hook)
+        .catch_unwind()
+        .map(|outcome| outcome.unwrap_or_else(|panic| Err(panicked(&*panic))))
+}
+
+fn panicked(panic: &(dyn Any + Send)) -> Failure {
+    let message = panic
+        .downcast_ref::<String>()
+        .map(String::as_str)
+        .or(panic.downcast_ref::<&str>().copied());
+    Failure::from(Reason::Internal)
+        .because(format_args!("panicked: {}", message.unwrap_or_default()))
+}

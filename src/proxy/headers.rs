@@ -1,0 +1,114 @@
+//! The only changes made to a request or response on its way through.
+
+use bytes::Bytes;
+use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderName, StatusCode, Version};
+use pingora::Result;
+use pingora::http::{RequestHeader, ResponseHeader};
+use pingora_proxy::Session;
+use smallvec::SmallVec;
+
+use super::call::{Call, not_admitted};
+use crate::catalog::Fact;
+use crate::errors::{Failure, Reason};
+use crate::request_id::X_REQUEST_ID;
+
+/// Pingora has by now removed the hop-by-hop headers and those that `Connection` names, so a
+/// caller cannot have ours removed that way.
+pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
+    let forward = call.forward.as_ref().ok_or_else(not_admitted)?;
+    let (added, target) = (&forward.api.headers, &forward.attempts.node.target);
+
+    let path = request.uri.path();
+    let rest = path.get(path.len().saturating_sub(forward.rest_bytes)..).unwrap_or_default();
+    let joined =
+        PathAndQuery::from_maybe_shared(Bytes::from(target.join(rest, request.uri.query())));
+    request.set_uri(joined.map_err(|_| Failure::from(Reason::RequestMalformed))?.into());
+
+    let unwanted =
+        |name: &HeaderName| stays_here(name) || added.iter().any(|ours| ours.is_forged_by(name));
+    for name in names(&request.headers, unwanted) {
+        request.remove_header(&name);
+    }
+    request.insert_header(HOST, target.authority.clone())?;
+    request.insert_header(X_REQUEST_ID, call.id.header())?;
+    if forward.attempts.fresh && !request.headers.contains_key(CONNECTION) {
+        request.insert_header(CONNECTION, "close")?;
+    }
+    let lookup = |fact| match fact {
+        Fact::Account => forward.key.account.name.to_string(),
+        Fact::Key => forward.key.id.to_string(),
+        Fact::ClientIp => call.client.to_string(),
+    };
+    for header in added {
+        request.insert_header(
+            header.name.clone(),
+            header.value(lookup).ok_or(Failure::from(Reason::Internal))?,
+        )?;
+    }
+    Ok(())
+}
+
+/// Credentials, claims about the caller's address, and what Tollgate has already answered.
+fn stays_here(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "x-api-key"
+            | "authorization"
+            | "cookie"
+            | "x-forwarded-for"
+            | "x-real-ip"
+            | "forwarded"
+            | "expect"
+    )
+}
+
+pub fn prepare_response(
+    session: &mut Session,
+    response: &mut ResponseHeader,
+    call: &Call,
+) -> Result<()> {
+    let upgrading = response.status == StatusCode::SWITCHING_PROTOCOLS;
+    let nominated = response.headers.get_all(CONNECTION);
+    let is_nominated = |name: &str| {
+        let mut tokens =
+            nominated.iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
+        tokens.any(|token| token.trim_ascii().eq_ignore_ascii_case(name.as_bytes()))
+    };
+    let unwanted = |name: &HeaderName| match name.as_str() {
+        "keep-alive"
+        | "proxy-authenticate"
+        | "proxy-authorization"
+        | "proxy-connection"
+        | "te"
+        | "trailer" => true,
+        "tollgate-error" => true,
+        "upgrade" => !upgrading,
+        // Pingora frames the body by the first two, and overwrites the others.
+        "content-length" | "transfer-encoding" | "connection" | "date" => false,
+        name => is_nominated(name),
+    };
+    for name in names(&response.headers, unwanted) {
+        response.remove_header(&name);
+    }
+    response.set_version(Version::HTTP_11);
+    // HTTP/1.0 has no chunks: the body ends where the connection does.
+    if session.req_header().version == Version::HTTP_10
+        && response.remove_header(&TRANSFER_ENCODING).is_some()
+    {
+        response.remove_header(&CONTENT_LENGTH);
+        session.set_keepalive(None);
+    }
+    add_ours(response, call)
+}
+
+/// What every response carries, whoever made it.
+pub fn add_ours(response: &mut ResponseHeader, call: &Call) -> Result<()> {
+    response.insert_header(X_REQUEST_ID, call.id.header())?;
+    call.cors.as_ref().map_or(Ok(()), |cors| cors.apply(response))
+}
+
+fn names(headers: &HeaderMap, chosen: impl Fn(&HeaderName) -> bool) -> SmallVec<[HeaderName; 4]> {
+    headers.keys().filter(|name| chosen(name)).cloned().collect()
+}

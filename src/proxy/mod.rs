@@ -1,0 +1,165 @@
+//! The path of a call. Each hook is one row of this table, and each step has its own module.
+//!
+//! ```text
+//! request_filter           resolve API -> authenticate -> authorize -> rate -> reserve -> check target
+//! upstream_peer            an address that was resolved and checked off the request path
+//! upstream_request_filter  strip credentials and hop-by-hop headers, add ours
+//! response filters         watch the status, change no body byte, settle the reservation
+//! fail_to_proxy            classify the failure, answer with its envelope
+//! logging                  metrics and one log line
+//! ```
+
+mod attempts;
+mod call;
+mod client;
+mod cors;
+mod entry;
+mod failure;
+mod forward;
+mod headers;
+mod record;
+mod reply;
+
+use std::os::fd::RawFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use call::Call;
+use entry::Entry;
+use failure::{contain, contain_async};
+use pingora::http::{RequestHeader, ResponseHeader};
+use pingora::modules::http::HttpModules;
+use pingora::protocols::Digest;
+use pingora::upstreams::peer::HttpPeer;
+use pingora::{Error, Result};
+use pingora_proxy::{FailToProxy, ProxyHttp, Session};
+
+use crate::gateway::Gateway;
+
+/// One per worker thread.
+pub struct Proxy {
+    pub gateway: Arc<Gateway>,
+    pub worker: usize,
+}
+
+#[async_trait]
+impl ProxyHttp for Proxy {
+    type CTX = Call;
+
+    fn new_ctx(&self) -> Call {
+        Call::new(self.gateway.clock.uptime())
+    }
+
+    /// None, not even the default compression: bodies are not touched.
+    fn init_downstream_modules(&self, _modules: &mut HttpModules) {}
+
+    async fn request_filter(&self, session: &mut Session, call: &mut Call) -> Result<bool> {
+        match contain_async(entry::enter(&self.gateway, session, call)).await {
+            Ok(Entry::Forward) => return Ok(false),
+            Ok(Entry::Answer(answer)) => reply::send(session, call, answer).await?,
+            Err(failure) => reply::refuse(session, call, failure).await?,
+        }
+        Ok(true)
+    }
+
+    async fn upstream_peer(
+        &self,
+        _session: &mut Session,
+        call: &mut Call,
+    ) -> Result<Box<HttpPeer>> {
+        Ok(call.forward()?.attempts.next_peer(&self.gateway.clock).await?)
+    }
+
+    async fn connected_to_upstream(
+        &self,
+        _session: &mut Session,
+        reused: bool,
+        _peer: &HttpPeer,
+        fd: RawFd,
+        digest: Option<&Digest>,
+        call: &mut Call,
+    ) -> Result<()> {
+        Ok(call.forward()?.attempts.connected(reused, fd, digest, &self.gateway.clock)?)
+    }
+
+    async fn upstream_request_filter(
+        &self,
+        _session: &mut Session,
+        request: &mut RequestHeader,
+        call: &mut Call,
+    ) -> Result<()> {
+        contain(|| headers::prepare_request(request, call))
+    }
+
+    async fn request_body_filter(
+        &self,
+        session: &mut Session,
+        _body: &mut Option<Bytes>,
+        _end: bool,
+        call: &mut Call,
+    ) -> Result<()> {
+        contain(|| forward::on_request_body(session, call))
+    }
+
+    async fn response_filter(
+        &self,
+        session: &mut Session,
+        response: &mut ResponseHeader,
+        call: &mut Call,
+    ) -> Result<()> {
+        contain(|| {
+            headers::prepare_response(session, response, call)?;
+            forward::on_response_head(self, session, response, call)
+        })
+    }
+
+    fn response_body_filter(
+        &self,
+        session: &mut Session,
+        _body: &mut Option<Bytes>,
+        end: bool,
+        call: &mut Call,
+    ) -> Result<Option<Duration>> {
+        contain(|| forward::on_response_body(self, session, end, call)).map(|()| None)
+    }
+
+    fn fail_to_connect(
+        &self,
+        session: &mut Session,
+        _peer: &HttpPeer,
+        call: &mut Call,
+        error: Box<Error>,
+    ) -> Box<Error> {
+        failure::of_attempt(&self.gateway.clock, session, call, error.into_up())
+    }
+
+    fn error_while_proxy(
+        &self,
+        _peer: &HttpPeer,
+        session: &mut Session,
+        error: Box<Error>,
+        call: &mut Call,
+        _reused: bool,
+    ) -> Box<Error> {
+        failure::of_attempt(&self.gateway.clock, session, call, error)
+    }
+
+    async fn fail_to_proxy(
+        &self,
+        session: &mut Session,
+        error: &Error,
+        call: &mut Call,
+    ) -> FailToProxy {
+        let failure = failure::classify(error);
+        let error_code = failure.reason.entry().status;
+        reply::fail(session, call, failure).await;
+        FailToProxy { error_code, can_reuse_downstream: false }
+    }
+
+    async fn logging(&self, session: &mut Session, _error: Option<&Error>, call: &mut Call) {
+        forward::on_end(self, session, call);
+        record::record(self, session, call);
+    }
+}

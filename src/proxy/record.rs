@@ -1,0 +1,63 @@
+//! The metrics and the log line of a call that has ended.
+
+use std::time::Duration;
+
+use http::StatusCode;
+use pingora_proxy::Session;
+
+use super::Proxy;
+use super::call::Call;
+use crate::errors::Reason;
+use crate::observe::{Line, metrics};
+
+/// A caller decides how long a path or method is, and should not decide how large the log gets.
+const LOGGED_BYTES_MAX: usize = 512;
+
+pub fn record(proxy: &Proxy, session: &Session, call: &Call) {
+    let gateway = &proxy.gateway;
+    let now = gateway.clock.uptime();
+    call.connection.call_ended(now);
+
+    let reason = call.failure.as_ref().map(|failure| failure.reason);
+    let written = session
+        .response_written()
+        .map(|head| head.status)
+        .filter(|&status| status != StatusCode::CONTINUE);
+    let status = written.map_or(Reason::CallerLeft.entry().status, |status| status.as_u16());
+    let metrics = call.api.as_ref().map_or_else(|| &*metrics::UNROUTED, |api| &api.metrics);
+    metrics.record(status, reason, now - call.started, call.charged);
+
+    let source = reason.map(|reason| reason.entry().source);
+    if !gateway.access_log.wants(source) {
+        return;
+    }
+    let (request, forward) = (session.req_header(), call.forward.as_ref());
+    let micros_until = |moment: Duration| (moment - call.started).as_micros() as u64;
+    let line = Line {
+        time: gateway.clock.now(),
+        request_id: call.id.as_str(),
+        client: call.client,
+        method: clip(request.method.as_str()),
+        path: clip(request.uri.path()),
+        status,
+        api: call.api.as_ref().map(|api| &*api.id),
+        endpoint: forward.map(|forward| &*forward.api.endpoints[forward.endpoint].id),
+        account: call.key.as_ref().map(|key| &*key.account.name),
+        key_id: call.key.as_ref().map(|key| key.id),
+        reason: reason.map(|reason| reason.entry().name),
+        source,
+        cause: call.failure.as_ref().and_then(|failure| failure.cause()),
+        upstream: forward.map(|forward| forward.attempts.node.address),
+        attempts: forward.map_or(0, |forward| forward.attempts.count),
+        head_us: forward.and_then(|forward| forward.head).map(micros_until),
+        duration_us: micros_until(now),
+        bytes_in: session.body_bytes_read(),
+        bytes_out: session.body_bytes_sent(),
+        charge: call.charged,
+    };
+    gateway.access_log.write(proxy.worker, &line);
+}
+
+fn clip(text: &str) -> &str {
+    &text[..text.floor_char_boundary(LOGGED_BYTES_MAX)]
+}

@@ -1,0 +1,85 @@
+//! Writing the responses that Tollgate makes itself.
+
+use std::time::Duration;
+
+use http::header::CONTENT_LENGTH;
+use http::{Method, StatusCode, Version};
+use pingora::Result;
+use pingora::http::ResponseHeader;
+use pingora_proxy::Session;
+
+use super::call::Call;
+use super::entry::{awaits_continue, content_length};
+use super::headers;
+use crate::errors::{Failure, Reason, Reply};
+
+/// An unwanted body within these bounds is read and dropped, which keeps the connection usable.
+const DISCARD_BYTES_MAX: usize = 64 * 1024;
+const DISCARD_TIME_MAX: Duration = Duration::from_millis(500);
+
+/// Answers before anything went upstream.
+pub async fn refuse(session: &mut Session, call: &mut Call, failure: Failure) -> Result<()> {
+    // Before the answer leaves, so that the caller's next request finds the money free.
+    if let Some(forward) = &mut call.forward {
+        forward.admission = None;
+    }
+    let reply = failure.render(call.dialect, call.id.as_str());
+    call.failure = Some(failure);
+    send(session, call, reply).await
+}
+
+/// Answers after forwarding began. Pingora closes the connection after this, come what may.
+pub async fn fail(session: &mut Session, call: &mut Call, failure: Failure) {
+    session.set_keepalive(None);
+    if call.failure.is_some() || session.was_upgraded() {
+        // Either the refusal itself could not be written, or a tunnel has ended as tunnels do.
+    } else if head_is_out(session) {
+        // A missing last chunk or a short body shows the cut. HTTP/1.0 may have neither.
+        if session.req_header().version == Version::HTTP_10 {
+            call.connection.reset_on_close();
+        }
+        call.failure = Some(failure);
+    } else if failure.reason == Reason::CallerLeft {
+        call.failure = Some(failure);
+    } else {
+        let _ = refuse(session, call, failure).await;
+    }
+}
+
+pub async fn send(session: &mut Session, call: &Call, reply: Reply) -> Result<()> {
+    if !session.is_body_done() && session.get_keepalive().is_some() {
+        let _ = Box::pin(tokio::time::timeout(DISCARD_TIME_MAX, discard_body(session))).await;
+    }
+    let mut head = ResponseHeader::build_no_case(reply.status, Some(reply.headers.len() + 4))?;
+    for (name, value) in reply.headers {
+        head.append_header(name, value)?;
+    }
+    if reply.status != StatusCode::NO_CONTENT {
+        head.insert_header(CONTENT_LENGTH, reply.body.len())?;
+    }
+    headers::add_ours(&mut head, call)?;
+    let body = Some(reply.body).filter(|_| session.req_header().method != Method::HEAD);
+    let written = async {
+        session.write_response_header(Box::new(head), false).await?;
+        session.write_response_body(body, true).await
+    };
+    written.await.map_err(|error| error.into_down())
+}
+
+/// A body that is left unread makes Pingora close the connection after the answer.
+async fn discard_body(session: &mut Session) {
+    let declared = content_length(&session.req_header().headers).unwrap_or(0);
+    if !awaits_continue(session) && declared <= DISCARD_BYTES_MAX as u64 {
+        while session.body_bytes_read() <= DISCARD_BYTES_MAX {
+            match session.read_request_body().await {
+                Ok(Some(_)) => {}
+                Ok(None) => break,
+                Err(_) => return session.set_keepalive(None),
+            }
+        }
+    }
+}
+
+pub fn head_is_out(session: &Session) -> bool {
+    session.response_written().is_some_and(|head| !head.status.is_informational())
+}

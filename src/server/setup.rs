@@ -1,0 +1,60 @@
+//! Everything that the configuration file determines, read and checked as a whole.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use openssl::ssl::SslAcceptor;
+
+use crate::catalog::Catalog;
+use crate::config::{Config, ConfigError, Listen, Source};
+use crate::downstream::tls;
+use crate::ledger::SyncPolicy;
+
+pub struct Setup {
+    pub source: Source,
+    pub config: Config,
+    pub catalog: Catalog,
+    pub tls: Option<Arc<SslAcceptor>>,
+}
+
+/// The settings that only a restart or an upgrade applies.
+#[derive(PartialEq)]
+pub struct Fixed {
+    listen: [Listen; 2],
+    max_connections: u32,
+    pub workers: usize,
+    pub store_dir: PathBuf,
+    pub sync: SyncPolicy,
+    pub retention: Duration,
+    pub drain_timeout: Duration,
+}
+
+impl Setup {
+    pub fn load(path: &Path, previous: Option<&Catalog>) -> Result<Self, ConfigError> {
+        let source = Source::read(path)?;
+        let config = source.parse()?;
+        let catalog = Catalog::build(&config, &source, previous)?;
+        let tls = config
+            .tls
+            .as_ref()
+            .map(|config| tls::acceptor(config, &source))
+            .transpose()?
+            .map(Arc::new);
+        Ok(Self { source, config, catalog, tls })
+    }
+
+    pub fn fixed(&self) -> Fixed {
+        let config = &self.config;
+        let cores = || std::thread::available_parallelism().map_or(1, Into::into);
+        Fixed {
+            listen: [config.listen, config.admin.listen],
+            max_connections: config.clients.max_connections.get(),
+            workers: config.threads.map_or_else(cores, |threads| threads.get().into()),
+            store_dir: self.source.resolve(&config.store.dir),
+            sync: config.store.sync,
+            retention: config.store.retention.map_or(Duration::from_hours(90 * 24), |span| span.0),
+            drain_timeout: config.drain_timeout.map_or(Duration::from_mins(1), |span| span.0),
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! A thread with its own event loop, upstream pool and journal lane, and the connections it serves.
+
+use std::io;
+use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread::JoinHandle;
+
+use async_trait::async_trait;
+use openssl::ssl::SslAcceptor;
+use pingora::apps::{HttpServerApp, ReusedHttpStream, ServerApp};
+use pingora::protocols::Stream;
+use pingora::protocols::http::ServerSession;
+use pingora::protocols::tls::server::handshake;
+use pingora::server::ShutdownWatch;
+use pingora::server::configuration::ServerConf;
+use pingora_proxy::HttpProxy;
+use tokio::runtime::Handle;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use crate::downstream::{self, CURRENT, Connection, Drain, Socket};
+use crate::gateway::Gateway;
+use crate::observe::metrics::CONNECTIONS;
+use crate::proxy::Proxy;
+use crate::upstream::RETRIES_MAX;
+
+const IDLE_UPSTREAM_CONNECTIONS_MAX: usize = 1024;
+
+pub struct Worker {
+    pub runtime: Handle,
+    gateway: Arc<Gateway>,
+    proxy: Arc<HttpProxy<Proxy>>,
+    /// Makes Pingora answer with `Connection: close` or GOAWAY.
+    closing: ShutdownWatch,
+    drain: Drain,
+    connections: AtomicUsize,
+}
+
+pub struct WorkerThread {
+    stop: oneshot::Sender<()>,
+    thread: JoinHandle<()>,
+}
+
+/// A connection that has been accepted and not yet given to a worker.
+pub struct Accepted {
+    pub stream: TcpStream,
+    pub peer: SocketAddr,
+    pub tls: Option<Arc<SslAcceptor>>,
+    pub permit: OwnedSemaphorePermit,
+}
+
+impl Worker {
+    pub fn start(
+        index: usize,
+        gateway: Arc<Gateway>,
+        closing: ShutdownWatch,
+        drain: Drain,
+    ) -> io::Result<(Arc<Self>, WorkerThread)> {
+        let settings = ServerConf {
+            threads: 1,
+            upstream_keepalive_pool_size: IDLE_UPSTREAM_CONNECTIONS_MAX,
+            // Only a backstop, counted in attempts: each address may get one more for a stale connection.
+            max_retries: 2 * (usize::from(RETRIES_MAX) + 1),
+            ..ServerConf::default()
+        };
+        let proxy = pingora_proxy::http_proxy(
+            &Arc::new(settings),
+            Proxy { gateway: gateway.clone(), worker: index },
+        );
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let worker = Self {
+            runtime: runtime.handle().clone(),
+            gateway,
+            proxy: Arc::new(proxy),
+            closing,
+            drain,
+            connections: AtomicUsize::new(0),
+        };
+        let (stop, stopped) = oneshot::channel();
+        let run = move || runtime.block_on(stopped).unwrap_or(());
+        let thread = std::thread::Builder::new().name(format!("worker-{index}")).spawn(run)?;
+        Ok((Arc::new(worker), WorkerThread { stop, thread }))
+    }
+
+    pub fn load(&self) -> usize {
+        self.connections.load(Ordering::Relaxed)
+    }
+
+    pub fn adopt(self: &Arc<Self>, accepted: Accepted) {
+        self.connections.fetch_add(1, Ordering::Relaxed);
+        CONNECTIONS.inc();
+        let worker = self.clone();
+        self.runtime.spawn(async move {
+            let Accepted { stream, peer, tls, permit } = accepted;
+            let connection = Connection::new(peer.ip().to_canonical());
+            let limits = worker.gateway.catalog.load().clients.clone();
+            // Two tasks, so that the watchdog's timer is not polled each time the socket wakes.
+            let mut serving = tokio::spawn(worker.clone().serve(stream, tls, connection.clone()));
+            tokio::select! {
+                _ = &mut serving => {}
+                () = downstream::overstayed(&connection, &worker.gateway.clock, &limits, worker.drain.clone()) => serving.abort(),
+            }
+            worker.connections.fetch_sub(1, Ordering::Relaxed);
+            CONNECTIONS.dec();
+            drop(permit);
+        });
+    }
+
+    async fn serve(
+        self: Arc<Self>,
+        stream: TcpStream,
+        tls: Option<Arc<SslAcceptor>>,
+        connection: Arc<Connection>,
+    ) -> Option<()> {
+        stream.set_nodelay(true).ok()?;
+        let write_timeout = self.gateway.catalog.load().clients.timeout.0;
+        let socket = Socket::new(
+            tokio::net::TcpStream::from_std(stream).ok()?,
+            connection.clone(),
+            write_timeout,
+        );
+        let stream: Stream = match tls {
+            Some(acceptor) => Box::new(Box::pin(handshake(&acceptor, socket)).await.ok()?),
+            None => Box::new(socket),
+        };
+        Arc::new(OnConnection { proxy: self.proxy.clone(), connection })
+            .process_new(stream, &self.closing)
+            .await
+            .map(drop)
+    }
+}
+
+impl WorkerThread {
+    /// Cancels whatever is still running, which voids its reservations.
+    pub fn stop(self) {
+        let _ = self.stop.send(());
+        let _ = self.thread.join();
+    }
+}
+
+/// The proxy, run so that each call can find its connection. HTTP/2 gives every call its own task.
+struct OnConnection {
+    proxy: Arc<HttpProxy<Proxy>>,
+    connection: Arc<Connection>,
+}
+
+#[async_trait]
+impl HttpServerApp for OnConnection {
+    async fn process_new_http(
+        self: &Arc<Self>,
+        session: ServerSession,
+        closing: &ShutdownWatch,
+    ) -> Option<ReusedHttpStream> {
+        CURRENT.scope(self.connection.clone(), self.proxy.process_new_http(session, closing)).await
+    }
+}

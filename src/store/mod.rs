@@ -1,0 +1,98 @@
+//! What Tollgate keeps for good, behind one interface. Its methods block: no call waits on them.
+
+mod model;
+mod sqlite;
+
+use std::ops::Range;
+use std::path::Path;
+
+pub use model::*;
+pub use sqlite::SqliteStore;
+
+use crate::clock::Timestamp;
+use crate::ids::{AccountId, KeyId};
+use crate::ledger::Charge;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("no such account")]
+    UnknownAccount,
+    #[error("no such key")]
+    UnknownKey,
+    #[error("the account already exists")]
+    AccountExists,
+    #[error("the idempotency key was used for a different request")]
+    IdempotencyConflict,
+    #[error("the account's credits would pass the largest amount")]
+    Overflow,
+    #[error("the store has format {found}, from a newer Tollgate; this one reads up to {known}")]
+    NewerFormat { found: i64, known: i64 },
+    #[error("{0}")]
+    Inconsistent(String),
+    #[error(transparent)]
+    Sqlite(#[from] rusqlite::Error),
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
+
+pub type Result<T> = std::result::Result<T, StoreError>;
+
+pub trait Store: Registry + Books + Reports + Send + Sync {}
+
+impl<T: Registry + Books + Reports + Send + Sync> Store for T {}
+
+/// Accounts and keys. Every write is on disk when it returns.
+pub trait Registry {
+    fn create_account(&self, name: &str, now: Timestamp) -> Result<AccountRow>;
+    fn account(&self, name: &str) -> Result<AccountRow>;
+    fn accounts(&self, page: Page) -> Result<Vec<AccountRow>>;
+    fn create_key(&self, key: &NewKey, now: Timestamp) -> Result<KeyRow>;
+    fn key(&self, id: KeyId) -> Result<KeyRow>;
+    fn keys(&self, account: Option<AccountId>, page: Page) -> Result<Vec<KeyRow>>;
+    fn revoke_key(&self, id: KeyId) -> Result<KeyRow>;
+    /// Visits what changed after `revision`, accounts before keys, and returns the revision now.
+    fn changes(&self, revision: i64, visit: &mut dyn FnMut(Change) -> Result<()>) -> Result<i64>;
+}
+
+/// Budgets, allowances and entries.
+pub trait Books {
+    /// On disk when it returns.
+    fn credit(&self, credit: &Credit, now: Timestamp) -> Result<Credited>;
+    /// Records that `holder` is alive, which also shows that the store can be written.
+    fn heartbeat(&self, holder: Holder, now: Timestamp) -> Result<()>;
+    fn holders(&self) -> Result<Vec<Holder>>;
+    /// Frees a dead holder's allowances. Its journal must have been folded.
+    fn release(&self, holder: Holder) -> Result<()>;
+    /// Answers every ask, in order and in one transaction.
+    fn exchange(&self, holder: Holder, asks: &[Ask]) -> Result<Vec<Grant>>;
+    /// The names of the budgets of which other holders want `holder`'s allowance.
+    fn wanted(&self, holder: Holder) -> Result<Vec<String>>;
+    /// Absorbs the charges that fill `bytes` of a journal. A range is accepted only once.
+    fn fold(
+        &self,
+        holder: Holder,
+        journal: &str,
+        bytes: Range<u64>,
+        charges: &[Charge<'_>],
+    ) -> Result<()>;
+    /// How far a journal has been folded.
+    fn folded(&self, journal: &str) -> Result<Option<u64>>;
+    fn forget_journal(&self, journal: &str) -> Result<()>;
+    /// Puts every earlier write on disk.
+    fn sync(&self) -> Result<()>;
+    /// Rolls one batch of charges older than `cutoff` into their daily totals and drops other
+    /// expired rows. Returns whether more is left to do.
+    fn retire(&self, cutoff: Timestamp, now: Timestamp) -> Result<bool>;
+}
+
+/// Reading the books.
+pub trait Reports {
+    /// Newest first.
+    fn entries(&self, account: AccountId, page: Page) -> Result<Vec<Entry>>;
+    /// By day, account and API.
+    fn usage(&self, filter: &UsageFilter) -> Result<Vec<UsageRow>>;
+    /// Recomputes every balance from its entries, in one snapshot.
+    fn audit(&self) -> Result<Audit>;
+    /// Writes a consistent copy to a new file.
+    fn back_up(&self, destination: &Path) -> Result<()>;
+}

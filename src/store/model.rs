@@ -1,0 +1,171 @@
+//! The values that cross the store's interface.
+
+use std::fmt;
+use std::num::ParseIntError;
+use std::str::FromStr;
+
+use serde::Serialize;
+
+use crate::clock::Timestamp;
+use crate::ids::{AccountId, KeyId};
+use crate::ledger::{BudgetId, Money};
+
+/// One run of one process: what holds allowances and writes a journal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Holder(pub i64);
+
+impl Holder {
+    pub fn random() -> Self {
+        Self(rand::random_range(0..i64::MAX))
+    }
+}
+
+impl fmt::Display for Holder {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{:016x}", self.0)
+    }
+}
+
+impl FromStr for Holder {
+    type Err = ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, ParseIntError> {
+        i64::from_str_radix(text, 16).map(Self)
+    }
+}
+
+/// Up to `limit` rows that follow the row numbered `after`.
+#[derive(Clone, Copy, Debug)]
+pub struct Page {
+    pub after: Option<i64>,
+    pub limit: u32,
+}
+
+#[derive(Clone, Debug)]
+pub struct AccountRow {
+    pub id: AccountId,
+    pub name: String,
+    /// Credits less the charges folded so far.
+    pub balance: Money,
+    pub created_at: Timestamp,
+}
+
+/// All that is kept of a key's text.
+#[derive(Clone, Copy, Debug)]
+pub struct KeyDigest {
+    pub hash: [u8; 32],
+    /// A hash of the key's first characters, which tells a mistyped key from an unknown one.
+    pub prefix: i64,
+}
+
+pub struct NewKey {
+    pub account: AccountId,
+    pub digest: KeyDigest,
+    /// What the key may do, as JSON that the store does not interpret.
+    pub terms: String,
+}
+
+#[derive(Clone, Debug)]
+pub struct KeyRow {
+    pub id: KeyId,
+    pub account: AccountId,
+    pub account_name: String,
+    pub digest: KeyDigest,
+    pub terms: String,
+    pub revoked: bool,
+    pub created_at: Timestamp,
+}
+
+pub enum Change {
+    Account(AccountRow),
+    Key(KeyRow),
+}
+
+pub struct Credit {
+    pub account: AccountId,
+    pub amount: Money,
+    pub request_id: String,
+    pub idempotency_key: Option<String>,
+}
+
+pub struct Credited {
+    pub entry: Entry,
+    /// The idempotency key was known, and `entry` is the one made then.
+    pub replayed: bool,
+}
+
+/// A holder's request to change its allowance of one budget.
+#[derive(Debug)]
+pub struct Ask {
+    pub budget: BudgetId,
+    /// A quota's limit; `None` for a balance.
+    pub limit: Option<i64>,
+    pub give_back: i64,
+    /// What waiting calls lack. If the store has less, other holders are asked to give theirs up.
+    pub need: i64,
+    /// What would last the holder a while; at least `need`.
+    pub want: i64,
+}
+
+impl Ask {
+    /// How much of `free` to grant: half at most, unless calls are waiting for more, so that
+    /// allowances shrink as a budget runs out.
+    pub fn share_of(&self, free: i64) -> i64 {
+        self.want.min(self.need.max(free / 2)).min(free)
+    }
+}
+
+#[derive(Debug)]
+pub struct Grant {
+    pub amount: i64,
+    /// What is left that no one holds.
+    pub in_store: i64,
+    pub with_others: i64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum EntryKind {
+    Credit,
+    Charge,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Entry {
+    pub id: i64,
+    pub at: Timestamp,
+    pub kind: EntryKind,
+    /// Negative for a charge, so that a balance is the sum of its entries.
+    pub amount: Money,
+    pub key: Option<KeyId>,
+    pub api: Option<String>,
+    pub endpoint: Option<String>,
+    pub request_id: String,
+}
+
+pub struct UsageFilter {
+    pub account: Option<AccountId>,
+    pub api: Option<String>,
+    /// The first and last day, both included.
+    pub from: Timestamp,
+    pub to: Timestamp,
+    pub page: Page,
+}
+
+#[derive(Debug, Serialize)]
+pub struct UsageRow {
+    #[serde(skip)]
+    pub id: i64,
+    pub day: jiff::civil::Date,
+    pub account: String,
+    pub api: String,
+    pub calls: i64,
+    pub amount: Money,
+}
+
+#[derive(Debug, Default)]
+pub struct Audit {
+    pub accounts: u64,
+    pub entries: u64,
+    pub faults: Vec<String>,
+}

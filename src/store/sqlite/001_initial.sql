@@ -1,0 +1,97 @@
+-- Amounts are integers of 10^-7. Times are milliseconds since the Unix epoch.
+
+CREATE TABLE counters (
+    name  TEXT PRIMARY KEY,
+    value INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;
+
+-- `revision` orders changes to accounts and keys, so that each process can follow them.
+-- `retired` is the last entry that retention has looked at.
+INSERT INTO counters VALUES ('revision', 0), ('retired', 0), ('syncs', 0);
+
+CREATE TABLE accounts (
+    id         INTEGER PRIMARY KEY,
+    name       TEXT NOT NULL UNIQUE,
+    -- The name of the account's balance in `budgets`.
+    balance    TEXT NOT NULL,
+    created_at INTEGER NOT NULL,
+    revision   INTEGER NOT NULL
+) STRICT;
+CREATE INDEX accounts_by_revision ON accounts (revision);
+
+CREATE TABLE keys (
+    id         INTEGER PRIMARY KEY,
+    account    INTEGER NOT NULL REFERENCES accounts,
+    hash       BLOB NOT NULL UNIQUE,
+    prefix     INTEGER NOT NULL,
+    terms      TEXT NOT NULL,
+    revoked    INTEGER NOT NULL DEFAULT 0,
+    created_at INTEGER NOT NULL,
+    revision   INTEGER NOT NULL
+) STRICT;
+CREATE INDEX keys_by_account ON keys (account);
+CREATE INDEX keys_by_revision ON keys (revision);
+
+-- Balances and quotas. A quota's ceiling comes from its plan, so only a balance has `credited`.
+CREATE TABLE budgets (
+    name     TEXT PRIMARY KEY,
+    credited INTEGER NOT NULL DEFAULT 0,
+    spent    INTEGER NOT NULL DEFAULT 0,
+    ends_at  INTEGER
+) STRICT, WITHOUT ROWID;
+CREATE INDEX budgets_by_end ON budgets (ends_at) WHERE ends_at IS NOT NULL;
+
+CREATE TABLE holders (
+    id      INTEGER PRIMARY KEY,
+    seen_at INTEGER NOT NULL
+) STRICT;
+
+-- What a holder has checked out and not yet accounted for with a folded charge.
+CREATE TABLE allowances (
+    budget TEXT NOT NULL,
+    holder INTEGER NOT NULL,
+    amount INTEGER NOT NULL,
+    wanted INTEGER NOT NULL DEFAULT 0,
+    PRIMARY KEY (budget, holder)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX allowances_wanted ON allowances (holder) WHERE wanted;
+
+CREATE TABLE journals (
+    name   TEXT PRIMARY KEY,
+    folded INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;
+
+-- A credit is positive and a charge negative.
+CREATE TABLE entries (
+    id         INTEGER PRIMARY KEY AUTOINCREMENT,
+    at         INTEGER NOT NULL,
+    account    INTEGER NOT NULL,
+    amount     INTEGER NOT NULL,
+    key        INTEGER,
+    api        TEXT,
+    endpoint   TEXT,
+    request_id TEXT NOT NULL
+) STRICT;
+CREATE INDEX entries_by_account ON entries (account);
+
+-- `retired` is the part of `amount` whose entries retention has deleted.
+CREATE TABLE usage (
+    id      INTEGER PRIMARY KEY,
+    account INTEGER NOT NULL,
+    day     INTEGER NOT NULL,
+    api     TEXT NOT NULL,
+    calls   INTEGER NOT NULL,
+    amount  INTEGER NOT NULL,
+    retired INTEGER NOT NULL DEFAULT 0,
+    UNIQUE (account, day, api)
+) STRICT;
+
+CREATE TABLE idempotency (
+    account     INTEGER NOT NULL,
+    key         TEXT NOT NULL,
+    fingerprint TEXT NOT NULL,
+    entry       INTEGER NOT NULL,
+    expires_at  INTEGER NOT NULL,
+    PRIMARY KEY (account, key)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX idempotency_by_expiry ON idempotency (expires_at);

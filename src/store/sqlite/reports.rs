@@ -1,0 +1,110 @@
+//! Entries, usage, the audit and backups.
+
+use std::fs::File;
+use std::path::Path;
+
+use rusqlite::{Connection, Row};
+
+use super::{SqliteStore, Statements};
+use crate::clock::Timestamp;
+use crate::ids::{AccountId, KeyId};
+use crate::ledger::Money;
+use crate::store::{
+    Audit, Entry, EntryKind, Page, Reports, Result, StoreError, UsageFilter, UsageRow,
+};
+
+const ENTRIES: &str = "SELECT id, at, amount, key, api, endpoint, request_id FROM entries";
+
+impl Reports for SqliteStore {
+    fn entries(&self, account: AccountId, page: Page) -> Result<Vec<Entry>> {
+        let sql = format!("{ENTRIES} WHERE account = ? AND id < ? ORDER BY id DESC LIMIT ?");
+        self.read(|db| {
+            db.all(&sql, (account.0, page.after.unwrap_or(i64::MAX), page.limit), entry_row)
+        })
+    }
+
+    fn usage(&self, filter: &UsageFilter) -> Result<Vec<UsageRow>> {
+        let owned = if filter.account.is_some() { "u.account = ?1" } else { "?1 IS NULL" };
+        let sql = format!(
+            "SELECT u.id, u.day, a.name, u.api, u.calls, u.amount
+             FROM usage u JOIN accounts a ON a.id = u.account
+             WHERE {owned} AND (?2 IS NULL OR u.api = ?2) AND u.day BETWEEN ?3 AND ?4 AND u.id > ?5
+             ORDER BY u.id LIMIT ?6"
+        );
+        let UsageFilter { account, api, from, to, page } = filter;
+        let params =
+            (account.map(|id| id.0), api, from.0, to.0, page.after.unwrap_or(0), page.limit);
+        self.read(|db| db.all(&sql, params, usage_row))
+    }
+
+    fn audit(&self) -> Result<Audit> {
+        self.read(|db| {
+            let mut audit = Audit::default();
+            let mut accounts = db.prepare(
+                "SELECT a.name, coalesce(b.credited - b.spent, 0), coalesce(e.count, 0),
+                    coalesce(e.sum, 0) - (SELECT coalesce(sum(retired), 0) FROM usage WHERE account = a.id),
+                    (SELECT coalesce(sum(amount), 0) FROM allowances WHERE budget = a.balance)
+                 FROM accounts a LEFT JOIN budgets b ON b.name = a.balance
+                 LEFT JOIN (SELECT account, count(*) AS count, sum(amount) AS sum FROM entries GROUP BY account) e
+                    ON e.account = a.id",
+            )?;
+            for row in accounts.query_map([], |row| row.try_into())? {
+                let (name, balance, entries, sum, held): (String, i64, i64, i64, i64) = row?;
+                let [balance, sum, held] = [balance, sum, held].map(Money::from_units);
+                audit.accounts += 1;
+                audit.entries += entries.unsigned_abs();
+                if balance != sum {
+                    audit.faults.push(format!("{name}: the balance is {balance} but its entries sum to {sum}"));
+                } else if balance < held {
+                    audit.faults.push(format!("{name}: the balance is {balance} with {held} checked out"));
+                }
+            }
+            Ok(audit)
+        })
+    }
+
+    fn back_up(&self, destination: &Path) -> Result<()> {
+        copy(&self.reader()?, destination)
+    }
+}
+
+/// The copy gets its name only once it is whole and on disk, and never replaces a file.
+pub fn copy(source: &Connection, destination: &Path) -> Result<()> {
+    let destination = std::path::absolute(destination)?;
+    let folder = destination.parent().unwrap_or(Path::new("/"));
+    let partial = tempfile::NamedTempFile::new_in(folder)?;
+    source.execute("VACUUM INTO ?", [partial.path().to_string_lossy()])?;
+    partial.as_file().sync_all()?;
+    partial.persist_noclobber(&destination).map_err(|failed| failed.error)?;
+    Ok(File::open(folder)?.sync_all()?)
+}
+
+pub fn entry(db: &Connection, id: i64) -> Result<Entry> {
+    db.first(&format!("{ENTRIES} WHERE id = ?"), [id], entry_row)?
+        .ok_or_else(|| StoreError::Inconsistent(format!("entry {id} is missing")))
+}
+
+fn entry_row(row: &Row<'_>) -> rusqlite::Result<Entry> {
+    let api: Option<String> = row.get(4)?;
+    Ok(Entry {
+        id: row.get(0)?,
+        at: Timestamp(row.get(1)?),
+        kind: if api.is_some() { EntryKind::Charge } else { EntryKind::Credit },
+        amount: Money::from_units(row.get(2)?),
+        key: row.get::<_, Option<i64>>(3)?.map(KeyId),
+        api,
+        endpoint: row.get(5)?,
+        request_id: row.get(6)?,
+    })
+}
+
+fn usage_row(row: &Row<'_>) -> rusqlite::Result<UsageRow> {
+    Ok(UsageRow {
+        id: row.get(0)?,
+        day: Timestamp(row.get(1)?).date(),
+        account: row.get(2)?,
+        api: row.get(3)?,
+        calls: row.get(4)?,
+        amount: Money::from_units(row.get(5)?),
+    })
+}

@@ -1,0 +1,48 @@
+//! Keeping the file bounded: old charges live on only in their daily totals.
+
+use std::time::Duration;
+
+use rusqlite::Connection;
+
+use super::Statements;
+use crate::clock::Timestamp;
+use crate::store::Result;
+
+/// Small enough that a checkout waiting behind a batch is not noticed.
+const BATCH_ROWS: i64 = 2000;
+/// A call reserved in one window can settle long after that window has ended.
+const ENDED_BUDGET_KEPT: Duration = Duration::from_hours(48);
+
+pub fn retire(db: &Connection, cutoff: Timestamp, now: Timestamp) -> Result<bool> {
+    let charges = retire_charges(db, cutoff)?;
+    let budgets = db.run(
+        "DELETE FROM budgets WHERE name IN (SELECT name FROM budgets WHERE ends_at < ? LIMIT ?)",
+        (now.before(ENDED_BUDGET_KEPT).0, BATCH_ROWS),
+    )?;
+    let keys = db.run(
+        "DELETE FROM idempotency WHERE (account, key) IN
+         (SELECT account, key FROM idempotency WHERE expires_at < ? LIMIT ?)",
+        (now.0, BATCH_ROWS),
+    )?;
+    Ok(charges + budgets + keys > 0)
+}
+
+/// Entries are in order of time to within moments, so the old ones are a run at the start.
+/// Credits stay: they are few, and each one is somebody's payment.
+fn retire_charges(db: &Connection, cutoff: Timestamp) -> Result<usize> {
+    let after = db.number("SELECT value FROM counters WHERE name = 'retired'", [])?;
+    let sql = "SELECT id, at FROM entries WHERE id > ? ORDER BY id LIMIT ?";
+    let oldest: Vec<(i64, i64)> = db.all(sql, (after, BATCH_ROWS), |row| row.try_into())?;
+    let expired = oldest.iter().take_while(|(_, at)| *at < cutoff.0).count();
+    let Some((last, _)) = oldest[..expired].last() else { return Ok(0) };
+    db.run(
+        "UPDATE usage SET retired = retired - old.amount
+         FROM (SELECT account, at - at % 86400000 AS day, api, sum(amount) AS amount FROM entries
+               WHERE id > ? AND id <= ? AND api IS NOT NULL GROUP BY 1, 2, 3) AS old
+         WHERE (usage.account, usage.day, usage.api) = (old.account, old.day, old.api)",
+        (after, last),
+    )?;
+    db.run("DELETE FROM entries WHERE id > ? AND id <= ? AND api IS NOT NULL", (after, last))?;
+    db.run("UPDATE counters SET value = ? WHERE name = 'retired'", [last])?;
+    Ok(expired)
+}

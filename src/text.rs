@@ -1,0 +1,23 @@
+//! Decoding the files that people write by hand or save from other programs.
+
+/// Where the bytes stop being text.
+#[derive(Debug, thiserror::Error)]
+#[error("the file is not UTF-8, or UTF-16 with a byte-order mark; save it as UTF-8")]
+pub struct NotText {
+    pub line: usize,
+}
+
+/// Follows a byte-order mark, and turns every kind of line ending into `\n`.
+pub fn decode(bytes: &[u8]) -> Result<String, NotText> {
+    let (text, _, malformed) = encoding_rs::UTF_8.decode(bytes);
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    match text.find(|c| c == '\0' || (malformed && c == char::REPLACEMENT_CHARACTER)) {
+        Some(offset) => Err(NotText { line: line_at(&text, offset) }),
+        None => Ok(text),
+    }
+}
+
+/// The number, from 1, of the line that holds the byte at `offset`.
+pub fn line_at(text: &str, offset: usize) -> usize {
+    text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1
+}

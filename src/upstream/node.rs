@@ -1,0 +1,113 @@
+//! One checked address of one target, and what is known of its health.
+
+use std::hash::BuildHasher;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use openssl::ssl::SslRef;
+use pingora::protocols::Digest;
+use pingora::upstreams::peer::{HttpPeer, HttpUpstreamRequestPolicy};
+
+use super::breaker::Breaker;
+use super::{Target, UpstreamSettings};
+use crate::clock::millis;
+
+/// How long an origin that closed a connection under a call is not trusted with POSTs on old ones.
+const DISTRUST: Duration = Duration::from_mins(10);
+
+pub struct Node {
+    pub target: Target,
+    pub address: SocketAddr,
+    pub breaker: Breaker,
+    pub healthy: AtomicBool,
+    peer: HttpPeer,
+    distrusted_until_ms: AtomicU64,
+}
+
+/// Marks a TLS connection whose certificate names the IP address that was asked for.
+struct AddressVerified;
+
+impl Node {
+    pub fn new(target: &Target, address: SocketAddr, settings: &UpstreamSettings) -> Self {
+        let sni =
+            if target.tls { target.host.trim_end_matches('.').to_owned() } else { String::new() };
+        let mut peer = HttpPeer::new(address, target.tls, sni);
+        // The pool ignores trust roots and idle times, so APIs that differ in them must not share it.
+        let roots: Vec<_> =
+            settings.ca.iter().flat_map(|ca| ca.iter()).map(|it| it.to_der().ok()).collect();
+        peer.group_key =
+            foldhash::quality::FixedState::default().hash_one((roots, settings.keepalive));
+
+        let options = &mut peer.options;
+        options.ca = settings.ca.clone();
+        options.total_connection_timeout = Some(settings.connect_timeout);
+        options.read_timeout = Some(settings.timeout);
+        options.write_timeout = Some(settings.timeout);
+        options.idle_timeout = Some(settings.keepalive);
+        if !settings.websocket {
+            options.http_upstream_request_policy = HttpUpstreamRequestPolicy::deny_upgrades();
+        }
+        if let Some(ip) = target.ip().filter(|_| target.tls) {
+            // Pingora matches only DNS names, so `is_verified` stands in for its check.
+            options.verify_hostname = false;
+            options.upstream_tls_handshake_complete_hook = Some(Arc::new(move |ssl| {
+                names_address(ssl, ip).then(|| Arc::new(AddressVerified) as _)
+            }));
+        }
+        Self {
+            target: target.clone(),
+            address,
+            breaker: Breaker::new(settings.breaker),
+            healthy: AtomicBool::new(true),
+            peer,
+            distrusted_until_ms: AtomicU64::new(0),
+        }
+    }
+
+    /// With `fresh`, the peer belongs to a pool that is always empty.
+    pub fn peer(&self, fresh: bool) -> Box<HttpPeer> {
+        let mut peer = Box::new(self.peer.clone());
+        if fresh {
+            peer.group_key = !peer.group_key;
+        }
+        peer
+    }
+
+    /// Whether the connection's certificate is for this target. Ask before sending anything.
+    pub fn is_verified(&self, connection: Option<&Digest>) -> bool {
+        let tls = connection.and_then(|digest| digest.ssl_digest.as_ref());
+        self.peer.options.verify_hostname
+            || tls.is_some_and(|tls| tls.extension.get::<AddressVerified>().is_some())
+    }
+
+    /// The origin closed a kept connection just as a call was sent on it.
+    pub fn closed_early(&self, now: Duration) {
+        self.distrusted_until_ms.store(millis(now + DISTRUST), Relaxed);
+    }
+
+    pub fn closes_early(&self, now: Duration) -> bool {
+        millis(now) < self.distrusted_until_ms.load(Relaxed)
+    }
+
+    pub fn is_healthy(&self) -> bool {
+        self.healthy.load(Relaxed)
+    }
+
+    pub fn state(&self) -> &'static str {
+        match (self.is_healthy(), self.breaker.is_open()) {
+            (false, _) => "unhealthy",
+            (true, true) => "tripped",
+            (true, false) => "up",
+        }
+    }
+}
+
+fn names_address(ssl: &SslRef, address: IpAddr) -> bool {
+    let names = ssl.peer_certificate().and_then(|certificate| certificate.subject_alt_names());
+    names.iter().flatten().filter_map(|name| name.ipaddress()).any(|octets| match address {
+        IpAddr::V4(address) => octets == address.octets(),
+        IpAddr::V6(address) => octets == address.octets(),
+    })
+}

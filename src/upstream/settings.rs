@@ -1,0 +1,69 @@
+//! How to reach an API's upstream, with the defaults filled in.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use openssl::x509::X509;
+
+use super::Target;
+use crate::config::{
+    ApiConfig, BreakerConfig, ConfigError, HealthCheckConfig, Source, Span, UpstreamsConfig,
+};
+
+pub const RETRIES_MAX: u8 = 8;
+
+#[derive(Debug, PartialEq)]
+pub struct UpstreamSettings {
+    pub api: Box<str>,
+    pub targets: Vec<Target>,
+    pub shared: UpstreamsConfig,
+    /// Trusted in place of the system's roots.
+    pub ca: Option<Arc<Box<[X509]>>>,
+    pub timeout: Duration,
+    pub connect_timeout: Duration,
+    /// How long an idle connection is kept. The default is below that of the common servers.
+    pub keepalive: Duration,
+    pub retries: u8,
+    pub max_in_flight: Option<u32>,
+    pub websocket: bool,
+    pub breaker: BreakerConfig,
+    pub health_check: Option<HealthCheckConfig>,
+}
+
+impl UpstreamSettings {
+    pub fn build(
+        id: &str,
+        api: &ApiConfig,
+        shared: &UpstreamsConfig,
+        source: &Source,
+    ) -> Result<Self, ConfigError> {
+        if let Some(retries) =
+            api.retries.as_ref().filter(|retries| *retries.get_ref() > RETRIES_MAX)
+        {
+            return Err(source.error(retries.span(), format!("`retries` is at most {RETRIES_MAX}")));
+        }
+        let ca = api.ca.as_ref().map(|file| source.certificates(file)).transpose()?;
+        let timeout = api.timeout.unwrap_or(Span::seconds(30)).0;
+        let targets: Vec<_> = api.upstream.0.iter().map(|target| target.0.clone()).collect();
+        Ok(Self {
+            api: id.into(),
+            // With one target a check could only turn a 502 into a 503, which the breaker does.
+            health_check: api
+                .health_check
+                .clone()
+                .or_else(|| (targets.len() > 1).then(Default::default)),
+            targets,
+            shared: shared.clone(),
+            ca: ca.map(|certificates| Arc::new(certificates.into())),
+            timeout,
+            connect_timeout: api
+                .connect_timeout
+                .map_or(timeout.min(Duration::from_secs(5)), |span| span.0),
+            keepalive: api.keepalive.unwrap_or(Span::seconds(1)).0,
+            retries: api.retries.as_ref().map_or(2, |retries| *retries.get_ref()),
+            max_in_flight: api.max_in_flight.map(Into::into),
+            websocket: api.websocket,
+            breaker: api.breaker,
+        })
+    }
+}
