@@ -105,7 +105,9 @@ impl Source {
     fn prepare(&self, value: &mut Spanned<DeValue<'_>>) -> Result<(), ConfigError> {
         let span = value.span();
         let text = match value.get_mut() {
-            DeValue::String(text) => expand(text).map_err(|cause| self.error(span, cause))?,
+            DeValue::String(text) => {
+                expand(text, |name| self.variable(name)).map_err(|cause| self.error(span, cause))?
+            }
             DeValue::Float(decimal) => decimal.as_str().replace('_', ""),
             DeValue::Array(items) => {
                 return items.iter_mut().try_for_each(|item| self.prepare(item));
@@ -118,10 +120,34 @@ impl Source {
         *value.get_mut() = DeValue::String(text.into());
         Ok(())
     }
+
+    /// From the environment, or else from the `NAME=value` lines of the `.env` file beside this one.
+    fn variable(&self, name: &str) -> Result<String, String> {
+        std::env::var(name).or_else(|_| {
+            let path = self.path.with_extension("env");
+            let unset = |why| format!("the environment variable {name} is not set{why}");
+            let bytes = std::fs::read(&path).map_err(|error| match error.kind() {
+                std::io::ErrorKind::NotFound => unset(String::new()),
+                _ => unset(format!(", and {} cannot be read: {error}", path.display())),
+            })?;
+            let lines =
+                text::decode(&bytes).map_err(|error| format!("{}: {error}", path.display()))?;
+            let mut pairs = lines
+                .lines()
+                .rev()
+                .filter_map(|line| line.trim_start_matches("export ").split_once('='));
+            let value = pairs.find(|(key, _)| key.trim() == name).map(|(_, value)| value.trim());
+            let value = value.ok_or_else(|| unset(format!(", nor is it in {}", path.display())))?;
+            let unquoted = ['"', '\'']
+                .iter()
+                .find_map(|&quote| value.strip_prefix(quote)?.strip_suffix(quote));
+            Ok(unquoted.unwrap_or(value).to_owned())
+        })
+    }
 }
 
 /// `$${` stands for a literal `${`.
-fn expand(text: &str) -> Result<String, String> {
+fn expand(text: &str, variable: impl Fn(&str) -> Result<String, String>) -> Result<String, String> {
     let (mut expanded, mut rest) = (String::new(), text);
     while let Some((before, after)) = rest.split_once("${") {
         expanded.push_str(before);
@@ -134,8 +160,7 @@ fn expand(text: &str) -> Result<String, String> {
         let reference = after.split_once('}').filter(|(name, _)| !name.is_empty() && is_name(name));
         let (name, after) =
             reference.ok_or("`${` must be followed by a variable's name and `}`")?;
-        expanded += &std::env::var(name)
-            .map_err(|_| format!("the environment variable {name} is not set"))?;
+        expanded += &variable(name)?;
         rest = after;
     }
     Ok(expanded + rest)

@@ -28,6 +28,8 @@ struct State {
     surplus: i64,
     /// The sum of what waiting calls ask for.
     awaited: i64,
+    /// The smallest claim that has come up short since the last checkout.
+    shortest: Option<i64>,
     limit: Option<i64>,
     /// The size of the next checkout.
     batch: i64,
@@ -80,7 +82,11 @@ impl Allowance {
         };
         match state.outside {
             Some(outside) if reachable(outside) < claim.amount => Take::Exhausted,
-            _ => Take::Short { refill: state.enqueue(floor) },
+            _ => {
+                state.shortest =
+                    Some(state.shortest.map_or(claim.amount, |it| it.min(claim.amount)));
+                Take::Short { refill: state.enqueue(floor) }
+            }
         }
     }
 
@@ -111,8 +117,7 @@ impl Allowance {
     /// Whether the last checkout came up short because another process holds the rest.
     pub fn lacks_what_others_hold(&self, amount: i64) -> bool {
         let state = self.state.lock();
-        state.available < amount
-            && state.outside.is_some_and(|it| it.in_store == 0 && it.with_others > 0)
+        state.outside.is_some_and(|it| state.available + it.in_store < amount && it.with_others > 0)
     }
 
     /// The budget has grown, so what the store last said of it no longer holds.
@@ -138,16 +143,17 @@ impl Allowance {
     /// Starts an exchange with the store, which [`Self::answer`] must end.
     pub fn ask(&self, now: Duration) -> (Ask, u64) {
         let mut state = self.state.lock();
-        let need = (state.awaited - state.available).max(0);
-        let mut want = need;
+        let (mut least, mut need, mut want) = (0, 0, 0);
         if state.queued {
-            want = want.max(state.batch);
+            least = state.shortest.take().map_or(0, |claim| claim - state.available);
+            need = (state.awaited - state.available).max(least).max(0);
+            want = need.max(state.batch);
             let hurried = now.saturating_sub(state.last_checkout) < BATCH_PACE;
             state.batch = if hurried { state.batch.saturating_mul(2) } else { state.batch / 2 };
             state.last_checkout = now;
         }
         let (budget, limit, give_back) = (self.budget.clone(), state.limit, state.surplus);
-        (Ask { budget, limit, give_back, need, want }, state.epoch)
+        (Ask { budget, limit, give_back, least, need, want }, state.epoch)
     }
 
     /// `grant` is `None` when the store failed and nothing moved.

@@ -1,1 +1,172 @@
+//! The ledger, on a real store and journal, against a model that is just two numbers per account.
 
+use std::path::Path;
+
+use proptest::prelude::*;
+
+use super::*;
+use crate::clock::Timestamp;
+use crate::store::{Books, Credit, Registry, Reports, SqliteStore};
+
+const ACCOUNTS: [&str; 2] = ["a", "b"];
+
+#[derive(Clone, Debug)]
+enum Step {
+    Credit {
+        account: usize,
+        amount: i64,
+    },
+    Reserve {
+        account: usize,
+        amount: i64,
+    },
+    Settle(prop::sample::Index),
+    Void(prop::sample::Index),
+    /// Long enough for idle allowances to go back to the store.
+    Idle,
+    Restart,
+    /// Carries on from the files as they are, as after `kill -9`.
+    Crash,
+}
+
+fn steps() -> impl Strategy<Value = Vec<Step>> {
+    let account = || 0..ACCOUNTS.len();
+    let step = prop_oneof![
+        3 => (account(), 1..60i64).prop_map(|(account, amount)| Step::Credit { account, amount }),
+        12 => (account(), 1..20i64).prop_map(|(account, amount)| Step::Reserve { account, amount }),
+        7 => any::<prop::sample::Index>().prop_map(Step::Settle),
+        3 => any::<prop::sample::Index>().prop_map(Step::Void),
+        1 => Just(Step::Idle),
+        1 => Just(Step::Restart),
+        1 => Just(Step::Crash),
+    ];
+    prop::collection::vec(step, 1..60)
+}
+
+struct Process {
+    store: Arc<SqliteStore>,
+    ledger: Arc<Ledger>,
+    bookkeeping: Bookkeeping,
+    open: Vec<(usize, i64, Reservation)>,
+    folder: tempfile::TempDir,
+}
+
+impl Process {
+    fn start(folder: tempfile::TempDir) -> Self {
+        let store = Arc::new(SqliteStore::open(folder.path()).unwrap());
+        let (ledger, bookkeeping) =
+            Ledger::open(folder.path(), store.clone(), Arc::default(), 2, SyncPolicy::Interval)
+                .unwrap();
+        Self { store, ledger, bookkeeping, open: Vec::new(), folder }
+    }
+
+    fn stop(self) -> tempfile::TempDir {
+        drop(self.open);
+        self.bookkeeping.close().unwrap();
+        self.folder
+    }
+
+    /// The store is copied first, so that the journal's copy is never behind it.
+    fn image(&self) -> tempfile::TempDir {
+        let image = tempfile::tempdir().unwrap();
+        self.store.back_up(&SqliteStore::path_in(image.path())).unwrap();
+        copy_folder(&self.folder.path().join("journal"), &image.path().join("journal"));
+        image
+    }
+}
+
+fn copy_folder(from: &Path, to: &Path) {
+    std::fs::create_dir(to).unwrap();
+    for file in std::fs::read_dir(from).unwrap().map(Result::unwrap) {
+        std::fs::copy(file.path(), to.join(file.file_name())).unwrap();
+    }
+}
+
+async fn follow(steps: Vec<Step>) {
+    let mut process = Process::start(tempfile::tempdir().unwrap());
+    let ids = ACCOUNTS.map(|name| process.store.create_account(name, Timestamp(0)).unwrap().id);
+    let mut balances = [0; ACCOUNTS.len()];
+    for step in steps {
+        let reserved =
+            |wanted| process.open.iter().filter(|it| it.0 == wanted).map(|it| it.1).sum::<i64>();
+        match step {
+            Step::Credit { account, amount } => {
+                let credit = Credit {
+                    account: ids[account],
+                    amount: Money::from_units(amount),
+                    request_id: String::new(),
+                    idempotency_key: None,
+                };
+                process.store.credit(&credit, Timestamp(0)).unwrap();
+                process.ledger.credited(ids[account]);
+                balances[account] += amount;
+            }
+            Step::Reserve { account, amount } => {
+                assert_eq!(process.ledger.reserved(ids[account]).units(), reserved(account));
+                let affordable = balances[account] - reserved(account) >= amount;
+                let outcome = process
+                    .ledger
+                    .reserve(&[Claim {
+                        budget: BudgetId::balance(ids[account]),
+                        limit: None,
+                        amount,
+                    }])
+                    .await;
+                assert_eq!(
+                    outcome.as_ref().err(),
+                    (!affordable).then_some(&LedgerError::Exhausted(0))
+                );
+                process.open.extend(outcome.map(|reservation| (account, amount, reservation)));
+            }
+            Step::Settle(which) if !process.open.is_empty() => {
+                let (account, amount, reservation) =
+                    process.open.remove(which.index(process.open.len()));
+                let purchase = Purchase {
+                    at: Timestamp(0),
+                    account: ids[account],
+                    key: None,
+                    api: "api",
+                    endpoint: "default",
+                    request_id: "",
+                };
+                assert_eq!(
+                    reservation
+                        .settle(process.ledger.lane(which.index(2)), purchase)
+                        .unwrap()
+                        .amount
+                        .units(),
+                    amount
+                );
+                balances[account] -= amount;
+            }
+            Step::Void(which) if !process.open.is_empty() => {
+                drop(process.open.remove(which.index(process.open.len())))
+            }
+            Step::Settle(_) | Step::Void(_) => {}
+            Step::Idle => {
+                for _ in 0..2 {
+                    process.ledger.clock.advance(Duration::from_mins(1));
+                    process.ledger.flush().await.unwrap();
+                }
+            }
+            Step::Restart => process = Process::start(process.stop()),
+            Step::Crash => {
+                let image = process.image();
+                std::mem::replace(&mut process, Process::start(image)).stop();
+            }
+        }
+    }
+    process.ledger.flush().await.unwrap();
+    assert_eq!(ACCOUNTS.map(|name| process.store.account(name).unwrap().balance.units()), balances);
+    assert_eq!(process.store.audit().unwrap().faults, [""; 0]);
+    process.stop();
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(48))]
+
+    #[test]
+    fn the_ledger_agrees_with_a_simple_model(steps in steps()) {
+        tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap().block_on(follow(steps));
+    }
+}

@@ -6,33 +6,51 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use crate::gateway::Gateway;
+use crate::store::StoreError;
 
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(100);
 const RETENTION_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Picks up keys, revocations and credits that another process made.
 pub async fn follow_store(gateway: Arc<Gateway>) {
-    let mut was_failing = false;
+    let mut complaint = Complaint::about("cannot read changes from the store");
     loop {
         sleep(FOLLOW_INTERVAL).await;
-        let failure = gateway.off_thread(Gateway::follow_store).await.err();
-        if let Some(error) = failure.as_ref().filter(|_| !was_failing) {
-            tracing::error!(%error, "cannot read changes from the store");
-        }
-        was_failing = failure.is_some();
+        complaint.check(gateway.off_thread(Gateway::follow_store).await);
     }
 }
 
 /// Little and often, so that old entries leave at the pace at which they came.
 pub async fn retire_old_entries(gateway: Arc<Gateway>, retention: Duration) {
+    let mut complaint = Complaint::about("cannot retire old entries");
     loop {
         let now = gateway.clock.now();
-        // The bookkeeper reports a store that cannot be written.
         let more = gateway
             .off_thread(move |gateway| gateway.store.retire(now.before(retention), now))
             .await;
-        if !more.unwrap_or(false) {
+        if complaint.check(more) != Some(true) {
             sleep(RETENTION_INTERVAL).await;
         }
+    }
+}
+
+/// Logs the first of a run of failures.
+struct Complaint {
+    message: &'static str,
+    failing: bool,
+}
+
+impl Complaint {
+    fn about(message: &'static str) -> Self {
+        Self { message, failing: false }
+    }
+
+    fn check<T>(&mut self, result: Result<T, StoreError>) -> Option<T> {
+        if let (false, Err(error)) =
+            (std::mem::replace(&mut self.failing, result.is_err()), &result)
+        {
+            tracing::error!(%error, "{}", self.message);
+        }
+        result.ok()
     }
 }

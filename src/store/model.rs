@@ -101,6 +101,8 @@ pub struct Ask {
     /// A quota's limit; `None` for a balance.
     pub limit: Option<i64>,
     pub give_back: i64,
+    /// Less than this would serve no waiting call. Two holders must not each sit on half a price.
+    pub least: i64,
     /// What waiting calls lack. If the store has less, other holders are asked to give theirs up.
     pub need: i64,
     /// What would last the holder a while; at least `need`.
@@ -111,7 +113,7 @@ impl Ask {
     /// How much of `free` to grant: half at most, unless calls are waiting for more, so that
     /// allowances shrink as a budget runs out.
     pub fn share_of(&self, free: i64) -> i64 {
-        self.want.min(self.need.max(free / 2)).min(free)
+        if free < self.least { 0 } else { self.want.min(self.need.max(free / 2)).min(free) }
     }
 }
 

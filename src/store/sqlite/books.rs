@@ -128,8 +128,11 @@ fn exchange(db: &Connection, holder: Holder, ask: &Ask) -> Result<Grant> {
     let free = (ask.limit.unwrap_or(credited) - spent - kept - with_others).max(0);
     let amount = ask.share_of(free);
     if kept + amount > 0 {
-        let sql = "INSERT OR REPLACE INTO allowances (budget, holder, amount) VALUES (?, ?, ?)";
-        db.run(sql, (&name, holder.0, kept + amount))?;
+        db.run(
+            "INSERT INTO allowances (budget, holder, amount) VALUES (?1, ?2, ?3)
+             ON CONFLICT DO UPDATE SET amount = ?3, wanted = wanted AND NOT ?4",
+            (&name, holder.0, kept + amount, ask.give_back > 0 || ask.want == 0),
+        )?;
     } else {
         db.run("DELETE FROM allowances WHERE budget = ? AND holder = ?", (&name, holder.0))?;
     }

@@ -27,22 +27,25 @@ pub fn retire(db: &Connection, cutoff: Timestamp, now: Timestamp) -> Result<bool
     Ok(charges + budgets + keys > 0)
 }
 
-/// Entries are in order of time to within moments, so the old ones are a run at the start.
+/// Entries are nearly in order of time, so the old ones are found at the start with no index.
 /// Credits stay: they are few, and each one is somebody's payment.
 fn retire_charges(db: &Connection, cutoff: Timestamp) -> Result<usize> {
     let after = db.number("SELECT value FROM counters WHERE name = 'retired'", [])?;
     let sql = "SELECT id, at FROM entries WHERE id > ? ORDER BY id LIMIT ?";
     let oldest: Vec<(i64, i64)> = db.all(sql, (after, BATCH_ROWS), |row| row.try_into())?;
-    let expired = oldest.iter().take_while(|(_, at)| *at < cutoff.0).count();
-    let Some((last, _)) = oldest[..expired].last() else { return Ok(0) };
-    db.run(
+    let is_old = |(_, at): &&(i64, i64)| *at < cutoff.0;
+    let Some((last, _)) = oldest.iter().rfind(is_old) else { return Ok(0) };
+    let old_charges = "entries WHERE id > ? AND id <= ? AND at < ? AND api IS NOT NULL";
+    let roll_up = format!(
         "UPDATE usage SET retired = retired - old.amount
-         FROM (SELECT account, at - at % 86400000 AS day, api, sum(amount) AS amount FROM entries
-               WHERE id > ? AND id <= ? AND api IS NOT NULL GROUP BY 1, 2, 3) AS old
-         WHERE (usage.account, usage.day, usage.api) = (old.account, old.day, old.api)",
-        (after, last),
-    )?;
-    db.run("DELETE FROM entries WHERE id > ? AND id <= ? AND api IS NOT NULL", (after, last))?;
-    db.run("UPDATE counters SET value = ? WHERE name = 'retired'", [last])?;
-    Ok(expired)
+         FROM (SELECT account, at - at % 86400000 AS day, api, sum(amount) AS amount
+               FROM {old_charges} GROUP BY 1, 2, 3) AS old
+         WHERE (usage.account, usage.day, usage.api) = (old.account, old.day, old.api)"
+    );
+    db.run(&roll_up, (after, last, cutoff.0))?;
+    let deleted = db.run(&format!("DELETE FROM {old_charges}"), (after, last, cutoff.0))?;
+    if let Some((passed, _)) = oldest.iter().take_while(is_old).last() {
+        db.run("UPDATE counters SET value = ? WHERE name = 'retired'", [passed])?;
+    }
+    Ok(deleted)
 }

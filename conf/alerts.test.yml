@@ -1,0 +1,82 @@
+# promtool test rules conf/alerts.test.yml
+# Each rule is checked once while it must be quiet and once while it must fire.
+rule_files: [alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="tollgate"}', values: '1 0 0' }
+    alert_rule_test:
+      - { alertname: TollgateDown, eval_time: 1m }
+      - alertname: TollgateDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: page, job: tollgate }
+            exp_annotations: { summary: "Tollgate does not answer its scrape." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'tollgate_ledger_writable', values: '1 0 0' }
+    alert_rule_test:
+      - { alertname: TollgateLedgerUnwritable, eval_time: 1m }
+      - alertname: TollgateLedgerUnwritable
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations: { summary: "Paid calls get 503. Check the store's disk." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'tollgate_journal_backlog_bytes', values: '0+10000000x8' }
+    alert_rule_test:
+      - { alertname: TollgateJournalBacklog, eval_time: 5m }
+      - alertname: TollgateJournalBacklog
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: ticket }
+            exp_annotations: { summary: "The store is falling behind. At 256 MiB paid calls stop." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'tollgate_upstream_targets{api="shop",state="up"}', values: '2 1 0 0 0' }
+      - { series: 'tollgate_upstream_targets{api="shop",state="tripped"}', values: '0 0 0 0 0' }
+    alert_rule_test:
+      - { alertname: TollgateApiHasNoTarget, eval_time: 3m }
+      - alertname: TollgateApiHasNoTarget
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { severity: page, api: shop, state: up }
+            exp_annotations: { summary: "shop has no usable upstream." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'tollgate_requests_total{api="shop",status="2xx"}', values: '0+100x25' }
+      - { series: 'tollgate_requests_total{api="shop",status="5xx"}', values: '0+1x10 20+10x14' }
+    alert_rule_test:
+      - { alertname: TollgateApiFailing, eval_time: 10m }
+      - alertname: TollgateApiFailing
+        eval_time: 22m
+        exp_alerts:
+          - exp_labels: { severity: ticket, api: shop }
+            exp_annotations: { summary: "Over 5% of calls to shop end in a 5xx." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'tollgate_reload_failed', values: '0 1+0x8' }
+    alert_rule_test:
+      - { alertname: TollgateReloadRefused, eval_time: 5m }
+      - alertname: TollgateReloadRefused
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: ticket }
+            exp_annotations: { summary: "The configuration file is bad, and a restart would fail." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'tollgate_access_log_dropped_total', values: '0 0 0 7' }
+    alert_rule_test:
+      - { alertname: TollgateAccessLogDropping, eval_time: 2m }
+      - alertname: TollgateAccessLogDropping
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: ticket }
+            exp_annotations: { summary: "The access log cannot keep up and is dropping lines." }

@@ -1,0 +1,46 @@
+# Prometheus alert rules, for a scrape job named `tollgate`.
+groups:
+  - name: tollgate
+    rules:
+      - alert: TollgateDown
+        expr: up{job="tollgate"} == 0
+        for: 1m
+        labels: { severity: page }
+        annotations: { summary: "Tollgate does not answer its scrape." }
+
+      - alert: TollgateLedgerUnwritable
+        expr: tollgate_ledger_writable == 0
+        for: 1m
+        labels: { severity: page }
+        annotations: { summary: "Paid calls get 503. Check the store's disk." }
+
+      - alert: TollgateJournalBacklog
+        expr: tollgate_journal_backlog_bytes > 32 * 1024 * 1024
+        for: 2m
+        labels: { severity: ticket }
+        annotations: { summary: "The store is falling behind. At 256 MiB paid calls stop." }
+
+      - alert: TollgateApiHasNoTarget
+        expr: tollgate_upstream_targets{state="up"} == 0
+        for: 2m
+        labels: { severity: page }
+        annotations: { summary: "{{ $labels.api }} has no usable upstream." }
+
+      - alert: TollgateApiFailing
+        expr: |
+          sum by (api) (rate(tollgate_requests_total{status="5xx"}[5m]))
+            / sum by (api) (rate(tollgate_requests_total[5m])) > 0.05
+        for: 5m
+        labels: { severity: ticket }
+        annotations: { summary: "Over 5% of calls to {{ $labels.api }} end in a 5xx." }
+
+      - alert: TollgateReloadRefused
+        expr: tollgate_reload_failed == 1
+        for: 5m
+        labels: { severity: ticket }
+        annotations: { summary: "The configuration file is bad, and a restart would fail." }
+
+      - alert: TollgateAccessLogDropping
+        expr: increase(tollgate_access_log_dropped_total[5m]) > 0
+        labels: { severity: ticket }
+        annotations: { summary: "The access log cannot keep up and is dropping lines." }

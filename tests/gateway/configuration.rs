@@ -1,0 +1,114 @@
+//! The configuration file as people write it, and start-up that cannot go ahead.
+
+use std::process::Command;
+
+use crate::support::*;
+
+#[test]
+fn an_error_names_its_line_and_cause_and_no_secret() {
+    // The required settings take lines 1 to 5, and the table of `api` lines 6 to 9.
+    let shop = |more| api("http://127.0.0.1:9", more);
+    for (config, line, cause) in [
+        ("treads = 2".into(), 6, "unknown field `treads`"),
+        ("errors = 'klingon'".into(), 6, "unknown variant `klingon`"),
+        ("\naccess_log = 'hunter2".into(), 7, "string"),
+        ("access_log = '${TOLLGATE_TEST_UNSET}'".into(), 6, "TOLLGATE_TEST_UNSET is not set"),
+        ("upstreams.allow = ['http://a']".into(), 6, "no scheme or port"),
+        ("[tls]\ncert = 'absent.pem'\nkey = 'absent.pem'".into(), 7, "cannot read"),
+        ("\n[[apis]]\nslug = 'a'".into(), 7, "missing field `upstream`"),
+        (api("http://user:hunter2@127.0.0.1", ""), 8, "holds no credentials"),
+        (api("127.0.0.1:9", ""), 8, "starts with http://"),
+        (shop("").replace("'0.01'", "0.00000001"), 9, "at most 7 decimal places"),
+        (shop("").replace("'0.01'", "-1"), 9, "apis[0].price"),
+        (shop("timeout = 30"), 10, "with its unit"),
+        (shop("headers.X-Secret = \"hunter2\\nmore\""), 10, "line break"),
+        (shop("ca = 'tollgate.toml'"), 10, "no PEM certificate"),
+        (shop("[[apis.endpoints]]\npath = 'forecast'"), 11, "starts with `/`"),
+        (
+            shop("[[apis.endpoints]]\npath = '/a'\n[[apis.endpoints]]\npath = '/a/'"),
+            13,
+            "already has this id or path",
+        ),
+        (shop("") + &shop(""), 12, "`shop` is already the slug or id"),
+    ] {
+        let config: String = config;
+        let output = Site::new(&config).run(&["check"]).failure();
+        assert!(
+            output.contains(&format!("tollgate.toml:{line}: ")) && output.contains(cause),
+            "{config}\n{output}"
+        );
+        assert!(!output.contains("hunter2"), "{output}");
+    }
+}
+
+#[test]
+fn byte_order_marks_crlf_and_bare_decimals_just_work() {
+    let origin = Origin::start();
+    let encodings: [fn(&str) -> Vec<u8>; 2] =
+        [|text| text.into(), |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect()];
+    for encode in encodings {
+        let site = Site::new(
+            &api(&origin.url(), "headers.X-From = '${TOLLGATE_TEST_HOOKS} $${literal}'")
+                .replace("'0.01'", "0.0700001"),
+        );
+        let text = std::fs::read_to_string(site.path("tollgate.toml")).unwrap();
+        site.write("tollgate.toml", encode(&format!("\u{feff}{}", text.replace('\n', "\r\n"))));
+        let gateway = site.serve();
+        gateway.call("", &gateway.customer("acme", "1"));
+        assert_eq!(
+            (gateway.balance().as_str(), origin.last().header("x-from")),
+            ("0.9299999", Some("1 ${literal}"))
+        );
+    }
+}
+
+#[test]
+fn the_commented_example_is_valid_with_every_setting_switched_on() {
+    let example =
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/conf/tollgate.toml"))
+            .unwrap();
+    let (site, authority) = (Site::new(""), Identity::authority());
+    site.write("cert.pem", authority.certificate_pem());
+    site.write("ca.pem", authority.certificate_pem());
+    site.write("key.pem", authority.key_pem());
+    // A setting that is commented out has no space after its `#`.
+    let switched_on = example
+        .lines()
+        .map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line));
+    for text in [switched_on.collect::<Vec<_>>().join("\n"), example.clone()] {
+        site.write("tollgate.toml", text);
+        let variables = ["TOLLGATE_ADMIN_TOKEN", "PROVIDER_KEY"]
+            .map(|name| (name, "a value of a good many characters"));
+        run(site.command(&["check"]).envs(variables)).success();
+    }
+}
+
+#[test]
+fn a_busy_port_or_an_unusable_store_ends_start_up() {
+    let taken = ClosedPort::new().listen();
+    let (site, address) = (Site::new(""), taken.local_addr().unwrap());
+    let config = std::fs::read_to_string(site.path("tollgate.toml")).unwrap();
+    site.write("tollgate.toml", config.replacen("127.0.0.1:0", &address.to_string(), 1));
+    assert!(
+        site.run(&["serve"])
+            .failure()
+            .contains(&format!("cannot listen on {address} (`listen`): Address already in use"))
+    );
+
+    let site = Site::new("");
+    site.write("data", "a file where the folder should be");
+    assert!(site.run(&["serve"]).failure().contains("cannot use the store in"));
+    assert!(site.run(&["ledger", "verify"]).failure().contains("there is no store at"));
+
+    let site = Gateway::start("").stop();
+    rusqlite::Connection::open(site.path("data/tollgate.db"))
+        .unwrap()
+        .pragma_update(None, "user_version", 99)
+        .unwrap();
+    assert!(site.run(&["serve"]).failure().contains("format 99, from a newer Tollgate"));
+    assert!(
+        run(Command::new(BINARY).args(["serve", "--config", "absent.toml"]))
+            .failure()
+            .contains("absent.toml: cannot read")
+    );
+}

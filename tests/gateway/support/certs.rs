@@ -1,0 +1,75 @@
+//! A certificate authority that lives for one test.
+
+use openssl::asn1::Asn1Time;
+use openssl::bn::BigNum;
+use openssl::ec::{EcGroup, EcKey};
+use openssl::hash::MessageDigest;
+use openssl::nid::Nid;
+use openssl::pkey::{PKey, Private};
+use openssl::ssl::{SslAcceptor, SslMethod};
+use openssl::x509::extension::{BasicConstraints, SubjectAlternativeName};
+use openssl::x509::{X509, X509Name};
+
+pub struct Identity {
+    certificate: X509,
+    key: PKey<Private>,
+}
+
+impl Identity {
+    pub fn authority() -> Self {
+        Self::make(&format!("authority {}", rand::random::<u32>()), None)
+    }
+
+    /// `host` is a name or an IP address.
+    pub fn issue(&self, host: &str) -> Self {
+        Self::make(host, Some(self))
+    }
+
+    pub fn certificate_pem(&self) -> Vec<u8> {
+        self.certificate.to_pem().unwrap()
+    }
+
+    pub fn key_pem(&self) -> Vec<u8> {
+        self.key.private_key_to_pem_pkcs8().unwrap()
+    }
+
+    pub fn acceptor(&self) -> SslAcceptor {
+        let mut builder = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls()).unwrap();
+        builder.set_certificate(&self.certificate).unwrap();
+        builder.set_private_key(&self.key).unwrap();
+        builder.build()
+    }
+
+    fn make(host: &str, issuer: Option<&Self>) -> Self {
+        let curve = EcGroup::from_curve_name(Nid::X9_62_PRIME256V1).unwrap();
+        let key = PKey::from_ec_key(EcKey::generate(&curve).unwrap()).unwrap();
+        let mut name = X509Name::builder().unwrap();
+        name.append_entry_by_nid(Nid::ORGANIZATIONNAME, host).unwrap();
+        let name = name.build();
+
+        let mut builder = X509::builder().unwrap();
+        builder.set_version(2).unwrap();
+        builder
+            .set_serial_number(
+                &BigNum::from_u32(rand::random()).unwrap().to_asn1_integer().unwrap(),
+            )
+            .unwrap();
+        builder.set_subject_name(&name).unwrap();
+        builder
+            .set_issuer_name(issuer.map_or(&name, |issuer| issuer.certificate.subject_name()))
+            .unwrap();
+        builder.set_pubkey(&key).unwrap();
+        builder.set_not_before(&Asn1Time::days_from_now(0).unwrap()).unwrap();
+        builder.set_not_after(&Asn1Time::days_from_now(1).unwrap()).unwrap();
+        let (mut names, context) =
+            (SubjectAlternativeName::new(), builder.x509v3_context(None, None));
+        let extension = match issuer {
+            None => BasicConstraints::new().critical().ca().build(),
+            Some(_) if host.parse::<std::net::IpAddr>().is_ok() => names.ip(host).build(&context),
+            Some(_) => names.dns(host).build(&context),
+        };
+        builder.append_extension(extension.unwrap()).unwrap();
+        builder.sign(issuer.map_or(&key, |issuer| &issuer.key), MessageDigest::sha256()).unwrap();
+        Self { certificate: builder.build(), key }
+    }
+}

@@ -1,0 +1,57 @@
+mod certs;
+mod dns;
+mod gateway;
+mod http;
+mod load;
+mod origin;
+mod process;
+
+use std::time::{Duration, Instant};
+
+pub use certs::*;
+pub use dns::*;
+pub use gateway::*;
+pub use http::*;
+pub use load::*;
+pub use origin::*;
+pub use process::*;
+pub use serde_json::{Value, json};
+
+/// Only a failing test ever waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, || condition().then_some(()));
+}
+
+/// Runs `work` on `count` threads that all start at the same moment.
+pub fn race<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
+    let (start, work) = (&std::sync::Barrier::new(count), &work);
+    std::thread::scope(|scope| {
+        let racer = |index| {
+            scope.spawn(move || {
+                start.wait();
+                work(index)
+            })
+        };
+        let threads: Vec<_> = (0..count).map(racer).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+    })
+}
+
+pub fn count<T: PartialEq>(items: &[T], wanted: T) -> usize {
+    items.iter().filter(|item| **item == wanted).count()
+}

@@ -1,0 +1,109 @@
+//! A child process whose output is collected, and which does not outlive its test.
+
+use std::io::{BufRead, BufReader, Read};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Arc, Mutex};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::wait_for;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_tollgate");
+
+pub struct Process {
+    child: Child,
+    output: Arc<Mutex<Vec<String>>>,
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        let mut child = command
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let output = Arc::<Mutex<Vec<String>>>::default();
+        let pipes: [Box<dyn Read + Send>; 2] =
+            [Box::new(child.stdout.take().unwrap()), Box::new(child.stderr.take().unwrap())];
+        for pipe in pipes {
+            let output = output.clone();
+            std::thread::spawn(move || {
+                BufReader::new(pipe)
+                    .lines()
+                    .map_while(Result::ok)
+                    .for_each(|line| output.lock().unwrap().push(line));
+            });
+        }
+        Self { child, output }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Lines of stdout and stderr so far.
+    pub fn lines(&self) -> Vec<String> {
+        self.output.lock().unwrap().clone()
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        wait_for("the process to end", || self.child.try_wait().unwrap())
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill().and_then(|()| self.child.wait());
+        if std::thread::panicking() {
+            let lines = self.lines();
+            eprintln!(
+                "the process's last output:\n{}",
+                lines[lines.len().saturating_sub(20)..].join("\n")
+            );
+        }
+    }
+}
+
+pub fn pid(id: u32) -> Pid {
+    Pid::from_raw(id as i32).unwrap()
+}
+
+pub fn signal(id: u32, signal: Signal) {
+    kill_process(pid(id), signal).unwrap();
+}
+
+/// How a command ended, with its stdout and stderr together.
+pub struct Ran {
+    pub ok: bool,
+    pub output: String,
+}
+
+impl Ran {
+    #[track_caller]
+    pub fn success(self) -> String {
+        assert!(self.ok, "the command failed:\n{}", self.output);
+        self.output
+    }
+
+    #[track_caller]
+    pub fn failure(self) -> String {
+        assert!(!self.ok, "the command succeeded:\n{}", self.output);
+        self.output
+    }
+}
+
+pub fn run(command: &mut Command) -> Ran {
+    let output = command
+        .output()
+        .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}; `make test` installs it"));
+    Ran {
+        ok: output.status.success(),
+        output: String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned(),
+    }
+}
