@@ -20,7 +20,7 @@ use crate::{admission, auth, test_hooks};
 pub enum Entry {
     Forward,
     /// Tollgate answers by itself, and it is no error.
-    Answer(Reply),
+    Answer(Box<Reply>),
 }
 
 pub async fn enter(
@@ -34,7 +34,7 @@ pub async fn enter(
     let route = catalog.route(request.uri.path());
     introduce(call, &catalog, route.api(), &request.headers);
     if let Some(answer) = call.cors.as_ref().and_then(|cors| cors.preflight(request)) {
-        return Ok(Entry::Answer(answer));
+        return Ok(Entry::Answer(answer.into()));
     }
 
     let (api, rest) = match route {

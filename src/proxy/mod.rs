@@ -58,7 +58,7 @@ impl ProxyHttp for Proxy {
     async fn request_filter(&self, session: &mut Session, call: &mut Call) -> Result<bool> {
         match contain_async(entry::enter(&self.gateway, session, call)).await {
             Ok(Entry::Forward) => return Ok(false),
-            Ok(Entry::Answer(answer)) => reply::send(session, call, answer).await?,
+            Ok(Entry::Answer(answer)) => reply::send(session, call, *answer).await?,
             Err(failure) => reply::refuse(session, call, failure).await?,
         }
         Ok(true)
