@@ -59,6 +59,11 @@ impl Timestamp {
         Self(self.0.saturating_sub_unsigned(millis(duration)))
     }
 
+    /// Zero when `later` has passed.
+    pub fn until(self, later: Self) -> Duration {
+        Duration::from_millis(later.0.saturating_sub(self.0).try_into().unwrap_or(0))
+    }
+
     /// The midnight, in UTC, at which this moment's day began.
     pub fn day(self) -> Self {
         Self(self.0 - self.0.rem_euclid(DAY_MS))

@@ -1,14 +1,17 @@
 //! What the workers and the admin API share.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use arc_swap::ArcSwap;
 use pingora_limits::inflight::Inflight;
+use tokio::sync::Semaphore;
 
 use crate::auth::{Directory, FloodGuard};
 use crate::catalog::Catalog;
 use crate::clock::Clock;
 use crate::ledger::Ledger;
+use crate::limits::GuestRates;
 use crate::observe::AccessLog;
 use crate::store::{Store, StoreError};
 
@@ -19,6 +22,11 @@ pub struct Gateway {
     pub store: Arc<dyn Store>,
     pub clock: Arc<Clock>,
     pub flood: FloodGuard,
+    pub guests: GuestRates,
+    /// Bytes of request bodies that are held in memory.
+    pub buffered_bytes: Arc<AtomicUsize>,
+    /// Bounds the blocking work that is running or waiting.
+    pub off_thread_slots: Arc<Semaphore>,
     /// Open calls by API id. It outlives reloads, as the calls do.
     pub in_flight: Inflight,
     pub access_log: Arc<AccessLog>,
@@ -35,7 +43,13 @@ impl Gateway {
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let gateway = self.clone();
-        tokio::task::spawn_blocking(move || work(&gateway)).await.map_err(std::io::Error::other)?
+        let slot = self.off_thread_slots.clone().try_acquire_owned();
+        let (gateway, slot) = (
+            self.clone(),
+            slot.map_err(|_| std::io::Error::other("too much work is waiting for the store"))?,
+        );
+        tokio::task::spawn_blocking(move || (work(&gateway), slot).0)
+            .await
+            .map_err(std::io::Error::other)?
     }
 }

@@ -14,16 +14,21 @@ mod downstream;
 mod errors;
 mod gateway;
 mod ids;
+mod json;
 mod ledger;
 mod limits;
+mod metering;
 mod observe;
+mod outbound;
 mod proxy;
 mod request_id;
 mod server;
+mod statement;
 mod store;
 mod test_hooks;
 mod text;
 mod upstream;
+mod webhook;
 
 pub use cli::run;
 

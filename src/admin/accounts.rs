@@ -1,5 +1,7 @@
 //! Accounts, their credits and their ledgers.
 
+use std::collections::BTreeSet;
+
 use axum::response::IntoResponse;
 use axum::{Extension, Json};
 use http::{HeaderMap, StatusCode};
@@ -8,7 +10,9 @@ use serde_json::Value;
 
 use super::extract::{Body, Id, Query};
 use super::paging::{listing, page};
-use super::{Answer, State};
+use super::terms::{self, Fields};
+use super::{Admin, Answer, State};
+use crate::auth::{AccountRecord, AccountTerms};
 use crate::clock::Timestamp;
 use crate::errors::Failure;
 use crate::gateway::Gateway;
@@ -23,6 +27,10 @@ pub struct AccountView {
     id: String,
     balance: Money,
     reserved: Money,
+    #[serde(flatten)]
+    terms: AccountTerms,
+    suspended: bool,
+    banned_users: BTreeSet<String>,
     created_at: Timestamp,
 }
 
@@ -32,6 +40,9 @@ impl AccountView {
             reserved: gateway.ledger.reserved(row.id),
             id: row.name,
             balance: row.balance,
+            terms: row.record.terms,
+            suspended: row.record.suspended,
+            banned_users: row.record.banned_users,
             created_at: row.created_at,
         }
     }
@@ -56,8 +67,8 @@ impl TryFrom<String> for AccountName {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct NewAccount {
-    id: AccountName,
+pub struct Ban {
+    user: String,
 }
 
 #[derive(Deserialize)]
@@ -79,15 +90,71 @@ struct CreditView {
     balance: Money,
 }
 
-pub async fn create(admin: State, Body(new): Body<NewAccount>) -> Answer<impl IntoResponse> {
+pub async fn create(admin: State, Body(mut body): Body<Fields>) -> Answer<impl IntoResponse> {
+    let name: AccountName = terms::take(&mut body, "id")?;
+    let record = AccountRecord {
+        terms: terms::of_account(&admin.gateway.catalog.load(), body)?,
+        ..AccountRecord::default()
+    };
     let row = admin
-        .change(move |gateway| gateway.store.create_account(&new.id.0, gateway.clock.now()))
+        .change(move |gateway| gateway.store.create_account(&name.0, &record, gateway.clock.now()))
         .await?;
     Ok((StatusCode::CREATED, Json(AccountView::of(row, &admin.gateway))))
 }
 
 pub async fn show(admin: State, Id(name): Id) -> Answer<Json<AccountView>> {
     let row = admin.report(move |gateway| gateway.store.account(&name)).await?;
+    Ok(Json(AccountView::of(row, &admin.gateway)))
+}
+
+pub async fn update(
+    admin: State,
+    Id(name): Id,
+    Body(patch): Body<Fields>,
+) -> Answer<Json<AccountView>> {
+    let catalog = admin.gateway.catalog.load_full();
+    edit(&admin, name, move |record| {
+        terms::of_account(&catalog, terms::patched(&record.terms, &patch))
+            .map(|terms| record.terms = terms)
+    })
+    .await
+}
+
+pub async fn set_suspended<const SUSPENDED: bool>(
+    admin: State,
+    Id(name): Id,
+) -> Answer<Json<AccountView>> {
+    edit(&admin, name, |record| {
+        record.suspended = SUSPENDED;
+        Ok(())
+    })
+    .await
+}
+
+pub async fn set_banned<const BANNED: bool>(
+    admin: State,
+    Id(name): Id,
+    Body(ban): Body<Ban>,
+) -> Answer<Json<AccountView>> {
+    terms::check_user(&ban.user)?;
+    edit(&admin, name, move |record| {
+        if BANNED {
+            record.banned_users.insert(ban.user.clone())
+        } else {
+            record.banned_users.remove(&ban.user)
+        };
+        Ok(())
+    })
+    .await
+}
+
+async fn edit(
+    admin: &Admin,
+    name: String,
+    change: impl Fn(&mut AccountRecord) -> Answer<()> + Send + 'static,
+) -> Answer<Json<AccountView>> {
+    let _ = admin.gateway.ledger.flush().await;
+    let row = admin.change(move |gateway| gateway.store.edit_account(&name, &change)).await?;
     Ok(Json(AccountView::of(row, &admin.gateway)))
 }
 

@@ -28,20 +28,26 @@ pub async fn read_body(request: Request, bytes_max: usize) -> Answer<Bytes> {
     Ok(read.map_err(|_| Reason::RequestTimeout)?.map_err(|_| Reason::BodyTooLarge)?)
 }
 
+pub fn parse<T: DeserializeOwned>(body: serde_json::Value) -> Answer<T> {
+    serde_path_to_error::deserialize(body).map_err(|error| invalid("body", error))
+}
+
 impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Body<T> {
     type Rejection = Failure;
 
     async fn from_request(request: Request, _: &S) -> Answer<Self> {
         let bytes = read_body(request, JSON_BYTES_MAX).await?;
         let text = crate::text::decode(&bytes).map_err(|_| Reason::JsonInvalid)?;
-        let value: serde_json::Value = serde_json::from_str(&text).map_err(|error| {
-            Failure::from(Reason::JsonInvalid)
-                .saying(format!("Request body is not valid JSON: {error}"))
-        })?;
+        // No body at all stands for an object with no fields.
+        let value: serde_json::Value =
+            serde_json::from_str(if text.is_empty() { "{}" } else { &text }).map_err(|error| {
+                Failure::from(Reason::JsonInvalid)
+                    .saying(format!("Request body is not valid JSON: {error}"))
+            })?;
         if !value.is_object() {
             return Err(Failure::invalid("body", "expected a JSON object"));
         }
-        serde_path_to_error::deserialize(value).map(Self).map_err(|error| invalid("body", error))
+        parse(value).map(Self)
     }
 }
 

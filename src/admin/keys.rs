@@ -1,4 +1,6 @@
-//! Issuing, listing and revoking keys.
+//! Issuing keys, and all that can be done to one afterwards.
+
+use std::time::Duration;
 
 use axum::Json;
 use axum::response::IntoResponse;
@@ -8,48 +10,51 @@ use serde_json::Value;
 
 use super::extract::{Body, Id, Query};
 use super::paging::{listing, page};
-use super::{Answer, State};
-use crate::auth::{EVERY_API, KeyTerms, secret};
-use crate::catalog::Catalog;
+use super::terms::{self, Fields};
+use super::{Admin, Answer, State};
+use crate::auth::{KeyRecord, KeyTerms, secret, signing_secret};
 use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
 use crate::ids::KeyId;
-use crate::limits::Limits;
 use crate::store::{KeyRow, NewKey};
+
+const OVERLAP_DEFAULT: Duration = Duration::from_hours(24);
 
 #[derive(Serialize)]
 pub struct KeyView {
     id: KeyId,
-    /// Only in the answer that issues the key.
+    /// These two are only in the answer that makes them.
     #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    secret: Option<String>,
     account: String,
     #[serde(flatten)]
     terms: KeyTerms,
+    signing: bool,
     revoked: bool,
+    frozen: bool,
     created_at: Timestamp,
 }
 
-impl From<KeyRow> for KeyView {
-    fn from(row: KeyRow) -> Self {
-        let terms = serde_json::from_str(&row.terms).unwrap_or_default();
+impl KeyView {
+    fn of(row: KeyRow, key: Option<String>) -> Self {
+        let KeyRecord { terms, revoked, frozen, signing_salt } = row.record;
         Self {
             id: row.id,
-            key: None,
+            secret: key
+                .as_ref()
+                .zip(signing_salt.as_ref())
+                .map(|(key, salt)| signing_secret(key.as_bytes(), salt)),
+            key,
             account: row.account_name,
             terms,
-            revoked: row.revoked,
+            signing: signing_salt.is_some(),
+            revoked,
+            frozen,
             created_at: row.created_at,
         }
     }
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct KeyRequest {
-    account: String,
-    apis: Vec<String>,
-    limits: Option<Limits>,
 }
 
 #[derive(Deserialize)]
@@ -60,24 +65,37 @@ pub struct KeyFilter {
     limit: Option<u32>,
 }
 
-pub async fn create(admin: State, Body(request): Body<KeyRequest>) -> Answer<impl IntoResponse> {
-    let apis = api_ids(&admin.gateway.catalog.load(), &request.apis)?;
-    let terms = KeyTerms { apis, limits: request.limits.unwrap_or_default() };
-    let terms = serde_json::to_string(&terms).map_err(|_| Reason::Internal)?;
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Rotation {
+    overlap: Option<String>,
+}
+
+pub async fn create(admin: State, Body(mut body): Body<Fields>) -> Answer<impl IntoResponse> {
+    let account: String = terms::take(&mut body, "account")?;
+    let signing = terms::take::<Option<bool>>(&mut body, "signing")?.unwrap_or(false);
+    let record = KeyRecord {
+        terms: terms::of_key(&admin.gateway.catalog.load(), body)?,
+        signing_salt: signing.then(|| hex::encode(rand::random::<[u8; 32]>())),
+        ..KeyRecord::default()
+    };
     let key = secret::generate();
     let digest = secret::digest(key.as_bytes());
     let row = admin
         .change(move |gateway| {
-            let account = gateway.store.account(&request.account)?.id;
-            gateway.store.create_key(&NewKey { account, digest, terms }, gateway.clock.now())
+            let account = gateway.store.account(&account)?.id;
+            gateway.store.create_key(&NewKey { account, digest, record }, gateway.clock.now())
         })
         .await?;
-    Ok((StatusCode::CREATED, Json(KeyView { key: Some(key), ..row.into() })))
+    Ok((StatusCode::CREATED, Json(KeyView::of(row, Some(key)))))
 }
 
 pub async fn show(admin: State, Id(id): Id) -> Answer<Json<KeyView>> {
     let id = key_id(&id)?;
-    Ok(Json(admin.gateway.off_thread(move |gateway| gateway.store.key(id)).await?.into()))
+    Ok(Json(KeyView::of(
+        admin.gateway.off_thread(move |gateway| gateway.store.key(id)).await?,
+        None,
+    )))
 }
 
 pub async fn list(admin: State, Query(filter): Query<KeyFilter>) -> Answer<Json<Value>> {
@@ -89,28 +107,68 @@ pub async fn list(admin: State, Query(filter): Query<KeyFilter>) -> Answer<Json<
             gateway.store.keys(account.map(|row| row.id), page)
         })
         .await?;
-    Ok(listing("keys", page, rows.into_iter().map(|row| (row.id.0, KeyView::from(row)))))
+    Ok(listing("keys", page, rows.into_iter().map(|row| (row.id.0, KeyView::of(row, None)))))
+}
+
+pub async fn update(admin: State, Id(id): Id, Body(patch): Body<Fields>) -> Answer<Json<KeyView>> {
+    let catalog = admin.gateway.catalog.load_full();
+    edit(&admin, &id, move |record| {
+        terms::of_key(&catalog, terms::patched(&record.terms, &patch))
+            .map(|terms| record.terms = terms)
+    })
+    .await
 }
 
 pub async fn revoke(admin: State, Id(id): Id) -> Answer<Json<KeyView>> {
-    let id = key_id(&id)?;
-    Ok(Json(admin.change(move |gateway| gateway.store.revoke_key(id)).await?.into()))
+    edit(&admin, &id, |record| {
+        record.revoked = true;
+        Ok(())
+    })
+    .await
+}
+
+pub async fn thaw(admin: State, Id(id): Id) -> Answer<Json<KeyView>> {
+    edit(&admin, &id, |record| {
+        record.frozen = false;
+        Ok(())
+    })
+    .await
+}
+
+/// The key keeps its id, and with it its terms, rates and quotas.
+pub async fn rotate(
+    admin: State,
+    Id(id): Id,
+    Body(rotation): Body<Rotation>,
+) -> Answer<Json<KeyView>> {
+    let overlap =
+        rotation.overlap.as_deref().map_or(Ok(OVERLAP_DEFAULT), humantime::parse_duration);
+    let overlap = overlap.map_err(|_| {
+        Failure::invalid("body.overlap", "expected a time such as \"24h\" or \"0s\"")
+    })?;
+    let (id, key) = (key_id(&id)?, secret::generate());
+    let digest = secret::digest(key.as_bytes());
+    let row = admin
+        .change(move |gateway| match gateway.store.key(id)?.record.revoked {
+            true => Err(Failure::invalid("params.id", "a revoked key cannot be rotated").into()),
+            false => gateway.store.rotate_key(id, digest, gateway.clock.now().after(overlap)),
+        })
+        .await?;
+    Ok(Json(KeyView::of(row, Some(key))))
+}
+
+async fn edit(
+    admin: &Admin,
+    id: &str,
+    change: impl Fn(&mut KeyRecord) -> Answer<()> + Send + 'static,
+) -> Answer<Json<KeyView>> {
+    let id = key_id(id)?;
+    Ok(Json(KeyView::of(
+        admin.change(move |gateway| gateway.store.edit_key(id, &change)).await?,
+        None,
+    )))
 }
 
 fn key_id(text: &str) -> Answer<KeyId> {
     text.parse().map_err(|()| Reason::KeyIdUnknown.into())
-}
-
-fn api_ids(catalog: &Catalog, names: &[String]) -> Answer<Vec<String>> {
-    if names.is_empty() {
-        return Err(Failure::invalid("body.apis", "name at least one API, or \"*\" for all"));
-    }
-    let id = |name: &String| match catalog.api(name) {
-        Some(api) => Ok(api.id.to_string()),
-        None if name == EVERY_API => Ok(name.clone()),
-        None => {
-            Err(Failure::invalid("body.apis", format_args!("no API has the slug or id `{name}`")))
-        }
-    };
-    names.iter().map(id).collect()
 }

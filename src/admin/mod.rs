@@ -2,10 +2,12 @@
 
 mod accounts;
 mod extract;
+mod import;
 mod keys;
 mod middleware;
 mod paging;
 mod process;
+mod terms;
 mod usage;
 
 use std::io;
@@ -38,11 +40,18 @@ type Answer<T> = Result<T, Failure>;
 fn routes(admin: Arc<Admin>) -> Router {
     let guarded = Router::new()
         .route("/admin/accounts", get(accounts::list).post(accounts::create))
-        .route("/admin/accounts/{id}", get(accounts::show))
+        .route("/admin/accounts/{id}", get(accounts::show).patch(accounts::update))
+        .route("/admin/accounts/{id}/suspend", post(accounts::set_suspended::<true>))
+        .route("/admin/accounts/{id}/resume", post(accounts::set_suspended::<false>))
+        .route("/admin/accounts/{id}/ban", post(accounts::set_banned::<true>))
+        .route("/admin/accounts/{id}/unban", post(accounts::set_banned::<false>))
         .route("/admin/accounts/{id}/credits", post(accounts::credit))
         .route("/admin/accounts/{id}/ledger", get(accounts::ledger))
         .route("/admin/keys", get(keys::list).post(keys::create))
-        .route("/admin/keys/{id}", get(keys::show))
+        .route("/admin/keys/import", post(import::import))
+        .route("/admin/keys/{id}", get(keys::show).patch(keys::update))
+        .route("/admin/keys/{id}/rotate", post(keys::rotate))
+        .route("/admin/keys/{id}/thaw", post(keys::thaw))
         .route("/admin/keys/{id}/revoke", post(keys::revoke))
         .route("/admin/usage", get(usage::list))
         .route("/admin/apis", get(process::apis))

@@ -50,7 +50,7 @@ pub async fn apis(admin: State) -> Json<Value> {
     let describe = |api: &Api| {
         let nodes = api.upstream.nodes();
         let targets = nodes.iter().map(|it| json!({ "url": it.target.to_string(), "address": it.address, "state": it.state() }));
-        json!({ "id": api.id, "slug": api.slug, "endpoints": api.endpoints, "targets": targets.collect::<Vec<_>>() })
+        json!({ "id": api.id, "slug": api.slug, "endpoints": api.endpoints, "models": api.models, "targets": targets.collect::<Vec<_>>() })
     };
     Json(
         json!({ "apis": admin.gateway.catalog.load().apis.iter().map(|api| describe(api)).collect::<Vec<_>>() }),
@@ -76,7 +76,10 @@ async fn order(admin: &Admin, action: Action) -> Answer<Json<Value>> {
 }
 
 #[cfg(debug_assertions)]
-pub async fn advance_clock(admin: State, Json(milliseconds): Json<u64>) -> Answer<()> {
-    let advance = || admin.gateway.clock.advance(std::time::Duration::from_millis(milliseconds));
-    crate::test_hooks::enabled().then(advance).ok_or(Reason::RouteNotFound.into())
+pub async fn advance_clock(admin: State, Json(milliseconds): Json<u64>) -> Answer<String> {
+    if !crate::test_hooks::enabled() {
+        return Err(Reason::RouteNotFound.into());
+    }
+    admin.gateway.clock.advance(std::time::Duration::from_millis(milliseconds));
+    Ok(admin.gateway.clock.now().to_string())
 }

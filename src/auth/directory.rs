@@ -2,47 +2,82 @@
 
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use dashmap::{DashMap, DashSet};
-use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 
-use super::{KeyTerms, secret};
+use super::signature::Strikes;
+use super::{AccountRecord, KeyRecord, secret};
+use crate::clock::{Clock, Timestamp};
 use crate::errors::Reason;
 use crate::ids::{AccountId, KeyId};
 use crate::limits::Rates;
-use crate::store::{Change, KeyRow, Store, StoreError};
+use crate::store::{AccountRow, Change, KeyDigest, Store, StoreError};
 
 pub struct Account {
     pub id: AccountId,
     pub name: Box<str>,
+    pub record: ArcSwap<AccountRecord>,
+    pub rates: Arc<Rates>,
 }
 
 pub struct Key {
     pub id: KeyId,
     pub account: Arc<Account>,
-    pub terms: Arc<KeyTerms>,
-    pub revoked: bool,
-    /// Carried over whenever the key changes.
+    pub record: ArcSwap<KeyRecord>,
     pub rates: Arc<Rates>,
+    pub strikes: Strikes,
+}
+
+/// One of the texts that a key has had.
+struct Credential {
+    key: Arc<Key>,
+    retires_at: Option<Timestamp>,
 }
 
 #[derive(Default)]
 pub struct Directory {
-    keys: DashMap<[u8; 32], Arc<Key>, RandomState>,
+    credentials: DashMap<[u8; 32], Credential, RandomState>,
     prefixes: DashSet<i64, RandomState>,
+    keys: DashMap<KeyId, Arc<Key>, RandomState>,
     accounts: DashMap<AccountId, Arc<Account>, RandomState>,
+    account_ids: DashMap<Box<str>, AccountId, RandomState>,
     /// How far the store's changes have been followed. No call takes this lock.
     revision: Mutex<i64>,
 }
 
 impl Directory {
-    pub fn key(&self, text: &[u8]) -> Result<Arc<Key>, Reason> {
-        match self.keys.get(&secret::hash(text)) {
-            Some(key) => Ok(key.clone()),
-            None if self.prefixes.contains(&secret::prefix(text)) => Err(Reason::KeyInvalid),
-            None => Err(Reason::KeyUnknown),
+    /// The key with this text, if it is still in force.
+    pub fn key(&self, text: &[u8], clock: &Clock) -> Result<Arc<Key>, Reason> {
+        let Some(credential) = self.credentials.get(&secret::hash(text)) else {
+            let resembles_one =
+                secret::prefix(text).is_some_and(|prefix| self.prefixes.contains(&prefix));
+            return Err(if resembles_one { Reason::KeyInvalid } else { Reason::KeyUnknown });
+        };
+        let record = credential.key.record.load();
+        if record.revoked {
+            Err(Reason::KeyRevoked)
+        } else if [credential.retires_at, record.terms.expires_at]
+            .iter()
+            .flatten()
+            .any(|&end| end <= clock.now())
+        {
+            Err(Reason::KeyExpired)
+        } else if record.frozen {
+            Err(Reason::KeyFrozen)
+        } else {
+            Ok(credential.key.clone())
         }
+    }
+
+    pub fn knows(&self, digest: &KeyDigest) -> bool {
+        self.credentials.contains_key(&digest.hash)
+    }
+
+    pub fn account(&self, name: &str) -> Option<Arc<Account>> {
+        let id = *self.account_ids.get(name)?;
+        self.accounts.get(&id).map(|account| account.clone())
     }
 
     /// Catches up with the store, and calls `account_changed` for each account that did.
@@ -52,47 +87,57 @@ impl Directory {
         mut account_changed: impl FnMut(AccountId),
     ) -> Result<(), StoreError> {
         let mut revision = self.revision.lock();
-        // Most keys have the same terms as many others, and share one copy.
-        let mut known_terms = HashMap::default();
-        *revision = store.changes(*revision, &mut |change| match change {
-            Change::Account(row) => {
-                self.accounts
-                    .entry(row.id)
-                    .or_insert_with(|| Arc::new(Account { id: row.id, name: row.name.into() }));
-                account_changed(row.id);
-                Ok(())
+        *revision = store.changes(*revision, &mut |change| {
+            match change {
+                Change::Account(row) => {
+                    account_changed(row.id);
+                    self.update_account(row);
+                }
+                Change::Key { id, account, record, digest, retires_at } => {
+                    let key = self.update_key(id, account, record)?;
+                    digest.prefix.map(|prefix| self.prefixes.insert(prefix));
+                    self.credentials.insert(digest.hash, Credential { key, retires_at });
+                }
             }
-            Change::Key(row) => self.update_key(row, &mut known_terms),
+            Ok(())
         })?;
         Ok(())
     }
 
+    fn update_account(&self, row: AccountRow) {
+        let record = Arc::new(row.record);
+        if let Some(account) = self.accounts.get(&row.id) {
+            return account.record.store(record);
+        }
+        let account = Account {
+            id: row.id,
+            name: row.name.as_str().into(),
+            record: record.into(),
+            rates: Arc::default(),
+        };
+        self.accounts.insert(row.id, Arc::new(account));
+        self.account_ids.insert(row.name.into(), row.id);
+    }
+
     fn update_key(
         &self,
-        row: KeyRow,
-        known_terms: &mut HashMap<String, Arc<KeyTerms>>,
-    ) -> Result<(), StoreError> {
-        let damaged =
-            |what: &dyn std::fmt::Display| StoreError::Inconsistent(format!("{}: {what}", row.id));
-        let terms = match known_terms.get(&row.terms) {
-            Some(terms) => terms.clone(),
-            None => {
-                let terms = serde_json::from_str(&row.terms).map_err(|error| damaged(&error))?;
-                known_terms.entry(row.terms).or_insert(terms).clone()
-            }
-        };
-        let account = self
-            .accounts
-            .get(&row.account)
-            .ok_or_else(|| damaged(&"its account is missing"))?
-            .clone();
-        let rates =
-            self.keys.get(&row.digest.hash).map(|key| key.rates.clone()).unwrap_or_default();
-        self.prefixes.insert(row.digest.prefix);
-        self.keys.insert(
-            row.digest.hash,
-            Arc::new(Key { id: row.id, account, terms, revoked: row.revoked, rates }),
-        );
-        Ok(())
+        id: KeyId,
+        account: AccountId,
+        record: Arc<KeyRecord>,
+    ) -> Result<Arc<Key>, StoreError> {
+        if let Some(key) = self.keys.get(&id) {
+            key.record.store(record);
+            return Ok(key.clone());
+        }
+        let account = self.accounts.get(&account).ok_or(StoreError::UnknownAccount)?.clone();
+        let key = Arc::new(Key {
+            id,
+            account,
+            record: record.into(),
+            rates: Arc::default(),
+            strikes: Strikes::default(),
+        });
+        self.keys.insert(id, key.clone());
+        Ok(key)
     }
 }

@@ -1,22 +1,91 @@
 //! Who is calling, and whether they may.
 
+mod caller;
+mod canonical;
 mod directory;
 mod flood;
+mod jwks;
+mod jwt;
+mod records;
 pub mod secret;
-mod terms;
+mod signature;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
-pub use directory::{Directory, Key};
+pub use caller::{Allotment, Caller};
+pub use directory::{Account, Directory, Key};
 pub use flood::FloodGuard;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName};
-pub use terms::{EVERY_API, KeyTerms};
+pub use jwt::Jwt;
+pub use records::{AccountRecord, AccountTerms, EVERY_API, KeyRecord, KeyTerms};
+use serde::Deserialize;
+pub use signature::{Signature, signing_secret};
 
-use crate::catalog::Api;
-use crate::errors::Reason;
+use crate::errors::{Failure, Reason};
+use crate::gateway::Gateway;
+use crate::limits::{Guest, Limits};
 
 pub const X_API_KEY: HeaderName = HeaderName::from_static("x-api-key");
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Method {
+    Key,
+    Jwt,
+    Signed,
+    Public,
+}
+
+/// The ways in to one API.
+pub struct Door {
+    /// Names the counters of its anonymous callers.
+    pub name: Box<str>,
+    pub plain_keys: bool,
+    pub signing_keys: bool,
+    pub jwt: Option<Arc<Jwt>>,
+    /// What a token needs here, on top of `jwt.scopes`.
+    pub scopes: Vec<String>,
+    /// The limits per address, if no credential is needed.
+    pub public: Option<Arc<Limits>>,
+}
+
+impl Door {
+    /// With a signing key, the caller is not proven until the signature has been verified too.
+    pub async fn authenticate(
+        &self,
+        gateway: &Gateway,
+        request: &HeaderMap,
+        client: IpAddr,
+    ) -> Result<(Caller, Option<Box<Signature>>), Failure> {
+        let offered = credential(request);
+        if let Some(limits) = &self.public
+            && (offered == Err(Reason::KeyMissing) || !(self.signing_keys || self.jwt.is_some()))
+        {
+            let rates = gateway
+                .guests
+                .of(Guest::Address { api: self.name.clone(), address: flood::subscriber(client) });
+            return Ok((Caller::Guest { rates, limits: limits.clone() }, None));
+        }
+        if let Some(jwt) = &self.jwt
+            && (!self.signing_keys
+                || (offered == bearer(request) && offered.is_ok_and(jwt::resembles_token)))
+        {
+            return Ok((Box::pin(jwt.authenticate(gateway, request, &self.scopes)).await?, None));
+        }
+        let text = offered?;
+        let key = gateway.directory.key(text, &gateway.clock)?;
+        let signature = match &key.record.load().signing_salt {
+            Some(salt) => {
+                Some(Box::new(Signature::read(request, text, salt, gateway.clock.now())?))
+            }
+            None if self.plain_keys => None,
+            None => return Err(Reason::SignatureMissing.into()),
+        };
+        Ok((Caller::Key(key), signature))
+    }
+}
 
 /// `X-Api-Key`, or else the bearer token. A blank header counts as absent.
 pub fn credential(headers: &HeaderMap) -> Result<&[u8], Reason> {
@@ -32,15 +101,4 @@ pub fn bearer(headers: &HeaderMap) -> Result<&[u8], Reason> {
         Some((scheme, token)) if scheme.eq_ignore_ascii_case(b"bearer ") => Ok(token.trim_ascii()),
         _ => Err(Reason::AuthHeaderMalformed),
     }
-}
-
-pub fn authenticate(directory: &Directory, headers: &HeaderMap) -> Result<Arc<Key>, Reason> {
-    directory.key(credential(headers)?)
-}
-
-pub fn authorize(key: &Key, api: &Api) -> Result<(), Reason> {
-    if key.revoked {
-        return Err(Reason::KeyRevoked);
-    }
-    key.terms.grants(&api.id).then_some(()).ok_or(Reason::KeyWrongApi)
 }

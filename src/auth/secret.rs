@@ -1,5 +1,6 @@
 //! The text of an API key, and the digest that stands for it everywhere else.
 
+use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 
 use crate::store::KeyDigest;
@@ -14,14 +15,24 @@ pub fn generate() -> String {
 }
 
 pub fn digest(key: &[u8]) -> KeyDigest {
-    KeyDigest { hash: hash(key), prefix: prefix(key) }
+    // A short key gets no prefix: cracking its start on its own would leave too little to guess.
+    KeyDigest { hash: hash(key), prefix: prefix(key).filter(|_| key.len() >= 3 * PREFIX_CHARS) }
 }
 
 pub fn hash(key: &[u8]) -> [u8; 32] {
     Sha256::digest(key).into()
 }
 
-pub fn prefix(key: &[u8]) -> i64 {
-    let [a, b, c, d, e, f, g, h, ..] = hash(key.get(..PREFIX_CHARS).unwrap_or(key));
-    i64::from_le_bytes([a, b, c, d, e, f, g, h])
+pub fn prefix(key: &[u8]) -> Option<i64> {
+    hash(key.get(..PREFIX_CHARS)?).first_chunk().map(|bytes| i64::from_le_bytes(*bytes))
+}
+
+#[expect(clippy::expect_used, reason = "HMAC takes a key of any length")]
+pub fn hmac(key: &[u8], message: &[u8]) -> [u8; 32] {
+    Hmac::<Sha256>::new_from_slice(key)
+        .expect("any length")
+        .chain_update(message)
+        .finalize()
+        .into_bytes()
+        .into()
 }

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::ALLOW;
-use http::{HeaderValue, Method, StatusCode};
+use http::{Method, StatusCode};
 
 use super::{AddedHeader, Catalog, Cors, Endpoints, StatusRange};
+use crate::auth::Door;
 use crate::config::{ApiConfig, Config, ConfigError, Source};
 use crate::errors::{Dialect, Failure, Reason};
+use crate::metering::Model;
 use crate::observe::ApiMetrics;
 use crate::upstream::{Upstream, UpstreamSettings};
 
@@ -16,7 +17,10 @@ pub struct Api {
     pub id: Box<str>,
     pub slug: Box<str>,
     pub dialect: Dialect,
+    pub door: Door,
     pub endpoints: Endpoints,
+    /// Empty unless the API is billed by the token.
+    pub models: Vec<Arc<Model>>,
     pub max_body_bytes: Option<u64>,
     pub deadline: Option<Duration>,
     pub cors: Option<Cors>,
@@ -31,11 +35,12 @@ pub struct Api {
 impl Api {
     pub fn build(
         api: &ApiConfig,
+        door: Door,
         config: &Config,
         source: &Source,
         previous: Option<&Catalog>,
     ) -> Result<Self, ConfigError> {
-        let id = api.id.as_ref().unwrap_or(&api.slug).get_ref().0.as_str();
+        let id = api.id();
         let settings = UpstreamSettings::build(id, api, &config.upstreams, source)?;
         // An upstream that a reload leaves as it was keeps its addresses, health and breakers.
         let unchanged = previous
@@ -50,7 +55,9 @@ impl Api {
             id: id.into(),
             slug: api.slug.get_ref().0.as_str().into(),
             dialect: api.errors.unwrap_or(config.errors),
+            door,
             endpoints: Endpoints::build(api, source)?,
+            models: Model::build_all(&api.models, source)?,
             max_body_bytes: api.max_body_bytes,
             deadline: api.deadline.map(|span| span.0),
             cors: api.cors.as_ref().or(config.cors.as_ref()).map(Cors::build),
@@ -77,12 +84,8 @@ impl Api {
     }
 
     pub fn check_method(&self, method: &Method) -> Result<(), Failure> {
-        if self.methods.is_empty() || self.methods.contains(method) {
-            return Ok(());
-        }
-        let allowed = self.methods.iter().map(Method::as_str).collect::<Vec<_>>().join(", ");
-        let allowed = HeaderValue::try_from(allowed).map_err(|_| Reason::Internal)?;
-        Err(Failure::from(Reason::MethodNotAllowed).with_header(ALLOW, allowed))
+        let allowed = self.methods.is_empty() || self.methods.contains(method);
+        allowed.then_some(()).ok_or_else(|| Failure::method_not_allowed(&self.methods))
     }
 
     pub fn check_body_size(&self, bytes: u64) -> Result<(), Failure> {

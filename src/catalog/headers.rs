@@ -8,11 +8,16 @@ use http::{HeaderName, HeaderValue};
 pub enum Fact {
     Account,
     Key,
+    User,
     ClientIp,
 }
 
-const PLACEHOLDERS: [(&str, Fact); 3] =
-    [("{account}", Fact::Account), ("{key}", Fact::Key), ("{client_ip}", Fact::ClientIp)];
+const PLACEHOLDERS: [(&str, Fact); 4] = [
+    ("{account}", Fact::Account),
+    ("{user}", Fact::User),
+    ("{key}", Fact::Key),
+    ("{client_ip}", Fact::ClientIp),
+];
 
 pub struct AddedHeader {
     pub name: HeaderName,
@@ -49,13 +54,14 @@ impl AddedHeader {
         Ok(Self { name, start, rest })
     }
 
-    pub fn value(&self, lookup: impl Fn(Fact) -> String) -> Option<HeaderValue> {
+    /// A fact that the caller lacks, such as an anonymous one's account, is left empty.
+    pub fn value(&self, lookup: impl Fn(Fact) -> Option<String>) -> Option<HeaderValue> {
         if self.rest.is_empty() {
             return Some(self.start.clone());
         }
         let mut value = self.start.as_bytes().to_vec();
         for (fact, text) in &self.rest {
-            value.extend(lookup(*fact).bytes().chain(text.bytes()));
+            value.extend(lookup(*fact).unwrap_or_default().bytes().chain(text.bytes()));
         }
         value.try_into().ok()
     }

@@ -2,6 +2,7 @@
 
 mod api;
 mod cors;
+mod door;
 mod headers;
 mod path;
 mod prices;
@@ -15,10 +16,13 @@ pub use headers::{AddedHeader, Fact};
 pub use path::Readings;
 pub use prices::{Endpoints, StatusRange};
 
-use crate::config::{ClientsConfig, Config, ConfigError, Secret, Source};
+use crate::auth::{Door, Jwt};
+use crate::config::{ClientsConfig, Config, ConfigError, Secret, Source, WebhookConfig};
 use crate::errors::Dialect;
+use crate::limits::Plans;
 
 const CALL_PREFIX: &str = "/v1/call/";
+const STATEMENT_PATH: &str = "/v1/account";
 
 pub struct Catalog {
     pub apis: Vec<Arc<Api>>,
@@ -27,21 +31,26 @@ pub struct Catalog {
     pub cors: Option<Cors>,
     pub clients: ClientsConfig,
     pub admin_token: Secret,
+    pub plans: Plans,
+    pub webhook: Option<WebhookConfig>,
+    /// To a caller's own statement: any key, or a token.
+    pub statement_door: Door,
     by_name: HashMap<Box<str>, Arc<Api>>,
 }
 
 /// Where a request path leads.
-pub enum Route<'c, 'p> {
-    /// `rest` is empty or starts with `/`.
+pub enum Route<'c> {
+    /// From `rest_at`, the path is empty or starts with `/`, and goes upstream.
     Api {
         api: &'c Arc<Api>,
-        rest: &'p str,
+        rest_at: usize,
     },
     UnknownApi,
+    Statement,
     Nowhere,
 }
 
-impl<'c> Route<'c, '_> {
+impl<'c> Route<'c> {
     pub fn api(&self) -> Option<&'c Arc<Api>> {
         if let Self::Api { api, .. } = self { Some(api) } else { None }
     }
@@ -53,10 +62,18 @@ impl Catalog {
         source: &Source,
         previous: Option<&Self>,
     ) -> Result<Self, ConfigError> {
+        let previous_jwt = previous.and_then(|catalog| catalog.statement_door.jwt.as_deref());
+        let jwt = config
+            .jwt
+            .as_ref()
+            .map(|jwt| Jwt::build(jwt, source, previous_jwt))
+            .transpose()?
+            .map(Arc::new);
         let mut apis = Vec::new();
         let mut by_name = HashMap::<Box<str>, Arc<Api>>::default();
         for api_config in &config.apis {
-            let api = Arc::new(Api::build(api_config, config, source, previous)?);
+            let door = door::build(api_config, jwt.as_ref(), source)?;
+            let api = Arc::new(Api::build(api_config, door, config, source, previous)?);
             for name in api_config.id.iter().chain([&api_config.slug]) {
                 let text = name.get_ref().0.as_str();
                 if by_name
@@ -77,12 +94,23 @@ impl Catalog {
             cors: config.cors.as_ref().map(Cors::build),
             clients: config.clients.clone(),
             admin_token: config.admin.token.clone(),
+            plans: config.plans.clone(),
+            webhook: config.webhook.clone(),
+            statement_door: Door {
+                name: "".into(),
+                plain_keys: true,
+                signing_keys: true,
+                jwt,
+                scopes: Vec::new(),
+                public: None,
+            },
             by_name,
         })
     }
 
-    /// Starts DNS and health checks for the upstreams that are new.
-    pub fn maintain_upstreams(&self) {
+    /// Starts the background work of whatever is new: DNS, health checks and fetching keys.
+    pub fn maintain(&self) {
+        self.statement_door.jwt.iter().for_each(|jwt| jwt.maintain());
         self.apis.iter().for_each(|api| api.upstream.maintain());
     }
 
@@ -90,9 +118,14 @@ impl Catalog {
         self.by_name.get(slug_or_id)
     }
 
-    pub fn route<'p>(&self, path: &'p str) -> Route<'_, 'p> {
-        let Some(call) = path.strip_prefix(CALL_PREFIX) else { return Route::Nowhere };
-        let (name, rest) = call.split_at(call.find('/').unwrap_or(call.len()));
-        self.api(name).map_or(Route::UnknownApi, |api| Route::Api { api, rest })
+    pub fn route(&self, path: &str) -> Route<'_> {
+        let Some(call) = path.strip_prefix(CALL_PREFIX) else {
+            return if path == STATEMENT_PATH { Route::Statement } else { Route::Nowhere };
+        };
+        let name = call.split('/').next().unwrap_or(call);
+        self.api(name).map_or(Route::UnknownApi, |api| Route::Api {
+            api,
+            rest_at: CALL_PREFIX.len() + name.len(),
+        })
     }
 }

@@ -14,6 +14,8 @@ pub struct Endpoint {
     pub id: Box<str>,
     pub price: Money,
     #[serde(skip)]
+    pub metered: bool,
+    #[serde(skip)]
     path: Readings<'static>,
 }
 
@@ -36,7 +38,12 @@ impl Endpoints {
             endpoints.push(endpoint);
         }
         let everything = Readings { strict: Vec::new().into(), loose: Vec::new().into() };
-        endpoints.push(Endpoint { id: "default".into(), price: api.price, path: everything });
+        endpoints.push(Endpoint {
+            id: "default".into(),
+            price: api.price,
+            metered: true,
+            path: everything,
+        });
         endpoints.sort_by_key(|endpoint| Reverse(endpoint.path.loose.len()));
         Ok(Self(endpoints))
     }
@@ -52,6 +59,10 @@ impl Endpoints {
         let specific =
             self.0.iter().enumerate().take_while(move |(_, it)| it.path.loose.len() >= length_min);
         specific.filter(|(_, endpoint)| is_under(&path.loose, &endpoint.path.loose))
+    }
+
+    pub fn has(&self, id: &str) -> bool {
+        self.0.iter().any(|endpoint| *endpoint.id == *id)
     }
 
     /// The position of the dearest candidate, so that no spelling is a discount.
@@ -83,6 +94,7 @@ impl Endpoint {
         Ok(Self {
             id: id.as_str().into(),
             price: config.price.unwrap_or(api_price),
+            metered: config.metered.unwrap_or(true),
             path: path.into_owned(),
         })
     }
@@ -111,5 +123,53 @@ impl FromStr for StatusRange {
             .zip(bound("99"))
             .ok_or("expected a status or a class, such as \"404\" or \"2xx\"")?;
         Ok(Self(first, last))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use percent_encoding::percent_decode_str;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const PRICES: [(&str, i64); 5] = [("/a/b/a", 1), ("/a/b", 9), ("/a", 2), ("/b", 7), ("", 4)];
+
+    /// The segments that an upstream with these habits takes a path to have.
+    fn upstream_reading(
+        path: &str,
+        [decodes, merges, ignores_case, drops_parameters, splits_backslash]: [bool; 5],
+    ) -> Vec<String> {
+        let path = if decodes {
+            percent_decode_str(path).decode_utf8_lossy()
+        } else {
+            path.replace("%61", "a").into()
+        };
+        let path = if ignores_case { path.to_lowercase() } else { path.into() };
+        let segments = path.split(|c| c == '/' || (splits_backslash && c == '\\')).skip(1);
+        let names = segments.map(|segment| {
+            if drops_parameters { segment.split(';').next().unwrap() } else { segment }
+        });
+        names.filter(|name| !merges || !matches!(*name, "" | ".")).map(str::to_owned).collect()
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(20_000))]
+
+        #[test]
+        fn no_upstream_reads_a_path_as_dearer_than_it_was_charged(
+            pieces in prop::collection::vec(prop::sample::select(&["/", "/", "/a", "/b", "a", "A", ".", "%2e", "%2F", "%61", "%25", "\\", ";", "%3b", "%", "%20"][..]), 0..7),
+            habits: [bool; 5],
+        ) {
+            let endpoint = |(path, price): (&str, i64)| Endpoint { id: path.into(), price: Money::from_units(price), metered: true, path: Readings::of(path).unwrap().into_owned() };
+            let (endpoints, path) = (Endpoints(PRICES.map(endpoint).into()), format!("/{}", pieces.concat()));
+            if let Some(readings) = Readings::of(&path) {
+                let segments = upstream_reading(&path, habits);
+                prop_assert!(!segments.iter().any(|segment| segment == ".."), "{} climbs", path);
+                let is_served_by = |prefix: &str| segments.starts_with(&prefix.split('/').skip(1).map(str::to_owned).collect::<Vec<_>>());
+                let (_, owed) = PRICES.into_iter().find(|(prefix, _)| is_served_by(prefix)).unwrap();
+                prop_assert!(endpoints[endpoints.charged_for(&readings)].price.units() >= owed, "{} is a discount", path);
+            }
+        }
     }
 }

@@ -81,23 +81,24 @@ impl AdminClient {
     }
 
     pub fn get(&self, path: &str, query: &[(&str, Option<String>)]) -> Result<Value> {
-        let mut url = self.base.join(path)?;
-        url.query_pairs_mut()
-            .extend_pairs(query.iter().filter_map(|(name, value)| Some((name, value.as_ref()?))));
-        self.send(Method::GET, &url, &[], Vec::new())
+        self.send(Method::GET, path, query, &[], Vec::new())
     }
 
     pub fn post(&self, path: &str, headers: &[(&str, &str)], body: &Value) -> Result<Value> {
-        self.send(Method::POST, &self.base.join(path)?, headers, body.to_string().into())
+        self.send(Method::POST, path, &[], headers, body.to_string().into())
     }
 
-    fn send(
+    pub fn send(
         &self,
         method: Method,
-        url: &Url,
+        path: &str,
+        query: &[(&str, Option<String>)],
         headers: &[(&str, &str)],
         body: Vec<u8>,
     ) -> Result<Value> {
+        let mut url = self.base.join(path)?;
+        url.query_pairs_mut()
+            .extend_pairs(query.iter().filter_map(|(name, value)| Some((name, value.as_ref()?))));
         let request = Request::builder()
             .method(method)
             .uri(url.as_str())

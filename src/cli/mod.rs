@@ -1,9 +1,12 @@
 //! The command line.
 
+mod accounts;
 mod client;
+mod keys;
 mod offline;
 mod remote;
 mod table;
+mod terms;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -44,14 +47,14 @@ enum Command {
     /// Create, credit and inspect accounts
     Account {
         #[command(subcommand)]
-        command: remote::AccountCommand,
+        command: accounts::Command,
         #[command(flatten)]
         remote: Remote,
     },
-    /// Issue, list and revoke keys
+    /// Issue, import, rotate and revoke keys
     Key {
         #[command(subcommand)]
-        command: remote::KeyCommand,
+        command: keys::Command,
         #[command(flatten)]
         remote: Remote,
     },
@@ -96,8 +99,8 @@ fn execute(command: Command) -> Result<()> {
         }
         Command::Check(file) => offline::check(&file.config),
         Command::Demo(options) => server::block_on(demo::run(options)),
-        Command::Account { command, remote } => remote::account(command, &remote),
-        Command::Key { command, remote } => remote::key(command, &remote),
+        Command::Account { command, remote } => accounts::run(command, &remote),
+        Command::Key { command, remote } => keys::run(command, &remote),
         Command::Usage { filter, remote } => remote::usage(filter, &remote),
         Command::Reload(remote) => remote::order("/admin/reload", &remote),
         Command::Upgrade(remote) => remote::order("/admin/upgrade", &remote),

@@ -10,9 +10,11 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::{CorsConfig, Name, OneOrMany, Parsed, Secret, Span};
+use crate::auth;
 use crate::catalog::StatusRange;
 use crate::errors::Dialect;
 use crate::ledger::Money;
+use crate::limits::Limits;
 use crate::upstream::Target;
 
 #[derive(Debug, Deserialize)]
@@ -27,7 +29,13 @@ pub struct ApiConfig {
     pub billable: Option<OneOrMany<Parsed<StatusRange>>>,
     #[serde(default)]
     pub endpoints: Vec<EndpointConfig>,
+    #[serde(default)]
+    pub models: Vec<ModelConfig>,
 
+    pub auth: Option<Spanned<OneOrMany<auth::Method>>>,
+    #[serde(default)]
+    pub scopes: Vec<String>,
+    pub public_limits: Option<Spanned<Limits>>,
     pub methods: Option<OneOrMany<Parsed<Method>>>,
     pub max_body_bytes: Option<u64>,
     #[serde(default)]
@@ -49,6 +57,12 @@ pub struct ApiConfig {
     pub health_check: Option<HealthCheckConfig>,
 }
 
+impl ApiConfig {
+    pub fn id(&self) -> &str {
+        &self.id.as_ref().unwrap_or(&self.slug).get_ref().0
+    }
+}
+
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct EndpointConfig {
@@ -56,6 +70,22 @@ pub struct EndpointConfig {
     pub path: Spanned<String>,
     /// The API's own when absent.
     pub price: Option<Money>,
+    /// False for an endpoint of a token-metered API that names no model.
+    pub metered: Option<bool>,
+}
+
+/// Prices are per million tokens.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ModelConfig {
+    pub name: Spanned<String>,
+    pub input_price: Money,
+    #[serde(default)]
+    pub output_price: Money,
+    pub cached_input_price: Option<Money>,
+    pub cache_write_price: Option<Money>,
+    pub max_input_tokens: Option<u32>,
+    pub max_output_tokens: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]

@@ -8,15 +8,16 @@ use std::net::SocketAddr;
 use std::num::{NonZeroU16, NonZeroU32};
 use std::path::PathBuf;
 
-pub use api::{ApiConfig, BreakerConfig, EndpointConfig, HealthCheckConfig};
+pub use api::{ApiConfig, BreakerConfig, EndpointConfig, HealthCheckConfig, ModelConfig};
 use serde::Deserialize;
 pub use source::{ConfigError, Source};
 use toml::Spanned;
-pub use values::{Listen, Name, Network, OneOrMany, Parsed, Secret, Span};
+pub use values::{Listen, Name, Network, OneOrMany, Parsed, Secret, Span, WebUrl};
 
 use crate::catalog::Origin;
 use crate::errors::Dialect;
-use crate::ledger::SyncPolicy;
+use crate::ledger::{Money, SyncPolicy};
+use crate::limits::Plans;
 use crate::upstream::Allowlist;
 
 #[derive(Debug, Deserialize)]
@@ -37,6 +38,10 @@ pub struct Config {
     pub clients: ClientsConfig,
     #[serde(default)]
     pub upstreams: UpstreamsConfig,
+    pub jwt: Option<Spanned<JwtConfig>>,
+    pub webhook: Option<WebhookConfig>,
+    #[serde(default)]
+    pub plans: Plans,
     #[serde(default)]
     pub apis: Vec<ApiConfig>,
 }
@@ -99,6 +104,7 @@ pub struct ClientsConfig {
     pub max_connections: NonZeroU32,
     pub trusted_proxies: Vec<Network>,
     pub auth_failures_per_minute: u32,
+    pub buffer_bytes: usize,
 }
 
 impl Default for ClientsConfig {
@@ -110,6 +116,7 @@ impl Default for ClientsConfig {
             max_connections: const { NonZeroU32::new(50_000).unwrap() },
             trusted_proxies: Vec::new(),
             auth_failures_per_minute: 100,
+            buffer_bytes: 256 * 1024 * 1024,
         }
     }
 }
@@ -131,4 +138,34 @@ impl Default for UpstreamsConfig {
             dns_refresh: Span::seconds(30),
         }
     }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct JwtConfig {
+    pub secret: Option<Secret>,
+    pub public_key: Option<Spanned<PathBuf>>,
+    pub jwks_url: Option<WebUrl>,
+    pub algorithm: Option<JwtAlgorithm>,
+    pub issuer: Option<String>,
+    pub audience: Option<String>,
+    #[serde(default)]
+    pub scopes: Vec<String>,
+    pub require_exp: Option<bool>,
+    pub user_claim: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+pub enum JwtAlgorithm {
+    HS256,
+    RS256,
+    ES256,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct WebhookConfig {
+    pub url: WebUrl,
+    pub secret: Secret,
+    pub low_balance: Money,
 }

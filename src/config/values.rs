@@ -97,6 +97,29 @@ impl<'de> Deserialize<'de> for Secret {
     }
 }
 
+/// An `http` or `https` URL. It may hold a token, so it is kept like a secret.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "Secret")]
+pub struct WebUrl(Secret);
+
+impl WebUrl {
+    pub fn as_str(&self) -> &str {
+        self.0.expose()
+    }
+}
+
+impl TryFrom<Secret> for WebUrl {
+    type Error = &'static str;
+
+    fn try_from(text: Secret) -> Result<Self, Self::Error> {
+        let valid = text
+            .expose()
+            .parse::<http::Uri>()
+            .is_ok_and(|url| matches!(url.scheme_str(), Some("http" | "https")));
+        valid.then_some(Self(text)).ok_or("expected a URL that starts with http:// or https://")
+    }
+}
+
 /// A name that is safe in a URL, a header and a metric label.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(try_from = "String")]

@@ -28,28 +28,40 @@ pub fn render(failure: &Failure, request_id: &str) -> (u16, &'static str, Vec<u8
 pub fn code(reason: Reason) -> &'static str {
     use Reason::*;
     match reason {
-        MethodNotAllowed | RequestMalformed | PathInvalid | JsonInvalid | CallerLeft => {
-            "BAD_REQUEST"
-        }
+        MethodNotAllowed | RequestMalformed | PathInvalid | JsonInvalid | CallerLeft
+        | ModelMissing | ModelUnknown | TokensOverRate => "BAD_REQUEST",
         ValidationFailed => "VALIDATION_ERROR",
         KeyMissing | AuthHeaderMalformed | KeyUnknown | KeyInvalid | KeyWrongApi
-        | AdminUnauthorized => "UNAUTHORIZED",
+        | AdminUnauthorized | KeyExpired | KeyFrozen | SignatureMissing | SignatureInvalid
+        | SignatureStale | NonceReused => "UNAUTHORIZED",
         BalanceInsufficient => "PAYMENT_REQUIRED",
-        KeyRevoked => "FORBIDDEN",
+        TokenMissing => "MISSING_TOKEN",
+        TokenHeaderMalformed => "INVALID_AUTH_HEADER",
+        TokenInvalid => "INVALID_TOKEN",
+        TokenExpired => "TOKEN_EXPIRED",
+        TokenNotActive => "TOKEN_NOT_ACTIVE",
+        TokenClaimsMissing => "MISSING_CLAIMS",
+        KeyRevoked | NoAccount | AccountSuspended | UserBanned | AddressDenied | EndpointDenied
+        | ModelDenied | ScopeMissing | LifetimeRequests | LifetimeTokens | LifetimeCost => {
+            "FORBIDDEN"
+        }
+        EncodingUnsupported => "UNSUPPORTED_MEDIA_TYPE",
         RouteNotFound | ApiUnknown | AccountUnknown | KeyIdUnknown => "NOT_FOUND",
         RequestTimeout => "REQUEST_TIMEOUT",
         AccountExists => "CONFLICT",
         IdempotencyConflict => "IDEMPOTENCY_CONFLICT",
         BodyTooLarge => "REQUEST_BODY_TOO_LARGE",
         LifecycleFailed => "UNPROCESSABLE_ENTITY",
-        AuthFlood | RateRpm => "TOO_MANY_REQUESTS",
-        Internal => "INTERNAL_SERVER_ERROR",
+        AuthFlood | RateRpm | RateRpd | RateTpm | RateTpd | RateBurst | RateConcurrent
+        | QuotaDailyRequests | QuotaMonthlyRequests | QuotaTokens | QuotaCost => {
+            "TOO_MANY_REQUESTS"
+        }
+        Internal | PlanUnknown => "INTERNAL_SERVER_ERROR",
         TargetBlocked => "UPSTREAM_TARGET_BLOCKED",
         UpstreamUnresolved | UpstreamUnreachable | UpstreamTls | UpstreamBroke
         | UpstreamGarbled => "BAD_GATEWAY",
-        LedgerUnavailable | CircuitOpen | NoHealthyTarget | UpstreamSaturated => {
-            "SERVICE_UNAVAILABLE"
-        }
+        LedgerUnavailable | CircuitOpen | NoHealthyTarget | UpstreamSaturated | BufferFull
+        | TokenKeysUnavailable => "SERVICE_UNAVAILABLE",
         ConnectTimeout | UpstreamTimeout | DeadlineExceeded => "GATEWAY_TIMEOUT",
     }
 }

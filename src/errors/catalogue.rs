@@ -79,6 +79,21 @@ catalogue! {
     BodyTooLarge "request.body.too_large" Client 413 retry=false "Request body too large",
         cause: "The body is over the API's limit.",
         remedy: "Send less, or raise `max_body_bytes`.";
+    EncodingUnsupported "request.encoding.unsupported" Client 415 retry=false "Unsupported media type",
+        cause: "The body has to be read, and is compressed or of the wrong type.",
+        remedy: "Send it without `Content-Encoding`, in the type that the route takes.";
+    ModelMissing "request.model.missing" Client 400 retry=false "Missing required field: model",
+        cause: "The API is billed by the token and the request names no model.",
+        remedy: "Set `model`.";
+    ModelUnknown "request.model.unknown" Client 400 retry=false "Unknown model",
+        cause: "The API does not sell this model.",
+        remedy: "Choose one from `GET .../v1/models`.";
+    TokensOverRate "request.tokens.over_rate" Client 400 retry=false "The request may use more tokens than the rate limit ever allows",
+        cause: "The call's upper bound alone is above `tpm` or `tpd`, so waiting cannot help.",
+        remedy: "Shorten the input or lower the output cap.";
+    BufferFull "request.buffer.full" Gateway 503 retry=true "Service unavailable",
+        cause: "Bodies that are being inspected fill `clients.buffer_bytes`.",
+        remedy: "Wait for `Retry-After`.";
     CallerLeft "request.cancelled" Client 499 retry=true "Request cancelled",
         cause: "The caller hung up or stopped reading. Seen only in logs and metrics.",
         remedy: "Lengthen the client's timeout.";
@@ -101,13 +116,114 @@ catalogue! {
     KeyWrongApi "auth.key.wrong_api" Client 401 retry=false "Unauthorized: API key does not grant access to this API",
         cause: "The key was issued for other APIs.",
         remedy: "Use a key for this API.";
+    KeyExpired "auth.key.expired" Client 401 retry=false "Unauthorized: API key has expired",
+        cause: "The key is past its expiry, or was rotated and its overlap has ended.",
+        remedy: "Use the new key.";
+    KeyFrozen "auth.key.frozen" Client 401 retry=false "Unauthorized: API key is frozen after repeated bad signatures",
+        cause: "Five signatures in a row were wrong within 15 minutes.",
+        remedy: "The operator thaws the key.";
+    SignatureMissing "auth.signature.missing" Client 401 retry=false "Unauthorized: the request must be signed",
+        cause: "`X-Timestamp`, `X-Nonce` or `X-Signature` is missing or malformed, or the key has no signing secret.",
+        remedy: "Sign the request with a signing key.";
+    SignatureInvalid "auth.signature.invalid" Client 401 retry=false "Unauthorized: invalid signature",
+        cause: "The signature does not match the request.",
+        remedy: "Check the secret and the body's hash.";
+    SignatureStale "auth.signature.stale" Client 401 retry=false "Unauthorized: the timestamp is more than five minutes off",
+        cause: "`X-Timestamp` is over five minutes from the gateway's clock.",
+        remedy: "Set the clock, and sign again.";
+    NonceReused "auth.signature.replayed" Client 401 retry=false "Unauthorized: the nonce has been used",
+        cause: "An earlier request had this nonce.",
+        remedy: "Use a new nonce each time.";
+    TokenMissing "auth.token.missing" Client 401 retry=false "Missing token",
+        cause: "The route takes only a JWT and the request has none.",
+        remedy: "Send `Authorization: Bearer <token>`.";
+    TokenHeaderMalformed "auth.token.header_malformed" Client 401 retry=false "Invalid authorization header",
+        cause: "The route takes only a JWT and `Authorization` is not `Bearer`.",
+        remedy: "Send `Authorization: Bearer <token>`.";
+    TokenInvalid "auth.token.invalid" Client 401 retry=false "Invalid token",
+        cause: "The JWT's form, algorithm, signature, issuer or audience is wrong, or it lacks a required `exp`.",
+        remedy: "Get a new token.";
+    TokenExpired "auth.token.expired" Client 401 retry=false "Token expired",
+        cause: "The JWT is past its `exp`.",
+        remedy: "Get a new token.";
+    TokenNotActive "auth.token.not_active" Client 401 retry=true "Invalid token",
+        cause: "The JWT's `nbf` lies ahead.",
+        remedy: "Wait, or check the issuer's clock.";
+    TokenClaimsMissing "auth.token.claims_missing" Client 401 retry=false "Token missing required claims",
+        cause: "The JWT has neither `userId` nor `sub`.",
+        remedy: "Have the issuer name the account.";
+    TokenKeysUnavailable "auth.token.keys_unavailable" Gateway 503 retry=true "Service unavailable",
+        cause: "The key set at `jwt.jwks_url` has never been fetched.",
+        remedy: "The operator checks that URL.";
     AuthFlood "auth.flood" Client 429 retry=true "Too Many Requests",
         cause: "The credential is bad, and so were many others from this address.",
         remedy: "Send a valid credential, which is never throttled.";
 
+    NoAccount "access.account.unknown" Client 403 retry=false "Forbidden: the token names no account",
+        cause: "The JWT is valid but its account does not exist here.",
+        remedy: "The operator creates the account.";
+    AccountSuspended "access.account.suspended" Client 403 retry=false "Forbidden: the account is suspended",
+        cause: "The operator suspended the account.",
+        remedy: "Ask the operator.";
+    UserBanned "access.user.banned" Client 403 retry=false "Forbidden: the user is banned",
+        cause: "The operator banned this user of the account.",
+        remedy: "Ask the operator.";
+    AddressDenied "access.address.denied" Client 403 retry=false "Forbidden: IP address not allowed",
+        cause: "The caller's address is outside the key's `allowed_ips`.",
+        remedy: "Call from an allowed address.";
+    EndpointDenied "access.endpoint.denied" Client 403 retry=false "Forbidden: API key lacks required scope",
+        cause: "The endpoint is outside the key's scopes.",
+        remedy: "Ask for a wider key.";
+    ModelDenied "access.model.denied" Client 403 retry=false "Forbidden: API key lacks required scope",
+        cause: "The model is outside the key's scopes.",
+        remedy: "Choose one from `GET .../v1/models`.";
+    ScopeMissing "access.scope.missing" Client 403 retry=false "Forbidden: the token lacks a required scope",
+        cause: "The JWT lacks a scope that the API requires.",
+        remedy: "Get a token with that scope.";
+    PlanUnknown "access.plan.unknown" Gateway 500 retry=false "Internal server error",
+        cause: "The key or account is on a plan that has left the configuration.",
+        remedy: "The operator restores the plan or moves them to another.";
+
     RateRpm "limit.rpm" Client 429 retry=true "Too Many Requests",
         cause: "The requests of the last minute have reached `rpm`.",
         remedy: "Wait for `Retry-After`.";
+    RateRpd "limit.rpd" Client 429 retry=true "Too Many Requests",
+        cause: "The requests of the last 24 hours have reached `rpd`.",
+        remedy: "Wait for `Retry-After`.";
+    RateTpm "limit.tpm" Client 429 retry=true "Too Many Requests",
+        cause: "The tokens of the last minute leave no room under `tpm` for this call's upper bound.",
+        remedy: "Wait for `Retry-After`, or lower the output cap.";
+    RateTpd "limit.tpd" Client 429 retry=true "Too Many Requests",
+        cause: "The tokens of the last 24 hours leave no room under `tpd` for this call's upper bound.",
+        remedy: "Wait for `Retry-After`, or lower the output cap.";
+    RateBurst "limit.burst" Client 429 retry=true "Too Many Requests",
+        cause: "Calls came faster than `rps` for longer than `burst` allows.",
+        remedy: "Wait for `Retry-After`.";
+    RateConcurrent "limit.concurrent" Client 429 retry=true "Too Many Requests",
+        cause: "`concurrent` calls are open already.",
+        remedy: "Let one of them finish.";
+
+    QuotaDailyRequests "quota.requests.daily" Client 429 retry=true "Too Many Requests: the daily quota is used up",
+        cause: "Today's requests have reached `daily_requests`.",
+        remedy: "Wait for midnight UTC.";
+    QuotaMonthlyRequests "quota.requests.monthly" Client 429 retry=true "Too Many Requests: the monthly quota is used up",
+        cause: "This month's requests have reached `monthly_requests`.",
+        remedy: "Wait for the first of the month, UTC.";
+    QuotaTokens "quota.tokens.period" Client 429 retry=true "Too Many Requests: the token quota is used up",
+        cause: "`daily_tokens` or `monthly_tokens` has no room for this call's upper bound.",
+        remedy: "Wait for `Retry-After`, or lower the output cap.";
+    QuotaCost "quota.cost.period" Client 429 retry=true "Too Many Requests: the spending quota is used up",
+        cause: "`daily_cost` or `monthly_cost` has no room for this call's price.",
+        remedy: "Wait for `Retry-After`.";
+    LifetimeRequests "quota.requests.lifetime" Client 403 retry=false "Forbidden: the request quota is used up",
+        cause: "Requests have reached `lifetime_requests`.",
+        remedy: "Ask for a higher quota.";
+    LifetimeTokens "quota.tokens.lifetime" Client 403 retry=false "Forbidden: the token quota is used up",
+        cause: "`lifetime_tokens` has no room for this call's upper bound.",
+        remedy: "Ask for a higher quota.";
+    LifetimeCost "quota.cost.lifetime" Client 403 retry=false "Forbidden: the spending quota is used up",
+        cause: "`lifetime_cost` has no room for this call's price.",
+        remedy: "Ask for a higher quota.";
 
     BalanceInsufficient "billing.balance.insufficient" Client 402 retry=false "Payment Required: insufficient balance",
         cause: "The balance, less what calls in flight have reserved, is below the call's price.",

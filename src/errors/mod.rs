@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 pub use catalogue::{Reason, Source};
-use http::header::{CONTENT_TYPE, RETRY_AFTER};
-use http::{HeaderName, HeaderValue, StatusCode};
+use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER};
+use http::{HeaderName, HeaderValue, Method, StatusCode};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
@@ -66,6 +66,17 @@ impl Failure {
         Self::from(Reason::ValidationFailed).with_details(vec![detail])
     }
 
+    pub fn method_not_allowed(allowed: &[Method]) -> Self {
+        let allowed = allowed.iter().map(Method::as_str).collect::<Vec<_>>().join(", ");
+        Self::from(Reason::MethodNotAllowed)
+            .with_headers(allowed.try_into().map(|allowed| (ALLOW, allowed)))
+    }
+
+    /// A 503 for a shortage that passes in moments.
+    pub fn briefly(reason: Reason) -> Self {
+        Self::from(reason).retry_after(Duration::from_secs(1))
+    }
+
     pub fn with_details(self, details: Vec<Detail>) -> Self {
         self.with(|it| it.details = details)
     }
@@ -80,8 +91,11 @@ impl Failure {
         self.with(|it| it.cause = Some(cause.to_string()))
     }
 
-    pub fn with_header(self, name: HeaderName, value: HeaderValue) -> Self {
-        self.with(|it| it.headers.push((name, value)))
+    pub fn with_headers(
+        self,
+        headers: impl IntoIterator<Item = (HeaderName, HeaderValue)>,
+    ) -> Self {
+        self.with(|it| it.headers.extend(headers))
     }
 
     pub fn retry_after(mut self, wait: Duration) -> Self {
@@ -122,6 +136,14 @@ impl Failure {
     }
 }
 
+impl Reply {
+    pub fn json(body: &serde_json::Value) -> Self {
+        let headers =
+            [(CONTENT_TYPE, HeaderValue::from_static("application/json"))].into_iter().collect();
+        Self { status: StatusCode::OK, headers, body: body.to_string().into() }
+    }
+}
+
 /// Rounded up, so that waiting this long is always enough.
 pub fn whole_seconds(wait: Duration) -> u64 {
     wait.as_secs().saturating_add((wait.subsec_nanos() > 0).into())
@@ -137,9 +159,7 @@ impl From<LedgerError> for Failure {
     fn from(error: LedgerError) -> Self {
         match error {
             LedgerError::Exhausted(_) => Reason::BalanceInsufficient.into(),
-            LedgerError::Unavailable => {
-                Self::from(Reason::LedgerUnavailable).retry_after(Duration::from_secs(1))
-            }
+            LedgerError::Unavailable => Self::briefly(Reason::LedgerUnavailable),
         }
     }
 }
@@ -151,6 +171,10 @@ impl From<StoreError> for Failure {
             StoreError::UnknownKey => Reason::KeyIdUnknown.into(),
             StoreError::AccountExists => Reason::AccountExists.into(),
             StoreError::IdempotencyConflict => Reason::IdempotencyConflict.into(),
+            StoreError::Refused(failure) => failure,
+            StoreError::KeyExists(position) => {
+                Self::invalid("body", format_args!("key {} exists already", position + 1))
+            }
             StoreError::Overflow => Self::invalid("body.amount", error),
             _ => Self::from(LedgerError::Unavailable).because(error),
         }

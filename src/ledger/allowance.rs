@@ -77,17 +77,28 @@ impl Allowance {
             let low = state.available < state.batch / 2;
             return Take::Taken { refill: low && more_in_store && state.enqueue(floor) };
         }
-        let reachable = |outside: Outside| {
-            state.available + state.surplus + outside.in_store + outside.with_others
-        };
-        match state.outside {
-            Some(outside) if reachable(outside) < claim.amount => Take::Exhausted,
+        match state.remaining() {
+            Some(remaining) if remaining < claim.amount => Take::Exhausted,
             _ => {
                 state.shortest =
                     Some(state.shortest.map_or(claim.amount, |it| it.min(claim.amount)));
                 Take::Short { refill: state.enqueue(floor) }
             }
         }
+    }
+
+    /// Reserves as much of `amount` as is at hand, and returns that.
+    pub fn take_up_to(&self, amount: i64) -> i64 {
+        let mut state = self.state.lock();
+        let taken = amount.min(state.available);
+        state.available -= taken;
+        state.reserved += taken;
+        taken
+    }
+
+    /// What is neither spent nor reserved here, as of the last checkout.
+    pub fn remaining(&self) -> Option<i64> {
+        self.state.lock().remaining()
     }
 
     /// Ends a reservation of `reserved`, of which `spent` is gone for good.
@@ -184,6 +195,11 @@ impl State {
     fn enqueue(&mut self, batch_min: i64) -> bool {
         self.batch = self.batch.max(batch_min);
         !std::mem::replace(&mut self.queued, true)
+    }
+
+    fn remaining(&self) -> Option<i64> {
+        self.outside
+            .map(|outside| self.available + self.surplus + outside.in_store + outside.with_others)
     }
 
     fn give_up(&mut self) {

@@ -39,12 +39,14 @@ pub struct Bookkeeper {
 
 /// Serves requests. It stands apart from the journal so that it can run between batches of a fold.
 pub struct Desk {
-    pub ledger: Arc<Ledger>,
-    pub store: Arc<dyn Store>,
-    pub holder: Holder,
-    pub requests: Receiver<Request>,
-    pub flushes: Vec<oneshot::Sender<bool>>,
-    pub stopping: bool,
+    ledger: Arc<Ledger>,
+    store: Arc<dyn Store>,
+    holder: Holder,
+    requests: Receiver<Request>,
+    /// What can be answered only after the next fold.
+    flushes: Vec<oneshot::Sender<bool>>,
+    deferred: Vec<Arc<Allowance>>,
+    stopping: bool,
 }
 
 impl Bookkeeper {
@@ -52,15 +54,17 @@ impl Bookkeeper {
         let (mut ticked, mut recovered) = (Instant::now(), Instant::now());
         let mut swept = self.desk.ledger.clock.uptime();
         while !self.desk.stopping {
-            if self.desk.flushes.is_empty() {
+            if !self.desk.awaits_fold() {
                 self.desk.serve(TICK.saturating_sub(ticked.elapsed()));
             }
-            if self.desk.flushes.is_empty() && ticked.elapsed() < TICK {
+            if !self.desk.awaits_fold() && ticked.elapsed() < TICK {
                 continue;
             }
             ticked = Instant::now();
             let flushes = std::mem::take(&mut self.desk.flushes);
-            let mut result = self.tick();
+            let deferred = std::mem::take(&mut self.desk.deferred);
+            self.desk.ledger.excess_unfolded.store(false, Ordering::Relaxed);
+            let mut result = self.tick().and(self.desk.exchange(deferred));
             flushes.into_iter().for_each(|flush| flush.send(result.is_ok()).unwrap_or(()));
             if recovered.elapsed() >= RECOVERY_INTERVAL || !self.desk.ledger.is_writable() {
                 recovered = ticked;
@@ -98,6 +102,27 @@ impl Bookkeeper {
 }
 
 impl Desk {
+    pub fn new(
+        ledger: Arc<Ledger>,
+        store: Arc<dyn Store>,
+        holder: Holder,
+        requests: Receiver<Request>,
+    ) -> Self {
+        Self {
+            ledger,
+            store,
+            holder,
+            requests,
+            flushes: Vec::new(),
+            deferred: Vec::new(),
+            stopping: false,
+        }
+    }
+
+    fn awaits_fold(&self) -> bool {
+        !self.flushes.is_empty() || !self.deferred.is_empty()
+    }
+
     /// Waits up to `patience` for a request, then serves it with all those behind it.
     fn serve(&mut self, patience: Duration) {
         let first = match self.requests.recv_timeout(patience) {
@@ -113,6 +138,9 @@ impl Desk {
                 Request::Flush(done) => self.flushes.push(done),
                 Request::Stop => self.stopping = true,
             }
+        }
+        if self.ledger.excess_unfolded.load(Ordering::Relaxed) {
+            self.deferred.append(&mut refills);
         }
         // A failure is already reported, and the next tick tries the store again.
         let _ = self.exchange(refills);

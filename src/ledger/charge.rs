@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{BudgetId, Money, Unit};
+use super::{BudgetId, Unit};
 use crate::clock::Timestamp;
 use crate::ids::{AccountId, KeyId};
 
@@ -24,19 +24,47 @@ pub struct Purchase<'a> {
     pub api: &'a str,
     pub endpoint: &'a str,
     pub request_id: &'a str,
+    #[serde(borrow)]
+    pub metered: Option<Metered<'a>>,
+}
+
+/// What a call that is billed by the token used.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Metered<'a> {
+    pub model: &'a str,
+    pub tokens: Tokens,
+    /// The upstream did not report all of it.
+    pub estimated: bool,
+}
+
+/// No token is counted under two of these.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tokens {
+    pub input: u64,
+    pub cached_input: u64,
+    pub cache_write: u64,
+    pub output: u64,
+}
+
+impl Tokens {
+    pub fn all_input(&self) -> u64 {
+        self.input + self.cached_input + self.cache_write
+    }
 }
 
 /// What a charge takes from one budget.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Draw {
     pub budget: BudgetId,
+    /// Out of this process's allowance.
     pub amount: i64,
+    /// Used beyond that. The store collects as much of it as a balance has, and counts all of it
+    /// against a quota.
+    pub excess: i64,
 }
 
 impl Charge<'_> {
-    /// What the account pays.
-    pub fn amount(&self) -> Money {
-        let paid = self.draws.iter().find(|draw| draw.budget.unit == Unit::Balance);
-        Money::from_units(paid.map_or(0, |draw| draw.amount))
+    pub fn payment(&self) -> Option<&Draw> {
+        self.draws.iter().find(|draw| draw.budget.unit == Unit::Balance)
     }
 }

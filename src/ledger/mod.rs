@@ -24,13 +24,13 @@ use std::time::Duration;
 
 use allowance::{Allowance, Take};
 use bookkeeper::{Bookkeeper, Desk, Request};
-pub use budget::{BudgetId, Claim, Unit};
-pub use charge::{Charge, Purchase};
+pub use budget::{BudgetId, Claim, Owner, Period, Unit};
+pub use charge::{Charge, Metered, Purchase, Tokens};
 use dashmap::DashMap;
-use journal::Journal;
-pub use journal::{Durable, Lane, SyncPolicy, await_folded, damaged_journals, recover};
+pub use journal::{Durable, SyncPolicy, await_folded, damaged_journals, recover};
+use journal::{Journal, Lane};
 pub use money::Money;
-pub use reservation::{Receipt, Reservation};
+pub use reservation::{Receipt, Reservation, Till};
 use tokio::sync::oneshot;
 
 use crate::clock::Clock;
@@ -58,6 +58,8 @@ pub struct Ledger {
     requests: SyncSender<Request>,
     clock: Arc<Clock>,
     store_failing: AtomicBool,
+    /// A call used more than it could reserve. Checkouts wait until the store has collected that.
+    excess_unfolded: AtomicBool,
     backlog_bytes: AtomicU64,
 }
 
@@ -87,18 +89,20 @@ impl Ledger {
             requests: sender.clone(),
             clock,
             store_failing: AtomicBool::new(false),
+            excess_unfolded: AtomicBool::new(false),
             backlog_bytes: AtomicU64::new(0),
         });
-        let flushes = Vec::new();
-        let desk =
-            Desk { ledger: ledger.clone(), store, holder, requests, flushes, stopping: false };
+        let desk = Desk::new(ledger.clone(), store, holder, requests);
         let bookkeeper = Bookkeeper { journal, desk, store_dir: store_dir.to_owned() };
         let thread = thread::Builder::new().name("bookkeeper".into()).spawn(|| bookkeeper.run())?;
         Ok((ledger, Bookkeeping { requests: sender, thread }))
     }
 
-    pub fn lane(&self, worker: usize) -> &Lane {
-        &self.lanes[worker % self.lanes.len()]
+    pub fn till(&self, worker: usize) -> Till<'_> {
+        Till {
+            lane: &self.lanes[worker % self.lanes.len()],
+            excess_unfolded: &self.excess_unfolded,
+        }
     }
 
     /// Holds every claim, or none. It waits only when an allowance has to be checked out first.

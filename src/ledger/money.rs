@@ -34,6 +34,10 @@ impl Money {
     pub const fn units(self) -> i64 {
         self.0
     }
+
+    pub const fn saturating_add(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
+    }
 }
 
 impl FromStr for Money {

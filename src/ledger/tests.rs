@@ -84,7 +84,9 @@ fn copy_folder(from: &Path, to: &Path) {
 
 async fn follow(steps: Vec<Step>) {
     let mut process = Process::start(tempfile::tempdir().unwrap());
-    let ids = ACCOUNTS.map(|name| process.store.create_account(name, Timestamp(0)).unwrap().id);
+    let ids = ACCOUNTS.map(|name| {
+        process.store.create_account(name, &Default::default(), Timestamp(0)).unwrap().id
+    });
     let mut balances = [0; ACCOUNTS.len()];
     for step in steps {
         let reserved =
@@ -121,6 +123,7 @@ async fn follow(steps: Vec<Step>) {
             Step::Settle(which) if !process.open.is_empty() => {
                 let (account, amount, reservation) =
                     process.open.remove(which.index(process.open.len()));
+                let used = amount - which.index(amount as usize + 1) as i64;
                 let purchase = Purchase {
                     at: Timestamp(0),
                     account: ids[account],
@@ -128,16 +131,17 @@ async fn follow(steps: Vec<Step>) {
                     api: "api",
                     endpoint: "default",
                     request_id: "",
+                    metered: None,
                 };
                 assert_eq!(
                     reservation
-                        .settle(process.ledger.lane(which.index(2)), purchase)
+                        .settle(process.ledger.till(which.index(2)), purchase, |_| used)
                         .unwrap()
                         .amount
                         .units(),
-                    amount
+                    used
                 );
-                balances[account] -= amount;
+                balances[account] -= used;
             }
             Step::Void(which) if !process.open.is_empty() => {
                 drop(process.open.remove(which.index(process.open.len())))

@@ -1,57 +1,43 @@
-//! Rates, counted exactly and per key.
+//! How much a caller may use: plans, rates and quotas. All are counted exactly.
 
+mod guests;
+mod plans;
+mod quotas;
+mod rates;
 mod window;
 
-use std::num::NonZeroU64;
-use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
-use window::Window;
+pub use guests::{Guest, GuestRates};
+use http::{HeaderName, HeaderValue};
+pub use plans::{Layered, Limits, Plans};
+pub use quotas::Quota;
+pub use rates::{Limited, Permit, RateUse, Rates};
 
-use crate::clock::millis;
-use crate::errors::{Failure, Reason};
+use crate::clock::Timestamp;
 
-const MINUTE_MS: u64 = 60_000;
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Limits {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub rpm: Option<NonZeroU64>,
+/// Where a caller stands against one limit.
+#[derive(Clone, Copy, Debug)]
+pub struct Standing {
+    pub limit: u64,
+    pub remaining: u64,
+    /// Until more is allowed; `None` for a limit that never resets.
+    pub reset: Option<Duration>,
 }
 
-#[derive(Default)]
-pub struct Rates(Mutex<Window>);
-
-/// A call's place in the rates. Dropping it gives the place back, unless it was kept.
-#[derive(Default)]
-pub struct Permit(Option<(Arc<Rates>, u64)>);
-
-impl Rates {
-    pub fn acquire(self: &Arc<Self>, limits: &Limits, now: Duration) -> Result<Permit, Failure> {
-        let Some(rpm) = limits.rpm else { return Ok(Permit::default()) };
-        let (mut window, now_ms) = (self.0.lock(), millis(now));
-        if window.used(now_ms, MINUTE_MS) >= rpm.get() {
-            let wait = Duration::from_millis(window.wait_for(rpm.get() - 1, now_ms, MINUTE_MS));
-            return Err(Failure::from(Reason::RateRpm).retry_after(wait));
-        }
-        window.add(1, now_ms, MINUTE_MS);
-        Ok(Permit(Some((self.clone(), now_ms))))
+impl Standing {
+    /// Whichever leaves the caller less.
+    pub fn tighter(self, other: Option<Self>) -> Self {
+        other.filter(|other| other.remaining < self.remaining).unwrap_or(self)
     }
-}
 
-impl Permit {
-    pub fn keep(&mut self) {
-        self.0 = None;
-    }
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        if let Some((rates, added_ms)) = self.0.take() {
-            rates.0.lock().refund(1, added_ms);
-        }
+    /// `Reset` is a Unix time in seconds, rounded up.
+    pub fn headers(self, now: Timestamp) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+        const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
+        const REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
+        const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
+        let reset =
+            self.reset.map(|wait| (RESET, now.after(wait).0.unsigned_abs().div_ceil(1000).into()));
+        [(LIMIT, self.limit.into()), (REMAINING, self.remaining.into())].into_iter().chain(reset)
     }
 }

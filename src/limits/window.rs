@@ -45,19 +45,21 @@ impl Window {
         self.total += amount;
         match self.groups.back_mut() {
             Some(group) if now_ms < group.first_ms + length_ms / GROUPS_MAX => {
-                group.last_ms = group.last_ms.max(now_ms);
+                // Threads read the clock before they take the lock, so calls come slightly out of order.
+                (group.first_ms, group.last_ms) =
+                    (group.first_ms.min(now_ms), group.last_ms.max(now_ms));
                 group.amount += amount;
             }
             _ => self.groups.push_back(Group { first_ms: now_ms, last_ms: now_ms, amount }),
         }
     }
 
-    /// Takes back part of what was added at `added_ms`, unless it has left the window since.
-    pub fn refund(&mut self, amount: u64, added_ms: u64) {
+    /// Changes `added` at `added_ms` to `actual`, unless it has left the window since.
+    pub fn correct(&mut self, added: u64, actual: u64, added_ms: u64) {
         if let Some(group) = self.groups.iter_mut().rev().find(|group| group.first_ms <= added_ms) {
-            let amount = amount.min(group.amount);
-            group.amount -= amount;
-            self.total -= amount;
+            let added = added.min(group.amount);
+            group.amount = group.amount - added + actual;
+            self.total = self.total - added + actual;
         }
     }
 }

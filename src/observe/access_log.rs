@@ -17,7 +17,7 @@ use crate::clock::Timestamp;
 use crate::config::{self, LogTarget};
 use crate::errors::Source;
 use crate::ids::KeyId;
-use crate::ledger::Money;
+use crate::ledger::{Money, Tokens};
 
 const FLUSH_INTERVAL: Duration = Duration::from_millis(50);
 /// Past this a worker drops lines, and counts them, so that a stuck log never stops the calls.
@@ -56,6 +56,8 @@ pub struct Line<'a> {
     pub duration_us: u64,
     pub bytes_in: usize,
     pub bytes_out: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tokens: Option<Tokens>,
     pub charge: Money,
 }
 

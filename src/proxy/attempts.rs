@@ -30,7 +30,7 @@ pub struct Attempts {
     /// In the clock's uptime.
     deadline: Option<Duration>,
     link: Link,
-    _in_flight: Option<Guard>,
+    in_flight: Option<Guard>,
 }
 
 /// The current attempt's connection.
@@ -66,9 +66,9 @@ impl Attempts {
     ) -> Result<Self, Failure> {
         let take_slot = |max: u32| match gateway.in_flight.incr(&api.id, 1) {
             (guard, open) if open <= max as isize => Ok(guard),
-            _ => Err(Failure::from(Reason::UpstreamSaturated).retry_after(Duration::from_secs(1))),
+            _ => Err(Failure::briefly(Reason::UpstreamSaturated)),
         };
-        let _in_flight = api.upstream.settings.max_in_flight.map(take_slot).transpose()?;
+        let in_flight = api.upstream.settings.max_in_flight.map(take_slot).transpose()?;
         api.upstream.resolved().await;
         let (node, idempotent) = (api.upstream.pick(&[], now)?, method.is_idempotent());
         Ok(Self {
@@ -80,7 +80,7 @@ impl Attempts {
             backoff: None,
             deadline: api.deadline.map(|deadline| now + deadline),
             link: Link::default(),
-            _in_flight,
+            in_flight,
         })
     }
 
@@ -126,7 +126,7 @@ impl Attempts {
 
     /// The response is complete. The connection may go back to the pool, where no alarm may reach it.
     pub fn finished(&mut self) {
-        self.link = Link::default();
+        (self.link, self.in_flight) = (Link::default(), None);
     }
 
     pub fn check_deadline(&self, clock: &Clock) -> Result<(), Failure> {

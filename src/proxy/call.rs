@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use super::cors::CorsGrant;
 use super::forward::Forward;
-use crate::auth::Key;
+use crate::auth::Caller;
 use crate::catalog::Api;
 use crate::downstream::{CURRENT, Connection, OpenCall};
 use crate::errors::{Dialect, Failure, Reason};
-use crate::ledger::Money;
+use crate::ledger::{Money, Tokens};
 use crate::request_id::RequestId;
 
 pub struct Call {
@@ -22,10 +22,11 @@ pub struct Call {
     pub dialect: Dialect,
     pub cors: Option<CorsGrant>,
     pub api: Option<Arc<Api>>,
-    pub key: Option<Arc<Key>>,
+    pub caller: Option<Caller>,
     /// Set once the call is admitted.
     pub forward: Option<Forward>,
     pub charged: Money,
+    pub tokens: Option<Tokens>,
     pub failure: Option<Failure>,
 }
 
@@ -41,9 +42,10 @@ impl Call {
             dialect: Dialect::default(),
             cors: None,
             api: None,
-            key: None,
+            caller: None,
             forward: None,
             charged: Money::ZERO,
+            tokens: None,
             failure: None,
         }
     }

@@ -2,20 +2,24 @@
 
 use std::sync::Arc;
 
-use http::header::{CONTENT_LENGTH, EXPECT};
-use http::{HeaderMap, Version};
+use bytes::Bytes;
+use http::{HeaderMap, Method, Version};
 use pingora_proxy::Session;
 
 use super::attempts::Attempts;
+use super::body::{self, Bounds};
 use super::call::Call;
+use super::client;
 use super::cors::CorsGrant;
 use super::forward::Forward;
-use super::{client, failure};
+use super::tokens::{self, Service};
+use crate::admission::{self, Cost};
+use crate::auth::{self, Caller, Door};
 use crate::catalog::{Api, Catalog, Readings, Route};
 use crate::errors::{Failure, Reason, Reply};
 use crate::gateway::Gateway;
 use crate::request_id::RequestId;
-use crate::{admission, auth, test_hooks};
+use crate::{statement, test_hooks};
 
 pub enum Entry {
     Forward,
@@ -23,8 +27,18 @@ pub enum Entry {
     Answer(Box<Reply>),
 }
 
+/// A request that is being looked at.
+struct Visit<'a> {
+    gateway: &'a Arc<Gateway>,
+    catalog: &'a Catalog,
+    session: &'a mut Session,
+    call: &'a mut Call,
+    /// The whole body, once something has needed it.
+    body: Option<Bytes>,
+}
+
 pub async fn enter(
-    gateway: &Gateway,
+    gateway: &Arc<Gateway>,
     session: &mut Session,
     call: &mut Call,
 ) -> Result<Entry, Failure> {
@@ -36,50 +50,126 @@ pub async fn enter(
     if let Some(answer) = call.cors.as_ref().and_then(|cors| cors.preflight(request)) {
         return Ok(Entry::Answer(answer.into()));
     }
-
-    let (api, rest) = match route {
-        Route::Api { api, rest } => (api.clone(), rest),
+    let mut visit = Visit { gateway, catalog: &catalog, session, call, body: None };
+    match route {
+        Route::Api { api, rest_at } => visit.buy(api, rest_at).await,
+        Route::Statement => Box::pin(visit.read_statement()).await,
         // The contract looks for a credential before it looks the API up.
         Route::UnknownApi => {
-            return Err(auth::credential(&request.headers)
-                .err()
-                .unwrap_or(Reason::ApiUnknown)
-                .into());
+            Err(auth::credential(visit.headers()).err().unwrap_or(Reason::ApiUnknown).into())
         }
-        Route::Nowhere => return Err(Reason::RouteNotFound.into()),
-    };
-    let flood_limit = catalog.clients.auth_failures_per_minute;
-    drop(catalog);
-
-    let key = auth::authenticate(&gateway.directory, &request.headers)
-        .map_err(|reason| gateway.flood.judge(call.client, flood_limit, reason.into()))?;
-    call.key = Some(key.clone());
-    auth::authorize(&key, &api)?;
-
-    api.check_method(&request.method)?;
-    if api.max_body_bytes.is_some() {
-        api.check_body_size(content_length(&request.headers).unwrap_or(0))?;
+        Route::Nowhere => Err(Reason::RouteNotFound.into()),
     }
-    let endpoint = api.endpoints.charged_for(&Readings::of(rest).ok_or(Reason::PathInvalid)?);
+}
 
-    let mut admission =
-        admission::admit(gateway, &key, api.endpoints[endpoint].price, call.started).await?;
-    let attempts = Attempts::begin(gateway, &api, &request.method, call.started).await?;
-    admission.proceed();
+impl Visit<'_> {
+    async fn buy(&mut self, api: &Arc<Api>, rest_at: usize) -> Result<Entry, Failure> {
+        let caller = self.authenticate(&api.door).await?;
+        caller.check_api(api)?;
 
-    let rest_bytes = rest.len();
-    call.forward = Some(Forward {
-        api,
-        key,
-        endpoint,
-        rest_bytes,
-        attempts,
-        admission: Some(admission),
-        head: None,
-    });
-    test_hooks::panic_if_asked(&request.headers, "request");
-    invite_body(session).await?;
-    Ok(Entry::Forward)
+        let request = self.session.req_header();
+        api.check_method(&request.method)?;
+        if api.max_body_bytes.is_some() {
+            api.check_body_size(body::content_length(&request.headers).unwrap_or(0))?;
+        }
+        let path = Readings::of(request.uri.path().get(rest_at..).unwrap_or_default())
+            .ok_or(Reason::PathInvalid)?;
+        let service = Service::of(api, &request.method, &path);
+        if service == Service::ModelList {
+            return Ok(Entry::Answer(tokens::model_list(api, &caller).into()));
+        }
+        caller.check_path(api, &path)?;
+        let endpoint = api.endpoints.charged_for(&path);
+
+        let mut meter = None;
+        if service.is_metered(self.session) {
+            let body = self.whole_body().await?;
+            meter = Some(Box::new(
+                Box::pin(tokens::meter(api, &caller, service, self.session.req_header(), body))
+                    .await?,
+            ));
+        }
+        let price = api.endpoints[endpoint].price;
+        let cost =
+            meter.as_ref().map_or(Cost { money: price, tokens: 0 }, |meter| meter.bound(price));
+
+        let now = if self.body.is_some() { self.gateway.clock.uptime() } else { self.call.started };
+        let mut admission =
+            admission::admit(self.gateway, &self.catalog.plans, &caller, cost, now).await?;
+        let attempts = Attempts::begin(
+            self.gateway,
+            api,
+            &self.session.req_header().method,
+            self.call.started,
+        )
+        .await?;
+        admission.proceed();
+
+        let (api, body) = (api.clone(), self.body.take());
+        self.call.forward = Some(Forward {
+            api,
+            caller,
+            endpoint,
+            rest_at,
+            body,
+            meter,
+            attempts,
+            admission,
+            head: None,
+        });
+        test_hooks::panic_if_asked(self.headers(), "request");
+        body::invite(self.session).await?;
+        Ok(Entry::Forward)
+    }
+
+    async fn read_statement(&mut self) -> Result<Entry, Failure> {
+        let caller = self.authenticate(&self.catalog.statement_door).await?;
+        if self.session.req_header().method != Method::GET {
+            return Err(Failure::method_not_allowed(&[Method::GET]));
+        }
+        Ok(Entry::Answer(Reply::json(&statement::read(self.gateway, caller).await?).into()))
+    }
+
+    /// Proves who is calling, and that they may be served at all.
+    async fn authenticate(&mut self, door: &Door) -> Result<Caller, Failure> {
+        let (gateway, client, limit) =
+            (self.gateway, self.call.client, self.catalog.clients.auth_failures_per_minute);
+        let throttled = |failure| gateway.flood.judge(client, limit, failure);
+        let (caller, signature) = door
+            .authenticate(gateway, &self.session.req_header().headers, client)
+            .await
+            .map_err(throttled)?;
+        self.call.caller = Some(caller.clone());
+        // Before the signature, so that no one outside `allowed_ips` can get the key frozen.
+        caller.check_standing(client)?;
+        if let (Caller::Key(key), Some(signature)) = (&caller, signature) {
+            let body = self.whole_body().await?;
+            Box::pin(signature.verify(gateway, key.clone(), body)).await.map_err(throttled)?;
+        }
+        Ok(caller)
+    }
+
+    async fn whole_body(&mut self) -> Result<Bytes, Failure> {
+        if let Some(body) = &self.body {
+            return Ok(body.clone());
+        }
+        let bounds = Bounds {
+            bytes_max: self
+                .call
+                .api
+                .as_ref()
+                .and_then(|api| api.max_body_bytes)
+                .unwrap_or(body::BYTES_MAX_DEFAULT),
+            total: &self.gateway.buffered_bytes,
+            total_max: self.catalog.clients.buffer_bytes,
+            pause_max: self.catalog.clients.timeout.0,
+        };
+        Ok(self.body.insert(Box::pin(body::read_whole(self.session, bounds)).await?).clone())
+    }
+
+    fn headers(&self) -> &HeaderMap {
+        &self.session.req_header().headers
+    }
 }
 
 fn set_limits(session: &mut Session, catalog: &Catalog) {
@@ -104,31 +194,4 @@ fn introduce(call: &mut Call, catalog: &Catalog, api: Option<&Arc<Api>>, request
         .as_ref()
         .map(|cors| CorsGrant::new(cors, request));
     call.api = api.cloned();
-}
-
-pub fn content_length(headers: &HeaderMap) -> Option<u64> {
-    headers.get(CONTENT_LENGTH)?.to_str().ok()?.trim().parse().ok()
-}
-
-pub fn awaits_continue(session: &Session) -> bool {
-    let request = session.req_header();
-    let expects = request
-        .headers
-        .get(EXPECT)
-        .is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"100-continue"));
-    expects && request.version == Version::HTTP_11 && session.response_written().is_none()
-}
-
-/// Answers `Expect: 100-continue` here, because many origins never do.
-async fn invite_body(session: &mut Session) -> Result<(), Failure> {
-    if awaits_continue(session) {
-        // Pingora takes any response before the end of the body as a reason to close.
-        let keepalive = session.get_keepalive();
-        session
-            .write_continue_response()
-            .await
-            .map_err(|error| failure::classify(&error.into_down()))?;
-        session.set_keepalive(keepalive);
-    }
-    Ok(())
 }

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::TRANSFER_ENCODING;
+use bytes::Bytes;
+use http::header::{CONTENT_ENCODING, TRANSFER_ENCODING};
 use http::{Method, StatusCode};
 use pingora::Result;
 use pingora::http::ResponseHeader;
@@ -11,32 +12,52 @@ use pingora_proxy::Session;
 
 use super::Proxy;
 use super::attempts::Attempts;
+use super::body::content_length;
 use super::call::{Call, not_admitted};
-use super::entry::content_length;
 use super::reply::head_is_out;
-use crate::admission::Admission;
-use crate::auth::Key;
+use crate::admission::{Admission, Cost};
+use crate::auth::Caller;
 use crate::catalog::Api;
 use crate::errors::{Failure, Source};
 use crate::ledger::Purchase;
+use crate::metering::Meter;
 use crate::test_hooks;
 
 pub struct Forward {
     pub api: Arc<Api>,
-    pub key: Arc<Key>,
+    pub caller: Caller,
     pub endpoint: usize,
-    /// How much of the end of the request's path goes upstream.
-    pub rest_bytes: usize,
+    /// Where in the request's path the part that goes upstream begins.
+    pub rest_at: usize,
+    /// A body that was read before admission, until no retry can need it.
+    pub body: Option<Bytes>,
+    pub meter: Option<Box<Meter>>,
     pub attempts: Attempts,
-    /// Gone once the call is settled, or is known to be free of charge.
-    pub admission: Option<Admission>,
+    pub admission: Admission,
     /// The uptime at which the upstream's final response head came.
     pub head: Option<Duration>,
 }
 
-pub fn on_request_body(session: &Session, call: &mut Call) -> Result<()> {
+impl Forward {
+    /// Lets go of all that the call holds. Done before the last byte leaves, so that the caller's
+    /// next request finds it free.
+    pub fn release(&mut self) {
+        self.attempts.finished();
+        self.admission.end();
+    }
+}
+
+pub fn on_request_body(
+    session: &Session,
+    piece: &mut Option<Bytes>,
+    call: &mut Call,
+) -> Result<()> {
+    let forward = call.forward()?;
     if !session.was_upgraded() {
-        call.forward()?.api.check_body_size(session.body_bytes_read() as u64)?;
+        forward.api.check_body_size(session.body_bytes_read() as u64)?;
+        if let Some(whole) = forward.body.as_ref().filter(|whole| !whole.is_empty()) {
+            *piece = Some(whole.clone());
+        }
     }
     Ok(())
 }
@@ -44,27 +65,33 @@ pub fn on_request_body(session: &Session, call: &mut Call) -> Result<()> {
 pub fn on_response_head(
     proxy: &Proxy,
     session: &mut Session,
-    response: &ResponseHeader,
+    response: &mut ResponseHeader,
     call: &mut Call,
 ) -> Result<()> {
-    let (forward, status) = (call.forward()?, response.status);
+    let (forward, status, clock) = (call.forward()?, response.status, &proxy.gateway.clock);
     let upgrading = status == StatusCode::SWITCHING_PROTOCOLS;
     if status.is_informational() && !upgrading {
         return Ok(());
     }
     test_hooks::panic_if_asked(&session.req_header().headers, "head");
-    forward.head = Some(proxy.gateway.clock.uptime());
+    (forward.head, forward.body) = (Some(clock.uptime()), None);
     forward.attempts.node.breaker.succeeded();
+    for (name, value) in forward.admission.rate_headers() {
+        response.insert_header(name, value)?;
+    }
     if !forward.api.is_billable(status) {
-        forward.admission = None;
+        forward.admission.void();
+        forward.meter = None;
+    }
+    if let Some(meter) = &mut forward.meter {
+        meter.begin_response(response.headers.get(CONTENT_ENCODING));
     }
     if upgrading {
         // A tunnel is one charge, and lasts while either side speaks within the API's timeout.
         session.set_read_timeout(None);
-        settle(proxy, call)?;
+        settle(proxy, call, true)?;
     } else if has_no_body(&session.req_header().method, response) {
-        forward.attempts.finished();
-        settle(proxy, call)?;
+        complete(proxy, call)?;
     }
     Ok(())
 }
@@ -73,16 +100,19 @@ pub fn on_response_head(
 pub fn on_response_body(
     proxy: &Proxy,
     session: &Session,
+    piece: Option<&Bytes>,
     end: bool,
     call: &mut Call,
 ) -> Result<()> {
     test_hooks::panic_if_asked(&session.req_header().headers, "body");
-    let attempts = &mut call.forward()?.attempts;
+    let forward = call.forward()?;
     // Cutting the upstream at the deadline looks like the end of a body that has no framing.
-    attempts.check_deadline(&proxy.gateway.clock)?;
+    forward.attempts.check_deadline(&proxy.gateway.clock)?;
+    if let Some((meter, piece)) = forward.meter.as_mut().zip(piece) {
+        meter.watch(piece);
+    }
     if end {
-        attempts.finished();
-        settle(proxy, call)?;
+        complete(proxy, call)?;
     }
     Ok(())
 }
@@ -91,13 +121,13 @@ pub fn on_response_body(
 /// byte early would make every call free. Any other reservation that is still open is void.
 pub fn on_end(proxy: &Proxy, session: &Session, call: &mut Call) {
     let unsettled =
-        call.forward.as_ref().is_some_and(|it| it.head.is_some() && it.admission.is_some());
+        call.forward.as_ref().is_some_and(|it| it.head.is_some() && it.admission.is_open());
     let our_failure =
         call.failure.as_ref().is_some_and(|it| it.reason.entry().source != Source::Client);
     if unsettled
         && !our_failure
         && head_is_out(session)
-        && let Err(failure) = settle(proxy, call)
+        && let Err(failure) = settle(proxy, call, false)
     {
         call.failure = Some(failure);
     }
@@ -110,18 +140,32 @@ fn has_no_body(method: &Method, response: &ResponseHeader) -> bool {
             && !response.headers.contains_key(TRANSFER_ENCODING))
 }
 
-fn settle(proxy: &Proxy, call: &mut Call) -> Result<(), Failure> {
+fn complete(proxy: &Proxy, call: &mut Call) -> Result<(), Failure> {
+    settle(proxy, call, true)?;
+    call.forward().map(Forward::release)
+}
+
+fn settle(proxy: &Proxy, call: &mut Call, complete: bool) -> Result<(), Failure> {
     let forward = call.forward.as_mut().ok_or_else(not_admitted)?;
-    let Some(admission) = forward.admission.take() else { return Ok(()) };
-    let purchase = Purchase {
+    if !forward.admission.is_open() {
+        return Ok(());
+    }
+    let endpoint = &forward.api.endpoints[forward.endpoint];
+    let (cost, metered) =
+        forward.meter.as_ref().map(|meter| meter.reading(endpoint.price, complete)).unzip();
+    call.tokens = metered.as_ref().map(|metered| metered.tokens);
+    let purchase = forward.caller.account().map(|account| Purchase {
         at: proxy.gateway.clock.now(),
-        account: forward.key.account.id,
-        key: Some(forward.key.id),
+        account: account.id,
+        key: forward.caller.key().map(|key| key.id),
         api: &forward.api.id,
-        endpoint: &forward.api.endpoints[forward.endpoint].id,
+        endpoint: &endpoint.id,
         request_id: call.id.as_str(),
-    };
-    let receipt = admission.settle(proxy.gateway.ledger.lane(proxy.worker), purchase)?;
+        metered,
+    });
+    let cost = cost.unwrap_or(Cost { money: endpoint.price, tokens: 0 });
+    let receipt =
+        forward.admission.settle(proxy.gateway.ledger.till(proxy.worker), purchase, cost)?;
     call.charged = receipt.amount;
     if let Some(durable) = receipt.durable {
         call.connection.hold_output(durable);

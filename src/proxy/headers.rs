@@ -20,26 +20,36 @@ pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
     let forward = call.forward.as_ref().ok_or_else(not_admitted)?;
     let (added, target) = (&forward.api.headers, &forward.attempts.node.target);
 
-    let path = request.uri.path();
-    let rest = path.get(path.len().saturating_sub(forward.rest_bytes)..).unwrap_or_default();
+    let rest = request.uri.path().get(forward.rest_at..).unwrap_or_default();
     let joined =
         PathAndQuery::from_maybe_shared(Bytes::from(target.join(rest, request.uri.query())));
     request.set_uri(joined.map_err(|_| Failure::from(Reason::RequestMalformed))?.into());
 
-    let unwanted =
-        |name: &HeaderName| stays_here(name) || added.iter().any(|ours| ours.is_forged_by(name));
+    let signed = forward.body.is_some()
+        && forward.caller.key().is_some_and(|key| key.record.load().signing_salt.is_some());
+    let unwanted = |name: &HeaderName| {
+        stays_here(name)
+            || (signed && is_signature(name))
+            || added.iter().any(|ours| ours.is_forged_by(name))
+    };
     for name in names(&request.headers, unwanted) {
         request.remove_header(&name);
     }
     request.insert_header(HOST, target.authority.clone())?;
     request.insert_header(X_REQUEST_ID, call.id.header())?;
+    if let Some(whole) = &forward.body
+        && (request.remove_header(&TRANSFER_ENCODING).is_some() || !whole.is_empty())
+    {
+        request.insert_header(CONTENT_LENGTH, whole.len())?;
+    }
     if forward.attempts.fresh && !request.headers.contains_key(CONNECTION) {
         request.insert_header(CONNECTION, "close")?;
     }
     let lookup = |fact| match fact {
-        Fact::Account => forward.key.account.name.to_string(),
-        Fact::Key => forward.key.id.to_string(),
-        Fact::ClientIp => call.client.to_string(),
+        Fact::Account => forward.caller.account().map(|account| account.name.to_string()),
+        Fact::Key => forward.caller.key().map(|key| key.id.to_string()),
+        Fact::User => forward.caller.user(),
+        Fact::ClientIp => Some(call.client.to_string()),
     };
     for header in added {
         request.insert_header(
@@ -62,6 +72,10 @@ fn stays_here(name: &HeaderName) -> bool {
             | "forwarded"
             | "expect"
     )
+}
+
+fn is_signature(name: &HeaderName) -> bool {
+    matches!(name.as_str(), "x-timestamp" | "x-nonce" | "x-signature" | "x-api-secret")
 }
 
 pub fn prepare_response(

@@ -4,12 +4,13 @@
 //! request_filter           resolve API -> authenticate -> authorize -> rate -> reserve -> check target
 //! upstream_peer            an address that was resolved and checked off the request path
 //! upstream_request_filter  strip credentials and hop-by-hop headers, add ours
-//! response filters         watch the status, change no body byte, settle the reservation
+//! response filters         watch status and usage, change no body byte, settle the reservation
 //! fail_to_proxy            classify the failure, answer with its envelope
 //! logging                  metrics and one log line
 //! ```
 
 mod attempts;
+mod body;
 mod call;
 mod client;
 mod cors;
@@ -19,6 +20,7 @@ mod forward;
 mod headers;
 mod record;
 mod reply;
+mod tokens;
 
 use std::os::fd::RawFd;
 use std::sync::Arc;
@@ -96,11 +98,11 @@ impl ProxyHttp for Proxy {
     async fn request_body_filter(
         &self,
         session: &mut Session,
-        _body: &mut Option<Bytes>,
+        piece: &mut Option<Bytes>,
         _end: bool,
         call: &mut Call,
     ) -> Result<()> {
-        contain(|| forward::on_request_body(session, call))
+        contain(|| forward::on_request_body(session, piece, call))
     }
 
     async fn response_filter(
@@ -118,11 +120,12 @@ impl ProxyHttp for Proxy {
     fn response_body_filter(
         &self,
         session: &mut Session,
-        _body: &mut Option<Bytes>,
+        piece: &mut Option<Bytes>,
         end: bool,
         call: &mut Call,
     ) -> Result<Option<Duration>> {
-        contain(|| forward::on_response_body(self, session, end, call)).map(|()| None)
+        contain(|| forward::on_response_body(self, session, piece.as_ref(), end, call))
+            .map(|()| None)
     }
 
     fn fail_to_connect(

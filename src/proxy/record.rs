@@ -42,8 +42,8 @@ pub fn record(proxy: &Proxy, session: &Session, call: &Call) {
         status,
         api: call.api.as_ref().map(|api| &*api.id),
         endpoint: forward.map(|forward| &*forward.api.endpoints[forward.endpoint].id),
-        account: call.key.as_ref().map(|key| &*key.account.name),
-        key_id: call.key.as_ref().map(|key| key.id),
+        account: call.caller.as_ref().and_then(|caller| Some(&*caller.account()?.name)),
+        key_id: call.caller.as_ref().and_then(|caller| Some(caller.key()?.id)),
         reason: reason.map(|reason| reason.entry().name),
         source,
         cause: call.failure.as_ref().and_then(|failure| failure.cause()),
@@ -53,6 +53,7 @@ pub fn record(proxy: &Proxy, session: &Session, call: &Call) {
         duration_us: micros_until(now),
         bytes_in: session.body_bytes_read(),
         bytes_out: session.body_bytes_sent(),
+        tokens: call.tokens,
         charge: call.charged,
     };
     gateway.access_log.write(proxy.worker, &line);

@@ -8,8 +8,8 @@ use pingora::Result;
 use pingora::http::ResponseHeader;
 use pingora_proxy::Session;
 
+use super::body::{awaits_continue, content_length};
 use super::call::Call;
-use super::entry::{awaits_continue, content_length};
 use super::headers;
 use crate::errors::{Failure, Reason, Reply};
 
@@ -19,11 +19,11 @@ const DISCARD_TIME_MAX: Duration = Duration::from_millis(500);
 
 /// Answers before anything went upstream.
 pub async fn refuse(session: &mut Session, call: &mut Call, failure: Failure) -> Result<()> {
-    // Before the answer leaves, so that the caller's next request finds the money free.
+    let mut reply = failure.render(call.dialect, call.id.as_str());
     if let Some(forward) = &mut call.forward {
-        forward.admission = None;
+        forward.release();
+        reply.headers.extend(forward.admission.rate_headers());
     }
-    let reply = failure.render(call.dialect, call.id.as_str());
     call.failure = Some(failure);
     send(session, call, reply).await
 }

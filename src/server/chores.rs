@@ -7,8 +7,11 @@ use tokio::time::sleep;
 
 use crate::gateway::Gateway;
 use crate::store::StoreError;
+use crate::webhook;
 
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(100);
+const GUESTS_INTERVAL: Duration = Duration::from_secs(30);
+const WEBHOOK_INTERVAL: Duration = Duration::from_millis(250);
 const RETENTION_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Picks up keys, revocations and credits that another process made.
@@ -30,6 +33,28 @@ pub async fn retire_old_entries(gateway: Arc<Gateway>, retention: Duration) {
             .await;
         if complaint.check(more) != Some(true) {
             sleep(RETENTION_INTERVAL).await;
+        }
+    }
+}
+
+pub async fn forget_idle_guests(gateway: Arc<Gateway>) {
+    loop {
+        sleep(GUESTS_INTERVAL).await;
+        gateway.guests.forget_idle(gateway.clock.uptime());
+    }
+}
+
+/// Does nothing while no webhook is configured.
+pub async fn send_webhooks(gateway: Arc<Gateway>) {
+    let mut complaint = Complaint::about("cannot work through the webhooks");
+    loop {
+        let (mut more, config) = (None, gateway.catalog.load().webhook.clone());
+        if let Some(config) = config {
+            more = complaint
+                .check(gateway.off_thread(move |gateway| webhook::work(gateway, &config)).await);
+        }
+        if more != Some(true) {
+            sleep(WEBHOOK_INTERVAL).await;
         }
     }
 }

@@ -40,6 +40,8 @@ use crate::store::SqliteStore;
 const GRACE_ON_UPGRADE: Duration = Duration::from_secs(1);
 const GRACE_ON_STOP: Duration = Duration::from_millis(100);
 
+const OFF_THREAD_JOBS_MAX: usize = 4096;
+
 pub struct Server {
     pub gateway: Arc<Gateway>,
     pub address: SocketAddr,
@@ -89,8 +91,10 @@ impl Server {
 
         let descriptors = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors });
-        gateway.catalog.load().maintain_upstreams();
+        gateway.catalog.load().maintain();
         tokio::spawn(chores::follow_store(gateway.clone()));
+        tokio::spawn(chores::forget_idle_guests(gateway.clone()));
+        tokio::spawn(chores::send_webhooks(gateway.clone()));
         tokio::spawn(chores::retire_old_entries(gateway.clone(), fixed.retention));
 
         let (address, admin_address) =
@@ -157,7 +161,7 @@ impl Server {
                 "listen, threads, drain_timeout, max_connections and [store] change only with an upgrade or a restart"
             );
         }
-        setup.catalog.maintain_upstreams();
+        setup.catalog.maintain();
         self.tls.store(setup.tls);
         self.gateway.catalog.store(Arc::new(setup.catalog));
         tracing::info!("reloaded");
@@ -223,6 +227,9 @@ fn open_gateway(
         store,
         clock,
         flood: Default::default(),
+        guests: Default::default(),
+        buffered_bytes: Default::default(),
+        off_thread_slots: Arc::new(tokio::sync::Semaphore::new(OFF_THREAD_JOBS_MAX)),
         in_flight: pingora_limits::inflight::Inflight::new(),
         access_log: AccessLog::start(sink, fixed.workers)?,
     };

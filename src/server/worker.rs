@@ -26,6 +26,9 @@ use crate::upstream::RETRIES_MAX;
 
 const IDLE_UPSTREAM_CONNECTIONS_MAX: usize = 1024;
 
+/// For signatures, large bodies and statements.
+const BLOCKING_THREADS_MAX: usize = 2;
+
 pub struct Worker {
     pub runtime: Handle,
     gateway: Arc<Gateway>,
@@ -67,7 +70,10 @@ impl Worker {
             &Arc::new(settings),
             Proxy { gateway: gateway.clone(), worker: index },
         );
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .max_blocking_threads(BLOCKING_THREADS_MAX)
+            .build()?;
         let worker = Self {
             runtime: runtime.handle().clone(),
             gateway,

@@ -9,9 +9,11 @@ use std::path::Path;
 pub use model::*;
 pub use sqlite::SqliteStore;
 
+use crate::auth::{AccountRecord, KeyRecord};
 use crate::clock::Timestamp;
+use crate::errors::Failure;
 use crate::ids::{AccountId, KeyId};
-use crate::ledger::Charge;
+use crate::ledger::{BudgetId, Charge, Money};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -21,6 +23,12 @@ pub enum StoreError {
     UnknownKey,
     #[error("the account already exists")]
     AccountExists,
+    /// Holds the key's position in an import.
+    #[error("the key exists already")]
+    KeyExists(usize),
+    /// An edit turned the change down.
+    #[error(transparent)]
+    Refused(#[from] Failure),
     #[error("the idempotency key was used for a different request")]
     IdempotencyConflict,
     #[error("the account's credits would pass the largest amount")]
@@ -37,19 +45,40 @@ pub enum StoreError {
 
 pub type Result<T> = std::result::Result<T, StoreError>;
 
-pub trait Store: Registry + Books + Reports + Send + Sync {}
+/// Changes a record inside the transaction that read it.
+pub type Edit<'a, T> = &'a dyn Fn(&mut T) -> std::result::Result<(), Failure>;
 
-impl<T: Registry + Books + Reports + Send + Sync> Store for T {}
+pub trait Store: Registry + Books + Reports + Notices + Send + Sync {}
+
+impl<T: Registry + Books + Reports + Notices + Send + Sync> Store for T {}
 
 /// Accounts and keys. Every write is on disk when it returns.
 pub trait Registry {
-    fn create_account(&self, name: &str, now: Timestamp) -> Result<AccountRow>;
+    fn create_account(
+        &self,
+        name: &str,
+        record: &AccountRecord,
+        now: Timestamp,
+    ) -> Result<AccountRow>;
+    fn edit_account(&self, name: &str, edit: Edit<'_, AccountRecord>) -> Result<AccountRow>;
     fn account(&self, name: &str) -> Result<AccountRow>;
     fn accounts(&self, page: Page) -> Result<Vec<AccountRow>>;
     fn create_key(&self, key: &NewKey, now: Timestamp) -> Result<KeyRow>;
     fn key(&self, id: KeyId) -> Result<KeyRow>;
     fn keys(&self, account: Option<AccountId>, page: Page) -> Result<Vec<KeyRow>>;
-    fn revoke_key(&self, id: KeyId) -> Result<KeyRow>;
+    fn edit_key(&self, id: KeyId, edit: Edit<'_, KeyRecord>) -> Result<KeyRow>;
+    /// Gives the key a new text. Its earlier ones work until `retire_at` at the latest.
+    fn rotate_key(&self, id: KeyId, digest: KeyDigest, retire_at: Timestamp) -> Result<KeyRow>;
+    /// Adds all of the keys, with any accounts that they lack and their opening credits, or none.
+    fn import(&self, keys: &[ImportedKey], request_id: &str, now: Timestamp) -> Result<Imported>;
+    /// Returns false if the nonce is spent already. It survives the process, but not a power cut.
+    fn spend_nonce(
+        &self,
+        key: KeyId,
+        nonce: &[u8],
+        expires_at: Timestamp,
+        now: Timestamp,
+    ) -> Result<bool>;
     /// Visits what changed after `revision`, accounts before keys, and returns the revision now.
     fn changes(&self, revision: i64, visit: &mut dyn FnMut(Change) -> Result<()>) -> Result<i64>;
 }
@@ -91,8 +120,24 @@ pub trait Reports {
     fn entries(&self, account: AccountId, page: Page) -> Result<Vec<Entry>>;
     /// By day, account and API.
     fn usage(&self, filter: &UsageFilter) -> Result<Vec<UsageRow>>;
+    /// How much of each budget has been spent.
+    fn spent(&self, budgets: &[BudgetId]) -> Result<Vec<i64>>;
     /// Recomputes every balance from its entries, in one snapshot.
     fn audit(&self) -> Result<Audit>;
     /// Writes a consistent copy to a new file.
     fn back_up(&self, destination: &Path) -> Result<()>;
+}
+
+/// The outbox for webhooks.
+pub trait Notices {
+    /// Queues a notice for each account that new charges have taken below its threshold.
+    /// Returns whether more entries are left to look at.
+    fn raise_low_balances(&self, threshold: Money, now: Timestamp) -> Result<bool>;
+    /// Takes the notices that are due, and puts each off by `pause(attempts)` in case it fails.
+    fn take_due_notices(
+        &self,
+        now: Timestamp,
+        pause: fn(u32) -> std::time::Duration,
+    ) -> Result<Vec<Notice>>;
+    fn drop_notice(&self, id: &str) -> Result<()>;
 }

@@ -3,9 +3,11 @@
 use std::fmt;
 use std::num::ParseIntError;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use serde::Serialize;
 
+use crate::auth::{AccountRecord, KeyRecord};
 use crate::clock::Timestamp;
 use crate::ids::{AccountId, KeyId};
 use crate::ledger::{BudgetId, Money};
@@ -47,6 +49,7 @@ pub struct AccountRow {
     pub name: String,
     /// Credits less the charges folded so far.
     pub balance: Money,
+    pub record: AccountRecord,
     pub created_at: Timestamp,
 }
 
@@ -55,30 +58,47 @@ pub struct AccountRow {
 pub struct KeyDigest {
     pub hash: [u8; 32],
     /// A hash of the key's first characters, which tells a mistyped key from an unknown one.
-    pub prefix: i64,
+    pub prefix: Option<i64>,
 }
 
 pub struct NewKey {
     pub account: AccountId,
     pub digest: KeyDigest,
-    /// What the key may do, as JSON that the store does not interpret.
-    pub terms: String,
+    pub record: KeyRecord,
+}
+
+pub struct ImportedKey {
+    pub account: String,
+    pub opening_balance: Money,
+    pub digest: KeyDigest,
+    pub record: KeyRecord,
+}
+
+#[derive(Default, Serialize)]
+pub struct Imported {
+    pub keys: usize,
+    pub new_accounts: usize,
+    pub credited: Money,
 }
 
 #[derive(Clone, Debug)]
 pub struct KeyRow {
     pub id: KeyId,
-    pub account: AccountId,
     pub account_name: String,
-    pub digest: KeyDigest,
-    pub terms: String,
-    pub revoked: bool,
+    pub record: KeyRecord,
     pub created_at: Timestamp,
 }
 
 pub enum Change {
     Account(AccountRow),
-    Key(KeyRow),
+    /// Once for each text that the key has had.
+    Key {
+        id: KeyId,
+        account: AccountId,
+        record: Arc<KeyRecord>,
+        digest: KeyDigest,
+        retires_at: Option<Timestamp>,
+    },
 }
 
 pub struct Credit {
@@ -143,6 +163,9 @@ pub struct Entry {
     pub api: Option<String>,
     pub endpoint: Option<String>,
     pub request_id: String,
+    /// For a call billed by the token: `model`, `tokens`, `estimated` and `uncollected`.
+    #[serde(flatten)]
+    pub metered: serde_json::Map<String, serde_json::Value>,
 }
 
 pub struct UsageFilter {
@@ -162,6 +185,8 @@ pub struct UsageRow {
     pub account: String,
     pub api: String,
     pub calls: i64,
+    pub input_tokens: i64,
+    pub output_tokens: i64,
     pub amount: Money,
 }
 
@@ -170,4 +195,20 @@ pub struct Audit {
     pub accounts: u64,
     pub entries: u64,
     pub faults: Vec<String>,
+}
+
+pub struct Notice {
+    pub id: String,
+    pub body: String,
+    /// Including the one about to be made.
+    pub attempts: u32,
+}
+
+impl Notice {
+    pub fn low_balance(account: &AccountRow, threshold: Money, now: Timestamp) -> Self {
+        let data = serde_json::json!({ "account": account.name, "balance": account.balance, "threshold": threshold });
+        let body = serde_json::json!({ "type": "balance.low", "timestamp": now, "data": data })
+            .to_string();
+        Self { id: format!("msg_{}", hex::encode(rand::random::<[u8; 16]>())), body, attempts: 0 }
+    }
 }

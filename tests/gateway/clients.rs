@@ -12,23 +12,14 @@ fn tls_offers_http_2_and_its_certificate_reloads() {
         api(&origin.url(), "max_body_bytes = 500000")
     );
     let (old, new) = (Identity::authority(), Identity::authority());
-    let install = |site: &Site, authority: &Identity| {
-        let identity = authority.issue("127.0.0.1");
-        site.write("cert.pem", identity.certificate_pem());
-        site.write("key.pem", identity.key_pem());
-    };
-    let trusting = |authority: &Identity| {
-        let root = reqwest::Certificate::from_pem(&authority.certificate_pem()).unwrap();
-        reqwest::blocking::Client::builder().no_proxy().tls_certs_only([root])
-    };
     let site = Site::new(&config);
-    install(&site, &old);
+    site.install_certificate(&old);
     let gateway = site.serve();
     let (key, url) = (gateway.customer("acme", "1.00"), |path: &str| {
         format!("https://{}{SHOP}{path}", gateway.address)
     });
 
-    let client = trusting(&old).build().unwrap();
+    let client = old.trusting().build().unwrap();
     let body = vec![b'x'; 200_000];
     for response in race(20, |_| {
         client.post(url("/a%2Fb?q")).bearer_auth(&key).body(body.clone()).send().unwrap()
@@ -57,11 +48,11 @@ fn tls_offers_http_2_and_its_certificate_reloads() {
     );
     assert_eq!(gateway.balance(), "0.79");
 
-    install(&gateway, &new);
+    gateway.install_certificate(&new);
     gateway.reload(&config);
-    assert!(trusting(&old).build().unwrap().get(url("")).send().is_err());
+    assert!(old.trusting().build().unwrap().get(url("")).send().is_err());
     let response =
-        trusting(&new).http1_only().build().unwrap().get(url("")).bearer_auth(&key).send().unwrap();
+        new.trusting().http1_only().build().unwrap().get(url("")).bearer_auth(&key).send().unwrap();
     assert_eq!((response.version(), response.status().as_u16()), (reqwest::Version::HTTP_11, 200));
     assert_eq!(
         client.get(url("")).bearer_auth(&key).send().unwrap().status(),

@@ -29,6 +29,11 @@ fn an_error_names_its_line_and_cause_and_no_secret() {
             13,
             "already has this id or path",
         ),
+        (shop("auth = 'jwt'"), 10, "needs a [jwt] table"),
+        (shop("auth = 'public'"), 10, "has no balance"),
+        (shop("public_limits = { daily_requests = 5 }"), 10, "no quotas"),
+        ("[jwt]\nsecret = 'hunter2'\nalgorithm = 'RS256'".into(), 6, "`secret` for HS256"),
+        ("[plans.free]\nrpm = 0".into(), 7, "plans.free.rpm"),
         (shop("") + &shop(""), 12, "`shop` is already the slug or id"),
     ] {
         let config: String = config;
@@ -77,8 +82,9 @@ fn the_commented_example_is_valid_with_every_setting_switched_on() {
         .map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line));
     for text in [switched_on.collect::<Vec<_>>().join("\n"), example.clone()] {
         site.write("tollgate.toml", text);
-        let variables = ["TOLLGATE_ADMIN_TOKEN", "PROVIDER_KEY"]
-            .map(|name| (name, "a value of a good many characters"));
+        let variables =
+            ["TOLLGATE_ADMIN_TOKEN", "PROVIDER_KEY", "TOLLGATE_JWT_SECRET", "WEBHOOK_SECRET"]
+                .map(|name| (name, "a value of a good many characters"));
         run(site.command(&["check"]).envs(variables)).success();
     }
 }

@@ -3,17 +3,25 @@
 
 mod support;
 
+mod access;
 mod admin;
 mod admission;
 mod cli;
 mod clients;
 mod configuration;
 mod durability;
+mod import;
+mod jwt;
 mod lifecycle;
+mod limits;
 mod money;
 mod names_and_tls;
 mod observability;
 mod packaging;
 mod passthrough;
 mod resilience;
+mod sdks;
+mod signatures;
+mod tokens;
 mod upstream_failures;
+mod webhooks;

@@ -7,13 +7,18 @@ CREATE TABLE counters (
 
 -- `revision` orders changes to accounts and keys, so that each process can follow them.
 -- `retired` is the last entry that retention has looked at.
-INSERT INTO counters VALUES ('revision', 0), ('retired', 0), ('syncs', 0);
+-- `watched` is the last entry after which balances were compared with their thresholds.
+INSERT INTO counters VALUES ('revision', 0), ('retired', 0), ('watched', 0), ('syncs', 0);
 
 CREATE TABLE accounts (
     id         INTEGER PRIMARY KEY,
     name       TEXT NOT NULL UNIQUE,
     -- The name of the account's balance in `budgets`.
     balance    TEXT NOT NULL,
+    -- Plan, limits, suspension and the like, as JSON.
+    record     TEXT NOT NULL,
+    -- A notice has been raised, and the balance has not recovered since.
+    is_low     INTEGER NOT NULL DEFAULT 0,
     created_at INTEGER NOT NULL,
     revision   INTEGER NOT NULL
 ) STRICT;
@@ -22,15 +27,38 @@ CREATE INDEX accounts_by_revision ON accounts (revision);
 CREATE TABLE keys (
     id         INTEGER PRIMARY KEY,
     account    INTEGER NOT NULL REFERENCES accounts,
-    hash       BLOB NOT NULL UNIQUE,
-    prefix     INTEGER NOT NULL,
-    terms      TEXT NOT NULL,
-    revoked    INTEGER NOT NULL DEFAULT 0,
+    record     TEXT NOT NULL,
     created_at INTEGER NOT NULL,
     revision   INTEGER NOT NULL
 ) STRICT;
 CREATE INDEX keys_by_account ON keys (account);
 CREATE INDEX keys_by_revision ON keys (revision);
+
+-- A key has one digest for each text that it has had. All but the newest have `retires_at`.
+CREATE TABLE digests (
+    key        INTEGER NOT NULL REFERENCES keys,
+    hash       BLOB NOT NULL UNIQUE,
+    prefix     INTEGER,
+    retires_at INTEGER,
+    PRIMARY KEY (key, hash)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE nonces (
+    key        INTEGER NOT NULL,
+    nonce      BLOB NOT NULL,
+    expires_at INTEGER NOT NULL,
+    PRIMARY KEY (key, nonce)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX nonces_by_expiry ON nonces (expires_at);
+
+-- Webhooks that have not been delivered yet.
+CREATE TABLE notices (
+    id       TEXT PRIMARY KEY,
+    body     TEXT NOT NULL,
+    attempts INTEGER NOT NULL DEFAULT 0,
+    due_at   INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;
+CREATE INDEX notices_by_due ON notices (due_at);
 
 -- Balances and quotas. A quota's ceiling comes from its plan, so only a balance has `credited`.
 CREATE TABLE budgets (
@@ -70,7 +98,9 @@ CREATE TABLE entries (
     key        INTEGER,
     api        TEXT,
     endpoint   TEXT,
-    request_id TEXT NOT NULL
+    request_id TEXT NOT NULL,
+    -- JSON: the model, its tokens, and what could not be collected.
+    metered    TEXT
 ) STRICT;
 CREATE INDEX entries_by_account ON entries (account);
 
@@ -82,6 +112,8 @@ CREATE TABLE usage (
     api     TEXT NOT NULL,
     calls   INTEGER NOT NULL,
     amount  INTEGER NOT NULL,
+    input   INTEGER NOT NULL,
+    output  INTEGER NOT NULL,
     retired INTEGER NOT NULL DEFAULT 0,
     UNIQUE (account, day, api)
 ) STRICT;

@@ -102,7 +102,7 @@ impl Books for SqliteStore {
 }
 
 /// Returns the new entry's id.
-fn add_credit(db: &Connection, credit: &Credit, now: Timestamp) -> Result<i64> {
+pub fn add_credit(db: &Connection, credit: &Credit, now: Timestamp) -> Result<i64> {
     let (account, units) = (credit.account.0, credit.amount.units());
     let budget = BudgetId::balance(credit.account).to_string();
     let credited = db.number("SELECT credited FROM budgets WHERE name = ?", [&budget])?;
@@ -125,7 +125,7 @@ fn exchange(db: &Connection, holder: Holder, ask: &Ask) -> Result<Grant> {
     let kept = db.number(sql, (&name, holder.0, true))? - ask.give_back;
     let with_others = db.number(sql, (&name, holder.0, false))?;
 
-    let free = (ask.limit.unwrap_or(credited) - spent - kept - with_others).max(0);
+    let free = (ask.limit.unwrap_or(credited) - spent).saturating_sub(kept + with_others).max(0);
     let amount = ask.share_of(free);
     if kept + amount > 0 {
         db.run(

@@ -1,36 +1,44 @@
 //! Accounts and keys.
 
+use std::sync::Arc;
+
+use foldhash::HashMap;
 use rusqlite::{Connection, Row};
 
-use super::{Commit, SqliteStore, Statements, next_revision};
+use super::{Commit, Json, SqliteStore, Statements, books, next_revision};
+use crate::auth::{AccountRecord, KeyRecord};
 use crate::clock::Timestamp;
 use crate::ids::{AccountId, KeyId};
 use crate::ledger::{BudgetId, Money};
 use crate::store::{
-    AccountRow, Change, KeyDigest, KeyRow, NewKey, Page, Registry, Result, StoreError,
+    AccountRow, Change, Credit, Edit, Imported, ImportedKey, KeyDigest, KeyRow, NewKey, Page,
+    Registry, Result, StoreError,
 };
 
-const ACCOUNTS: &str = "SELECT a.id, a.name, b.credited - b.spent, a.created_at
+pub const ACCOUNTS: &str = "SELECT a.id, a.name, b.credited - b.spent, a.record, a.created_at
     FROM accounts a JOIN budgets b ON b.name = a.balance";
 const KEYS: &str =
-    "SELECT k.id, k.account, a.name, k.hash, k.prefix, k.terms, k.revoked, k.created_at
-    FROM keys k JOIN accounts a ON a.id = k.account";
+    "SELECT k.id, a.name, k.record, k.created_at FROM keys k JOIN accounts a ON a.id = k.account";
 
 impl Registry for SqliteStore {
-    fn create_account(&self, name: &str, now: Timestamp) -> Result<AccountRow> {
+    fn create_account(
+        &self,
+        name: &str,
+        record: &AccountRecord,
+        now: Timestamp,
+    ) -> Result<AccountRow> {
         self.write(Commit::Synced, |db| {
-            let id = db.number("SELECT max(id) FROM accounts", [])? + 1;
-            let balance = BudgetId::balance(AccountId(id)).to_string();
-            let inserted = db.run(
-                "INSERT INTO accounts (id, name, balance, created_at, revision) VALUES (?, ?, ?, ?, ?)
-                 ON CONFLICT (name) DO NOTHING",
-                (id, name, &balance, now.0, next_revision(db)?),
-            )?;
-            if inserted == 0 {
-                return Err(StoreError::AccountExists);
-            }
-            db.run("INSERT INTO budgets (name) VALUES (?)", [balance])?;
+            add_account(db, name, record, now)?.ok_or(StoreError::AccountExists)?;
             account(db, name)
+        })
+    }
+
+    fn edit_account(&self, name: &str, edit: Edit<'_, AccountRecord>) -> Result<AccountRow> {
+        self.write(Commit::Synced, |db| {
+            let mut row = account(db, name)?;
+            edit(&mut row.record)?;
+            let sql = "UPDATE accounts SET record = ?, revision = ? WHERE id = ?";
+            db.run(sql, (Json(&row.record), next_revision(db)?, row.id.0)).map(|_| row)
         })
     }
 
@@ -45,11 +53,9 @@ impl Registry for SqliteStore {
 
     fn create_key(&self, new: &NewKey, now: Timestamp) -> Result<KeyRow> {
         self.write(Commit::Synced, |db| {
-            db.run(
-                "INSERT INTO keys (account, hash, prefix, terms, created_at, revision) VALUES (?, ?, ?, ?, ?, ?)",
-                (new.account.0, new.digest.hash, new.digest.prefix, &new.terms, now.0, next_revision(db)?),
-            )?;
-            key(db, KeyId(db.last_insert_rowid()))
+            let id = add_key(db, new.account, &new.record, now)?;
+            add_digest(db, id, new.digest, 0)?;
+            key(db, id)
         })
     }
 
@@ -64,14 +70,59 @@ impl Registry for SqliteStore {
         self.read(|db| db.all(&sql, params, key_row))
     }
 
-    fn revoke_key(&self, id: KeyId) -> Result<KeyRow> {
+    fn edit_key(&self, id: KeyId, edit: Edit<'_, KeyRecord>) -> Result<KeyRow> {
         self.write(Commit::Synced, |db| {
-            db.run(
-                "UPDATE keys SET revoked = 1, revision = ? WHERE id = ?",
-                (next_revision(db)?, id.0),
-            )?;
-            key(db, id)
+            let mut row = key(db, id)?;
+            edit(&mut row.record)?;
+            let sql = "UPDATE keys SET record = ?, revision = ? WHERE id = ?";
+            db.run(sql, (Json(&row.record), next_revision(db)?, id.0)).map(|_| row)
         })
+    }
+
+    fn rotate_key(&self, id: KeyId, digest: KeyDigest, retire_at: Timestamp) -> Result<KeyRow> {
+        self.write(Commit::Synced, |db| {
+            let row = key(db, id)?;
+            db.run(
+                "UPDATE digests SET retires_at = min(coalesce(retires_at, ?1), ?1) WHERE key = ?2",
+                (retire_at.0, id.0),
+            )?;
+            db.run("UPDATE keys SET revision = ? WHERE id = ?", (next_revision(db)?, id.0))?;
+            add_digest(db, id, digest, 0).map(|()| row)
+        })
+    }
+
+    fn import(&self, keys: &[ImportedKey], request_id: &str, now: Timestamp) -> Result<Imported> {
+        self.write(Commit::Synced, |db| {
+            let mut done = Imported { keys: keys.len(), ..Imported::default() };
+            for (position, key) in keys.iter().enumerate() {
+                let added = add_account(db, &key.account, &AccountRecord::default(), now)?;
+                done.new_accounts += usize::from(added.is_some());
+                let account =
+                    added.map_or_else(|| account(db, &key.account).map(|row| row.id), Ok)?;
+                add_digest(db, add_key(db, account, &key.record, now)?, key.digest, position)?;
+                if key.opening_balance > Money::ZERO {
+                    let (amount, request_id) = (key.opening_balance, request_id.to_owned());
+                    books::add_credit(
+                        db,
+                        &Credit { account, amount, request_id, idempotency_key: None },
+                        now,
+                    )?;
+                    done.credited = done.credited.saturating_add(amount);
+                }
+            }
+            Ok(done)
+        })
+    }
+
+    fn spend_nonce(
+        &self,
+        key: KeyId,
+        nonce: &[u8],
+        expires_at: Timestamp,
+        now: Timestamp,
+    ) -> Result<bool> {
+        let sql = "INSERT INTO nonces VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET expires_at = ?3 WHERE expires_at < ?4";
+        self.write(Commit::Lazy, |db| Ok(db.run(sql, (key.0, nonce, expires_at.0, now.0))? > 0))
     }
 
     fn changes(&self, revision: i64, visit: &mut dyn FnMut(Change) -> Result<()>) -> Result<i64> {
@@ -83,13 +134,75 @@ impl Registry for SqliteStore {
                 accounts
                     .query_map([revision], account_row)?
                     .try_for_each(|row| visit(Change::Account(row?)))?;
-                let mut keys = db.prepare_cached(&format!("{KEYS} WHERE k.revision > ?"))?;
-                keys.query_map([revision], key_row)?
-                    .try_for_each(|row| visit(Change::Key(row?)))?;
+                changed_keys(db, revision, visit)?;
             }
             Ok(latest)
         })
     }
+}
+
+fn changed_keys(
+    db: &Connection,
+    revision: i64,
+    visit: &mut dyn FnMut(Change) -> Result<()>,
+) -> Result<()> {
+    let mut statement = db.prepare_cached(
+        "SELECT k.id, k.account, k.record, d.hash, d.prefix, d.retires_at
+         FROM keys k CROSS JOIN digests d ON d.key = k.id WHERE k.revision > ?",
+    )?;
+    // Most keys have the same record as many others: it is parsed once, and they share it.
+    let mut records: HashMap<String, Arc<KeyRecord>> = HashMap::default();
+    let mut change = |row: &Row<'_>| {
+        let record = match records.get(row.get_ref(2)?.as_str()?) {
+            Some(record) => record.clone(),
+            None => records.entry(row.get(2)?).or_insert(row.get::<_, Json<_>>(2)?.0).clone(),
+        };
+        Ok(Change::Key {
+            id: KeyId(row.get(0)?),
+            account: AccountId(row.get(1)?),
+            record,
+            digest: KeyDigest { hash: row.get(3)?, prefix: row.get(4)? },
+            retires_at: row.get::<_, Option<i64>>(5)?.map(Timestamp),
+        })
+    };
+    statement.query_map([revision], &mut change)?.try_for_each(|change| visit(change?))
+}
+
+/// `None` if the name is taken.
+fn add_account(
+    db: &Connection,
+    name: &str,
+    record: &AccountRecord,
+    now: Timestamp,
+) -> Result<Option<AccountId>> {
+    let id = AccountId(db.number("SELECT max(id) FROM accounts", [])? + 1);
+    let balance = BudgetId::balance(id).to_string();
+    let inserted = db.run(
+        "INSERT INTO accounts (id, name, balance, record, created_at, revision) VALUES (?, ?, ?, ?, ?, ?)
+         ON CONFLICT (name) DO NOTHING",
+        (id.0, name, &balance, Json(record), now.0, next_revision(db)?),
+    )?;
+    (inserted > 0)
+        .then(|| db.run("INSERT INTO budgets (name) VALUES (?)", [balance]).map(|_| id))
+        .transpose()
+}
+
+fn add_key(
+    db: &Connection,
+    account: AccountId,
+    record: &KeyRecord,
+    now: Timestamp,
+) -> Result<KeyId> {
+    let sql = "INSERT INTO keys (account, record, created_at, revision) VALUES (?, ?, ?, ?)";
+    db.run(sql, (account.0, Json(record), now.0, next_revision(db)?))?;
+    Ok(KeyId(db.last_insert_rowid()))
+}
+
+fn add_digest(db: &Connection, key: KeyId, digest: KeyDigest, position: usize) -> Result<()> {
+    let sql = "INSERT INTO digests (key, hash, prefix) VALUES (?, ?, ?) ON CONFLICT DO NOTHING";
+    (db.run(sql, (key.0, digest.hash, digest.prefix))? > 0)
+        .then_some(())
+        .ok_or(StoreError::KeyExists(position))
 }
 
 fn account(db: &Connection, name: &str) -> Result<AccountRow> {
@@ -101,23 +214,21 @@ fn key(db: &Connection, id: KeyId) -> Result<KeyRow> {
     db.first(&format!("{KEYS} WHERE k.id = ?"), [id.0], key_row)?.ok_or(StoreError::UnknownKey)
 }
 
-fn account_row(row: &Row<'_>) -> rusqlite::Result<AccountRow> {
+pub fn account_row(row: &Row<'_>) -> rusqlite::Result<AccountRow> {
     Ok(AccountRow {
         id: AccountId(row.get(0)?),
         name: row.get(1)?,
         balance: Money::from_units(row.get(2)?),
-        created_at: Timestamp(row.get(3)?),
+        record: row.get::<_, Json<_>>(3)?.0,
+        created_at: Timestamp(row.get(4)?),
     })
 }
 
 fn key_row(row: &Row<'_>) -> rusqlite::Result<KeyRow> {
     Ok(KeyRow {
         id: KeyId(row.get(0)?),
-        account: AccountId(row.get(1)?),
-        account_name: row.get(2)?,
-        digest: KeyDigest { hash: row.get(3)?, prefix: row.get(4)? },
-        terms: row.get(5)?,
-        revoked: row.get(6)?,
-        created_at: Timestamp(row.get(7)?),
+        account_name: row.get(1)?,
+        record: row.get::<_, Json<_>>(2)?.0,
+        created_at: Timestamp(row.get(3)?),
     })
 }

@@ -5,15 +5,15 @@ use std::path::Path;
 
 use rusqlite::{Connection, Row};
 
-use super::{SqliteStore, Statements};
+use super::{Json, SqliteStore, Statements};
 use crate::clock::Timestamp;
 use crate::ids::{AccountId, KeyId};
-use crate::ledger::Money;
+use crate::ledger::{BudgetId, Money};
 use crate::store::{
     Audit, Entry, EntryKind, Page, Reports, Result, StoreError, UsageFilter, UsageRow,
 };
 
-const ENTRIES: &str = "SELECT id, at, amount, key, api, endpoint, request_id FROM entries";
+const ENTRIES: &str = "SELECT id, at, amount, key, api, endpoint, request_id, metered FROM entries";
 
 impl Reports for SqliteStore {
     fn entries(&self, account: AccountId, page: Page) -> Result<Vec<Entry>> {
@@ -26,7 +26,7 @@ impl Reports for SqliteStore {
     fn usage(&self, filter: &UsageFilter) -> Result<Vec<UsageRow>> {
         let owned = if filter.account.is_some() { "u.account = ?1" } else { "?1 IS NULL" };
         let sql = format!(
-            "SELECT u.id, u.day, a.name, u.api, u.calls, u.amount
+            "SELECT u.id, u.day, a.name, u.api, u.calls, u.amount, u.input, u.output
              FROM usage u JOIN accounts a ON a.id = u.account
              WHERE {owned} AND (?2 IS NULL OR u.api = ?2) AND u.day BETWEEN ?3 AND ?4 AND u.id > ?5
              ORDER BY u.id LIMIT ?6"
@@ -35,6 +35,11 @@ impl Reports for SqliteStore {
         let params =
             (account.map(|id| id.0), api, from.0, to.0, page.after.unwrap_or(0), page.limit);
         self.read(|db| db.all(&sql, params, usage_row))
+    }
+
+    fn spent(&self, budgets: &[BudgetId]) -> Result<Vec<i64>> {
+        let sql = "SELECT spent FROM budgets WHERE name = ?";
+        self.read(|db| budgets.iter().map(|budget| db.number(sql, [budget.to_string()])).collect())
     }
 
     fn audit(&self) -> Result<Audit> {
@@ -95,6 +100,7 @@ fn entry_row(row: &Row<'_>) -> rusqlite::Result<Entry> {
         api,
         endpoint: row.get(5)?,
         request_id: row.get(6)?,
+        metered: row.get::<_, Option<Json<_>>>(7)?.map(|json| json.0).unwrap_or_default(),
     })
 }
 
@@ -106,5 +112,7 @@ fn usage_row(row: &Row<'_>) -> rusqlite::Result<UsageRow> {
         api: row.get(3)?,
         calls: row.get(4)?,
         amount: Money::from_units(row.get(5)?),
+        input_tokens: row.get(6)?,
+        output_tokens: row.get(7)?,
     })
 }

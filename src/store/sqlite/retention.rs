@@ -19,12 +19,12 @@ pub fn retire(db: &Connection, cutoff: Timestamp, now: Timestamp) -> Result<bool
         "DELETE FROM budgets WHERE name IN (SELECT name FROM budgets WHERE ends_at < ? LIMIT ?)",
         (now.before(ENDED_BUDGET_KEPT).0, BATCH_ROWS),
     )?;
-    let keys = db.run(
-        "DELETE FROM idempotency WHERE (account, key) IN
-         (SELECT account, key FROM idempotency WHERE expires_at < ? LIMIT ?)",
-        (now.0, BATCH_ROWS),
-    )?;
-    Ok(charges + budgets + keys > 0)
+    let expire = |table: &str, key: &str| {
+        let expired = format!("SELECT {key} FROM {table} WHERE expires_at < ? LIMIT ?");
+        db.run(&format!("DELETE FROM {table} WHERE ({key}) IN ({expired})"), (now.0, BATCH_ROWS))
+    };
+    Ok(charges + budgets + expire("idempotency", "account, key")? + expire("nonces", "key, nonce")?
+        > 0)
 }
 
 /// Entries are nearly in order of time, so the old ones are found at the start with no index.

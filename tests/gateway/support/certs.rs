@@ -33,6 +33,12 @@ impl Identity {
         self.key.private_key_to_pem_pkcs8().unwrap()
     }
 
+    /// An HTTPS client that trusts this authority alone.
+    pub fn trusting(&self) -> reqwest::blocking::ClientBuilder {
+        let root = reqwest::Certificate::from_pem(&self.certificate_pem()).unwrap();
+        reqwest::blocking::Client::builder().no_proxy().tls_certs_only([root])
+    }
+
     pub fn acceptor(&self) -> SslAcceptor {
         let mut builder = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls()).unwrap();
         builder.set_certificate(&self.certificate).unwrap();

@@ -50,6 +50,13 @@ impl Site {
         std::fs::write(self.path(name), contents).unwrap();
     }
 
+    /// Writes `cert.pem` and `key.pem` for 127.0.0.1.
+    pub fn install_certificate(&self, authority: &Identity) {
+        let identity = authority.issue("127.0.0.1");
+        self.write("cert.pem", identity.certificate_pem());
+        self.write("key.pem", identity.key_pem());
+    }
+
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(self.path("tollgate"));
         command
@@ -168,6 +175,28 @@ impl Gateway {
         self.admin_ok("/admin/keys", request)["key"].as_str().unwrap().to_owned()
     }
 
+    /// A key of `acme`'s for every API, with these terms besides.
+    #[track_caller]
+    pub fn key_with(&self, mut terms: Value) -> String {
+        (terms["account"], terms["apis"]) = (json!("acme"), json!(["*"]));
+        self.issue(terms)
+    }
+
+    #[track_caller]
+    pub fn patch(&self, path: &str, patch: Value) -> Value {
+        let response = self.admin(request("PATCH", path).body(patch.to_string()));
+        assert_eq!(response.status(), 200, "{}", response.text());
+        response.json()
+    }
+
+    /// Waits as a 429 says to.
+    #[track_caller]
+    pub fn obey(&self, refusal: &Message) {
+        self.advance_clock(Duration::from_secs(
+            refusal.header("retry-after").unwrap().parse().unwrap(),
+        ));
+    }
+
     pub fn account(&self, account: &str) -> Value {
         self.admin(get(&format!("/admin/accounts/{account}"))).json()
     }
@@ -200,9 +229,20 @@ impl Gateway {
     }
 
     pub fn advance_clock(&self, by: Duration) {
+        self.moved_clock(by);
+    }
+
+    /// So that no calendar window ends in the middle of a test.
+    pub fn start_of_next_month(&self) {
+        let now = jiff::tz::Offset::UTC.to_datetime(self.moved_clock(Duration::ZERO));
+        let next = now.date().last_of_month().tomorrow().unwrap().at(0, 0, 0, 0);
+        self.advance_clock(next.duration_since(now).unsigned_abs());
+    }
+
+    fn moved_clock(&self, by: Duration) -> jiff::Timestamp {
         let request = post("/test/clock", by.as_millis().to_string())
             .header("Content-Type", "application/json");
-        assert_eq!(self.admin(request).status(), 200);
+        self.admin(request).text().parse().unwrap()
     }
 
     /// The JSON lines, of either log, that have `field` equal to `value`.

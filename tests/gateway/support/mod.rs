@@ -1,20 +1,24 @@
 mod certs;
+mod credentials;
 mod dns;
 mod gateway;
 mod http;
 mod load;
 mod origin;
 mod process;
+mod provider;
 
 use std::time::{Duration, Instant};
 
 pub use certs::*;
+pub use credentials::*;
 pub use dns::*;
 pub use gateway::*;
 pub use http::*;
 pub use load::*;
 pub use origin::*;
 pub use process::*;
+pub use provider::*;
 pub use serde_json::{Value, json};
 
 /// Only a failing test ever waits this long.
@@ -50,6 +54,18 @@ pub fn race<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
         let threads: Vec<_> = (0..count).map(racer).collect();
         threads.into_iter().map(|thread| thread.join().unwrap()).collect()
     })
+}
+
+pub fn unix_now() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().unwrap().as_secs()
+}
+
+pub fn hmac_sha256(key: &[u8], message: &[u8]) -> Vec<u8> {
+    let key = openssl::pkey::PKey::hmac(key).unwrap();
+    openssl::sign::Signer::new(openssl::hash::MessageDigest::sha256(), &key)
+        .unwrap()
+        .sign_oneshot_to_vec(message)
+        .unwrap()
 }
 
 pub fn count<T: PartialEq>(items: &[T], wanted: T) -> usize {

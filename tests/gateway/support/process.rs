@@ -98,6 +98,15 @@ impl Ran {
     }
 }
 
+/// A script in `tests/clients`, on the interpreter that `make test` sets up.
+pub fn python(script: &str) -> Command {
+    let project = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
+    let mut command = Command::new(project.join("target/venv/bin/python"));
+    // With no environment, no client can be steered to another host or a proxy.
+    command.arg("-B").arg(project.join("tests/clients").join(script)).env_clear();
+    command
+}
+
 pub fn run(command: &mut Command) -> Ran {
     let output = command
         .output()

@@ -1,0 +1,107 @@
+//! Reading and checking the terms of a key or an account, whether new, patched or imported.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+
+use super::Answer;
+use super::extract::parse;
+use crate::auth::{AccountTerms, EVERY_API, KeyTerms};
+use crate::catalog::{Api, Catalog};
+use crate::errors::Failure;
+use crate::limits::Limits;
+
+const USER_BYTES_MAX: usize = 256;
+
+pub type Fields = Map<String, Value>;
+
+/// Removes a field that is not one of the terms.
+pub fn take<T: DeserializeOwned>(fields: &mut Fields, name: &str) -> Answer<T> {
+    let value = fields.remove(name).unwrap_or_default();
+    let missing = value.is_null();
+    T::deserialize(value).map_err(|error| {
+        Failure::invalid(
+            format!("body.{name}"),
+            if missing { "required".into() } else { error.to_string() },
+        )
+    })
+}
+
+/// A JSON merge patch (RFC 7396): objects merge, null removes, and anything else replaces.
+pub fn patched(terms: &impl Serialize, patch: &Fields) -> Fields {
+    let Ok(Value::Object(mut fields)) = serde_json::to_value(terms) else {
+        return patched(&Fields::new(), patch);
+    };
+    for (name, change) in patch {
+        match (fields.remove(name), change) {
+            (_, Value::Null) => None,
+            (old, Value::Object(change)) => {
+                fields.insert(name.clone(), patched(&old, change).into())
+            }
+            (_, other) => fields.insert(name.clone(), other.clone()),
+        };
+    }
+    fields
+}
+
+pub fn of_account(catalog: &Catalog, fields: impl Into<Value>) -> Answer<AccountTerms> {
+    let mut terms: AccountTerms = parse(fields.into())?;
+    check_limits(catalog, terms.plan.as_deref(), &mut terms.limits)?;
+    Ok(terms)
+}
+
+/// Names of things that do not exist are refused: a typo would otherwise lock the key out quietly.
+pub fn of_key(catalog: &Catalog, fields: impl Into<Value>) -> Answer<KeyTerms> {
+    let mut terms: KeyTerms = parse(fields.into())?;
+    if terms.apis.is_empty() {
+        return Err(Failure::invalid("body.apis", "name at least one API, or \"*\" for all"));
+    }
+    for name in terms.apis.iter_mut().filter(|name| *name != EVERY_API) {
+        let unknown =
+            || Failure::invalid("body.apis", format_args!("no API has the slug or id `{name}`"));
+        *name = catalog.api(name).ok_or_else(unknown)?.id.to_string();
+    }
+    let check_scope = |kind: &str, names: &Option<Vec<String>>, has: fn(&Api, &str) -> bool| {
+        let granted = || catalog.apis.iter().filter(|api| terms.grants(&api.id));
+        match names.iter().flatten().find(|name| !granted().any(|api| has(api, name))) {
+            Some(name) => Err(Failure::invalid(
+                format!("body.scopes.{kind}"),
+                format_args!("none of the key's APIs has `{name}`"),
+            )),
+            None => Ok(()),
+        }
+    };
+    check_scope("endpoints", &terms.scopes.endpoints, |api, id| api.endpoints.has(id))?;
+    check_scope("models", &terms.scopes.models, |api, name| {
+        api.models.iter().any(|model| *model.name == *name)
+    })?;
+    terms.user.as_deref().map_or(Ok(()), check_user)?;
+    check_limits(catalog, terms.plan.as_deref(), &mut terms.limits)?;
+    Ok(terms)
+}
+
+pub fn check_user(user: &str) -> Answer<()> {
+    let fit = (1..=USER_BYTES_MAX).contains(&user.len()) && !user.contains(char::is_control);
+    fit.then_some(()).ok_or_else(|| {
+        Failure::invalid("body.user", "a user is 1 to 256 bytes, with no control character")
+    })
+}
+
+fn check_limits(
+    catalog: &Catalog,
+    plan: Option<&str>,
+    own: &mut Option<Box<Limits>>,
+) -> Answer<()> {
+    own.take_if(|limits| **limits == Limits::default());
+    let layered = catalog.plans.layer(plan, own.as_deref());
+    match layered
+        .map_err(|unknown| Failure::invalid("body.plan", unknown.cause().unwrap_or_default()))?
+    {
+        Some(limits)
+            if limits.get(|it| it.burst).is_some() && limits.get(|it| it.rps).is_none() =>
+        {
+            Err(Failure::invalid("body.limits.burst", "`burst` needs `rps`"))
+        }
+        _ => Ok(()),
+    }
+}

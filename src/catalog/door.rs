@@ -1,0 +1,52 @@
+//! From an API's `auth` setting to its [`Door`].
+
+use std::num::NonZeroU64;
+use std::sync::Arc;
+
+use crate::auth::{Door, Jwt, Method};
+use crate::config::{ApiConfig, ConfigError, Source};
+use crate::ledger::Money;
+use crate::limits::{Layered, Limits};
+
+const PUBLIC_RPM: u64 = 60;
+
+pub fn build(
+    api: &ApiConfig,
+    jwt: Option<&Arc<Jwt>>,
+    source: &Source,
+) -> Result<Door, ConfigError> {
+    let methods = api.auth.as_ref().map_or(&[Method::Key][..], |methods| &methods.get_ref().0);
+    let error =
+        |cause| source.error(api.auth.as_ref().map_or(api.slug.span(), toml::Spanned::span), cause);
+    let allows = |method| methods.contains(&method);
+    if allows(Method::Jwt) && jwt.is_none() {
+        return Err(error("`jwt` needs a [jwt] table"));
+    }
+    if !api.scopes.is_empty() && !allows(Method::Jwt) {
+        return Err(error("`scopes` are required of tokens, so `auth` must include \"jwt\""));
+    }
+    let priced = api
+        .endpoints
+        .iter()
+        .filter_map(|endpoint| endpoint.price)
+        .chain([api.price])
+        .any(|price| price > Money::ZERO);
+    if methods == [Method::Public] && priced {
+        return Err(error("an anonymous caller has no balance: remove the price, or add \"key\""));
+    }
+    let public_limits = match &api.public_limits {
+        Some(limits) if Layered::only(limits.get_ref()).has_quota() => {
+            return Err(source.error(limits.span(), "an address can have rates but no quotas"));
+        }
+        Some(limits) => limits.get_ref().clone(),
+        None => Limits { rpm: NonZeroU64::new(PUBLIC_RPM), ..Limits::default() },
+    };
+    Ok(Door {
+        name: api.id().into(),
+        plain_keys: allows(Method::Key),
+        signing_keys: allows(Method::Key) || allows(Method::Signed),
+        jwt: jwt.filter(|_| allows(Method::Jwt)).cloned(),
+        scopes: api.scopes.clone(),
+        public: allows(Method::Public).then(|| Arc::new(public_limits)),
+    })
+}

@@ -1,0 +1,96 @@
+//! The flags that set a key's or an account's terms. Only those given are sent.
+
+use clap::Args;
+use serde_json::{Map, Value, json};
+
+#[derive(Args)]
+pub struct Allotment {
+    /// A plan from the configuration; an empty name removes it
+    #[arg(long)]
+    plan: Option<String>,
+    /// A limit such as rpm=60 or monthly_cost=20.00, over the plan's; `rpm=` removes it. May be repeated
+    #[arg(long = "limit", value_name = "NAME=VALUE", value_delimiter = ',', value_parser = parse_limit)]
+    limits: Vec<(String, Value)>,
+}
+
+#[derive(Args)]
+pub struct AccountTerms {
+    #[command(flatten)]
+    allotment: Allotment,
+    /// The balance below which the webhook is sent, in place of the configured one
+    #[arg(long, value_name = "AMOUNT")]
+    low_balance: Option<String>,
+}
+
+#[derive(Args)]
+pub struct KeyTerms {
+    /// The slug or id of an API that the key may call, or * for all; may be repeated
+    #[arg(long = "api", value_delimiter = ',')]
+    apis: Vec<String>,
+    #[command(flatten)]
+    allotment: Allotment,
+    /// When the key stops working, such as 2030-01-31T00:00:00Z
+    #[arg(long, value_name = "TIME")]
+    expires_at: Option<String>,
+    /// The id of an endpoint to confine the key to; may be repeated
+    #[arg(long = "endpoint", value_delimiter = ',')]
+    endpoints: Vec<String>,
+    /// A model to confine the key to; may be repeated
+    #[arg(long = "model", value_delimiter = ',')]
+    models: Vec<String>,
+    /// An address or CIDR range to confine the key to; may be repeated
+    #[arg(long = "allow-ip", value_name = "RANGE", value_delimiter = ',')]
+    allowed_ips: Vec<String>,
+    /// Who within the account holds the key
+    #[arg(long)]
+    user: Option<String>,
+}
+
+impl Allotment {
+    fn fields(self) -> [(&'static str, Option<Value>); 2] {
+        [
+            ("plan", text(self.plan)),
+            ("limits", (!self.limits.is_empty()).then(|| Map::from_iter(self.limits).into())),
+        ]
+    }
+}
+
+impl AccountTerms {
+    pub fn json(self) -> Value {
+        object(self.allotment.fields().into_iter().chain([("low_balance", text(self.low_balance))]))
+    }
+}
+
+impl KeyTerms {
+    pub fn json(self) -> Value {
+        let scopes = object([("endpoints", list(self.endpoints)), ("models", list(self.models))]);
+        object(self.allotment.fields().into_iter().chain([
+            ("apis", list(self.apis)),
+            ("expires_at", text(self.expires_at)),
+            ("scopes", Some(scopes)),
+            ("allowed_ips", list(self.allowed_ips)),
+            ("user", text(self.user)),
+        ]))
+    }
+}
+
+fn object(fields: impl IntoIterator<Item = (&'static str, Option<Value>)>) -> Value {
+    fields.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
+}
+
+/// An empty value becomes null, which removes the term.
+fn text(flag: Option<String>) -> Option<Value> {
+    flag.map(|text| json!(Some(text).filter(|text| !text.is_empty())))
+}
+
+fn list(flags: Vec<String>) -> Option<Value> {
+    (!flags.is_empty()).then(|| json!(Some(flags).filter(|items| *items != [""])))
+}
+
+/// A count goes as a number and an amount as a string.
+fn parse_limit(flag: &str) -> Result<(String, Value), &'static str> {
+    let (name, value) =
+        flag.split_once('=').ok_or("expected a name and a value, such as rpm=60")?;
+    let count = value.parse::<u64>().ok().map(Value::from);
+    Ok((name.to_owned(), count.or(text(Some(value.to_owned()))).unwrap_or_default()))
+}

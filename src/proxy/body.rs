@@ -1,0 +1,166 @@
+//! Reading a whole request body before the call is admitted, and sending it on afterwards.
+//!
+//! Pingora forwards only what it reads itself, with one exception: if its retry buffer holds
+//! something, or the request has no body, it calls `request_body_filter` once. The whole body is
+//! swapped in there. That buffer gives up past 64 KiB, so each protocol needs a way to keep it
+//! from seeing more.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use http::header::EXPECT;
+use http::{HeaderMap, Version};
+use pingora::protocols::http::ServerSession;
+use pingora_proxy::Session;
+
+use super::failure::classify;
+use crate::errors::{Failure, Reason};
+
+/// For an API without `max_body_bytes`.
+pub const BYTES_MAX_DEFAULT: u64 = 16 * 1024 * 1024;
+const RETRY_BUFFER_BYTES: u64 = 64 * 1024;
+/// So that a slow upload cannot hold its memory for ever.
+const READ_TIME_MAX: Duration = Duration::from_mins(5);
+
+pub struct Bounds<'a> {
+    pub bytes_max: u64,
+    /// What all buffered bodies take together, and the most that they may.
+    pub total: &'a Arc<AtomicUsize>,
+    pub total_max: usize,
+    pub pause_max: Duration,
+}
+
+/// Memory that counts towards the total for as long as any piece of it is referred to.
+struct Counted {
+    bytes: Vec<u8>,
+    counted: usize,
+    total: Arc<AtomicUsize>,
+}
+
+pub fn content_length(headers: &HeaderMap) -> Option<u64> {
+    headers.get(http::header::CONTENT_LENGTH)?.to_str().ok()?.trim().parse().ok()
+}
+
+pub fn awaits_continue(session: &Session) -> bool {
+    let request = session.req_header();
+    let expects = request
+        .headers
+        .get(EXPECT)
+        .is_some_and(|it| it.as_bytes().eq_ignore_ascii_case(b"100-continue"));
+    expects && request.version == Version::HTTP_11 && session.response_written().is_none()
+}
+
+/// Answers `Expect: 100-continue` here, because many origins never do.
+pub async fn invite(session: &mut Session) -> Result<(), Failure> {
+    if awaits_continue(session) && !session.is_body_done() {
+        // Pingora takes any response before the end of the body as a reason to close.
+        let keepalive = session.get_keepalive();
+        session.write_continue_response().await.map_err(callers_fault)?;
+        session.set_keepalive(keepalive);
+    }
+    Ok(())
+}
+
+pub async fn read_whole(session: &mut Session, bounds: Bounds<'_>) -> Result<Bytes, Failure> {
+    let declared = content_length(&session.req_header().headers);
+    if declared > Some(bounds.bytes_max) {
+        return Err(Reason::BodyTooLarge.into());
+    }
+    invite(session).await?;
+    let mut body = Counted { bytes: Vec::new(), counted: 0, total: bounds.total.clone() };
+    let read = async {
+        while let Some(piece) =
+            next_piece(session, declared, body.bytes.len(), bounds.pause_max).await?
+        {
+            body.append(&piece, declared.unwrap_or(bounds.bytes_max), bounds.total_max)?;
+        }
+        Ok(())
+    };
+    let outcome = tokio::time::timeout(READ_TIME_MAX, read)
+        .await
+        .unwrap_or(Err(Failure::from(Reason::RequestTimeout)));
+    outcome.inspect_err(|_| session.set_keepalive(None))?;
+    if !session.is_body_empty() && session.get_retry_buffer().is_none() {
+        forget_body(session).await?;
+    }
+    Ok(Bytes::from_owner(body))
+}
+
+async fn next_piece(
+    session: &mut Session,
+    declared: Option<u64>,
+    read: usize,
+    pause_max: Duration,
+) -> Result<Option<Bytes>, Failure> {
+    let piece = async {
+        // HTTP/2: the buffer sees the first piece, and the rest is read around it.
+        if let (ServerSession::H2(stream), 1..) = (&mut *session.downstream_session, read) {
+            let piece = std::future::poll_fn(|context| stream.poll_read_body_bytes(context)).await;
+            return piece.transpose().map_err(|_| Reason::CallerLeft.into());
+        }
+        // HTTP/1: it sees the last pieces, if the length says which those are.
+        if session.is_http2()
+            || declared.is_none_or(|length| length - read as u64 <= RETRY_BUFFER_BYTES)
+        {
+            session.enable_retry_buffering();
+        }
+        session.read_request_body().await.map_err(callers_fault)
+    };
+    tokio::time::timeout(pause_max, piece).await.map_err(|_| Reason::RequestTimeout)?
+}
+
+/// A large chunked body has overrun the retry buffer, so the session is made to read a request
+/// without one, and given the real head back. Anything pipelined behind the body is lost with it,
+/// which is why the connection then closes.
+async fn forget_body(session: &mut Session) -> Result<(), Failure> {
+    let head = session.req_header().clone();
+    session.set_pipelined_prefix(BytesMut::from(
+        "GET / HTTP/1.1\r\nHost: -\r\nConnection: close\r\n\r\n",
+    ));
+    let forgotten =
+        !session.is_http2() && session.read_request().await.is_ok() && session.is_body_empty();
+    *session.req_header_mut() = head;
+    forgotten.then_some(()).ok_or_else(|| {
+        Failure::from(Reason::Internal).because("the buffered body cannot be forwarded")
+    })
+}
+
+fn callers_fault(error: Box<pingora::Error>) -> Failure {
+    classify(&error.into_down())
+}
+
+impl Counted {
+    /// Grows as bytes really arrive, so that declaring a length reserves nothing.
+    fn append(&mut self, piece: &[u8], length_max: u64, total_max: usize) -> Result<(), Failure> {
+        let (length, length_max) =
+            (self.bytes.len() + piece.len(), length_max.try_into().unwrap_or(usize::MAX));
+        if length > length_max {
+            return Err(Reason::BodyTooLarge.into());
+        }
+        if length > self.counted {
+            let more = (self.counted * 2).clamp(length, length_max) - self.counted;
+            let take = |total: usize| Some(total + more).filter(|&total| total <= total_max);
+            self.total
+                .fetch_update(Relaxed, Relaxed, take)
+                .map_err(|_| Failure::briefly(Reason::BufferFull))?;
+            self.counted += more;
+            self.bytes.reserve_exact(self.counted - self.bytes.len());
+        }
+        self.bytes.extend_from_slice(piece);
+        Ok(())
+    }
+}
+
+impl AsRef<[u8]> for Counted {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.total.fetch_sub(self.counted, Relaxed);
+    }
+}

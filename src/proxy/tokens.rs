@@ -1,0 +1,83 @@
+//! The steps that only an API with `models` takes before admission.
+
+use bytes::Bytes;
+use http::Method;
+use http::header::CONTENT_ENCODING;
+use pingora::http::RequestHeader;
+use pingora_proxy::Session;
+
+use crate::auth::Caller;
+use crate::catalog::{Api, Readings};
+use crate::errors::{Failure, Reason, Reply};
+use crate::metering::{self, Meter, Order};
+
+/// Parsing more than this would hold up the worker's other calls.
+const PARSED_IN_PLACE_BYTES_MAX: usize = 256 * 1024;
+
+/// What a path means to an API that sells tokens.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Service {
+    ModelList,
+    Generation,
+    Embedding,
+    /// Sold by the call, like any other.
+    Unmetered,
+}
+
+impl Service {
+    pub fn of(api: &Api, method: &Method, path: &Readings<'_>) -> Self {
+        let path_is = |name: &str| {
+            path.strict.ends_with(name.as_bytes()) && path.loose.ends_with(name.as_bytes())
+        };
+        if api.models.is_empty() {
+            Self::Unmetered
+        } else if method == Method::GET && (path_is("/v1/models") || *path.strict == *b"/models") {
+            Self::ModelList
+        } else if api.endpoints.candidates(path).all(|(_, endpoint)| !endpoint.metered) {
+            Self::Unmetered
+        } else if path_is("/embeddings") {
+            Self::Embedding
+        } else {
+            Self::Generation
+        }
+    }
+
+    /// Anything that could carry a prompt is metered, or it would be a way to get tokens free.
+    pub fn is_metered(self, session: &mut Session) -> bool {
+        matches!(self, Self::Generation | Self::Embedding)
+            && (session.req_header().method == Method::POST || !session.is_body_empty())
+    }
+}
+
+pub fn model_list(api: &Api, caller: &Caller) -> Reply {
+    Reply::json(&metering::listing(
+        api.models.iter().filter(|model| caller.may_use_model(&model.name)),
+        &api.slug,
+    ))
+}
+
+pub async fn meter(
+    api: &Api,
+    caller: &Caller,
+    service: Service,
+    request: &RequestHeader,
+    body: Bytes,
+) -> Result<Meter, Failure> {
+    if request.headers.get(CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
+        return Err(Reason::EncodingUnsupported.into());
+    }
+    let bytes = body.len();
+    let order = match bytes {
+        0..=PARSED_IN_PLACE_BYTES_MAX => Order::read(&body)?,
+        // The bound on buffered bodies is what bounds this queue.
+        _ => tokio::task::spawn_blocking(move || Order::read(&body))
+            .await
+            .map_err(|_| Reason::Internal)??,
+    };
+    let model =
+        api.models.iter().find(|model| *model.name == *order.model).ok_or(Reason::ModelUnknown)?;
+    if !caller.may_use_model(&model.name) {
+        return Err(Reason::ModelDenied.into());
+    }
+    Ok(Meter::new(model.clone(), &order, bytes, service == Service::Generation))
+}

@@ -1,0 +1,95 @@
+//! `GET /v1/account`: a caller's own balance, limits and usage.
+
+use std::num::NonZeroU64;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Map, Value, json};
+
+use crate::auth::{Allotment, Caller};
+use crate::clock::Timestamp;
+use crate::errors::{Failure, Reason};
+use crate::gateway::Gateway;
+use crate::ledger::{Money, Owner, Unit};
+use crate::limits::{Guest, Layered, Limited, Limits, Permit, Quota, RateUse};
+use crate::store::{Page, UsageFilter};
+
+/// Per account. A statement reads the store, which a call never does.
+const READS_PER_SECOND: u64 = 5;
+const READS_AT_ONCE: u64 = 30;
+const USAGE_SHOWN: Duration = Duration::from_hours(24 * 30);
+const USAGE_ROWS_MAX: u32 = 1000;
+
+pub async fn read(gateway: &Arc<Gateway>, caller: Caller) -> Result<Value, Failure> {
+    let (id, name) = caller
+        .account()
+        .map(|account| (account.id, account.name.clone()))
+        .ok_or(Reason::KeyMissing)?;
+    let (now, rates) = (gateway.clock.now(), gateway.guests.of(Guest::Reader(id)));
+    let pace = Limits {
+        rps: NonZeroU64::new(READS_PER_SECOND),
+        burst: NonZeroU64::new(READS_AT_ONCE),
+        ..Limits::default()
+    };
+    Permit::acquire(
+        &[Limited { rates: &rates, limits: Layered::only(&pace) }],
+        0,
+        gateway.clock.uptime(),
+        now,
+    )?
+    .keep_request();
+
+    // Without the flush the figures only lag.
+    let _ = gateway.ledger.flush().await;
+    let statement = move |gateway: &Gateway| {
+        let limits = caller.with_limits(&gateway.catalog.load().plans, |all| {
+            all.iter().map(|it| describe(gateway, it, now)).collect()
+        })?;
+        let (from, page) =
+            (now.before(USAGE_SHOWN).day(), Page { after: None, limit: USAGE_ROWS_MAX });
+        Ok(json!({
+            "account": name,
+            "key": caller.key().map(|key| key.id),
+            "balance": gateway.store.account(&name)?.balance,
+            "reserved": gateway.ledger.reserved(id),
+            "limits": Value::Object(limits),
+            "usage": gateway.store.usage(&UsageFilter { account: Some(id), api: None, from, to: now, page })?,
+        }))
+    };
+    Ok(gateway.off_thread(statement).await?)
+}
+
+/// `key` or `account`, and how much of each of its limits is in use.
+fn describe(
+    gateway: &Gateway,
+    allotment: &Allotment<'_>,
+    now: Timestamp,
+) -> Result<(String, Value), Failure> {
+    let mut limits = Map::new();
+    for RateUse { name, limit, used } in
+        allotment.rates.in_use(allotment.limits, gateway.clock.uptime())
+    {
+        limits.insert(name.into(), json!({ "limit": limit, "used": used }));
+    }
+    let quotas: Vec<_> = allotment
+        .owner
+        .into_iter()
+        .flat_map(|owner| Quota::all(owner, allotment.limits, now))
+        .collect();
+    let spent = gateway
+        .store
+        .spent(&quotas.iter().map(|quota| quota.budget.clone()).collect::<Vec<_>>())?;
+    for (Quota { name, budget, limit }, used) in quotas.into_iter().zip(spent) {
+        let figure = |count| {
+            if budget.unit == Unit::Cost { json!(Money::from_units(count)) } else { json!(count) }
+        };
+        limits.insert(
+            name.into(),
+            json!({ "limit": figure(limit), "used": figure(used), "resets_at": budget.end() }),
+        );
+    }
+    Ok((
+        if matches!(allotment.owner, Some(Owner::Key(_))) { "key" } else { "account" }.into(),
+        limits.into(),
+    ))
+}
