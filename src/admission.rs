@@ -11,15 +11,17 @@ use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
 use crate::ledger::{
-    BudgetId, Claim, LedgerError, Money, Purchase, Receipt, Reservation, Till, Unit,
+    BudgetId, Claim, LedgerError, Money, Purchase, Receipt, Reservation, Till, Unit, Usage,
 };
 use crate::limits::{Limited, Permit, Plans, Quota, Standing};
 
 /// What one request takes: at most, when it is admitted, and in fact, when it is settled.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Cost {
     pub money: Money,
     pub tokens: u64,
+    pub requests: u64,
+    pub metrics: Vec<(Box<str>, u64)>,
 }
 
 /// What a call holds while it runs. Dropping it charges nothing.
@@ -36,27 +38,25 @@ pub async fn admit(
     gateway: &Gateway,
     plans: &Plans,
     caller: &Caller,
-    cost: Cost,
+    cost: &Cost,
     uptime: Duration,
 ) -> Result<Admission, Failure> {
     let now = gateway.clock.now();
     let (permit, quotas) = caller.with_limits(plans, |limits| {
         let rates: SmallVec<[_; 2]> =
             limits.iter().map(|it| Limited { rates: it.rates, limits: it.limits }).collect();
-        let owned = limits.iter().filter_map(|it| Some(Quota::all(it.owner?, it.limits, now)));
-        let mut quotas: Vec<_> =
-            owned.flatten().filter(|quota| cost.of(&quota.budget.unit) > 0).collect();
+        let mut quotas = Vec::new();
+        limits.iter().for_each(|it| it.add_quotas(now, &mut quotas));
+        quotas.retain(|quota| cost.of(&quota.budget.unit) > 0);
         // Longest wait first, so that a refusal's Retry-After is enough for all of them.
         quotas.sort_by_key(|quota| Reverse(quota.budget.period));
         Ok((Permit::acquire(&rates, cost.tokens, uptime, now)?, quotas))
     })?;
 
-    let claim = |budget: BudgetId, limit| Claim { amount: cost.of(&budget.unit), budget, limit };
-    let mut claims: SmallVec<[_; 1]> =
-        quotas.iter().map(|quota| claim(quota.budget.clone(), Some(quota.limit))).collect();
+    let in_full = |claim: Claim| Claim { amount: cost.of(&claim.budget.unit), ..claim };
+    let mut claims: SmallVec<[_; 1]> = quotas.iter().map(nothing_of).map(in_full).collect();
     if cost.money > Money::ZERO {
-        // Only a free call may be anonymous.
-        claims.push(claim(BudgetId::balance(caller.account().ok_or(Reason::KeyMissing)?.id), None));
+        claims.push(in_full(nothing_of_balance(caller)?));
     }
     let reservation = gateway.ledger.reserve(&claims).await.map_err(|error| match error {
         LedgerError::Exhausted(position) if position < quotas.len() => {
@@ -66,6 +66,73 @@ pub async fn admit(
     })?;
     let standing = tightest(permit.standing, &quotas, &reservation, now);
     Ok(Admission { permit, reservation: Some(reservation), standing, at: now })
+}
+
+/// For usage that has happened already: it holds nothing, and settling counts it whatever the limits say.
+pub async fn after_the_fact(
+    gateway: &Gateway,
+    plans: &Plans,
+    caller: &Caller,
+    cost: &Cost,
+    at: Timestamp,
+) -> Result<Reservation, Failure> {
+    let mut claims: Vec<_> = quotas_of(plans, caller, at)?.iter().map(nothing_of).collect();
+    claims.push(nothing_of_balance(caller)?);
+    claims.retain(|claim| cost.of(&claim.budget.unit) > 0);
+    Ok(gateway.ledger.reserve(&claims).await?)
+}
+
+/// Each of the caller's quotas, and how much of it is spent or reserved.
+pub async fn quota_use(
+    gateway: &Gateway,
+    plans: &Plans,
+    caller: &Caller,
+) -> Result<Vec<(Quota, i64)>, Failure> {
+    let quotas = quotas_of(plans, caller, gateway.clock.now())?;
+    let known = gateway.ledger.reserve(&quotas.iter().map(nothing_of).collect::<Vec<_>>()).await?;
+    let with_use = |(position, quota): (usize, Quota)| {
+        let used = quota.limit.saturating_sub(known.remaining(position).unwrap_or(0));
+        (quota, used)
+    };
+    Ok(quotas.into_iter().enumerate().map(with_use).collect())
+}
+
+/// Whether the caller could pay `price` now. It holds nothing.
+pub async fn check_balance(
+    gateway: &Gateway,
+    caller: &Caller,
+    price: Money,
+) -> Result<(), Failure> {
+    if price == Money::ZERO {
+        return Ok(());
+    }
+    let remaining = gateway.ledger.reserve(&[nothing_of_balance(caller)?]).await?.remaining(0);
+    // It is unknown only just after a credit.
+    remaining
+        .is_none_or(|left| left >= price.units())
+        .then_some(())
+        .ok_or(Reason::BalanceInsufficient.into())
+}
+
+fn quotas_of(plans: &Plans, caller: &Caller, at: Timestamp) -> Result<Vec<Quota>, Failure> {
+    let mut quotas = Vec::new();
+    caller.with_limits(plans, |limits| {
+        limits.iter().for_each(|it| it.add_quotas(at, &mut quotas));
+        Ok(quotas)
+    })
+}
+
+fn nothing_of(quota: &Quota) -> Claim {
+    Claim { budget: quota.budget.clone(), limit: Some(quota.limit), amount: 0 }
+}
+
+fn nothing_of_balance(caller: &Caller) -> Result<Claim, Reason> {
+    // Only a free call may be anonymous.
+    Ok(Claim {
+        budget: BudgetId::balance(caller.account().ok_or(Reason::KeyMissing)?.id),
+        limit: None,
+        amount: 0,
+    })
 }
 
 fn tightest(
@@ -83,12 +150,22 @@ fn tightest(
 }
 
 impl Cost {
+    pub fn of_call(money: Money, tokens: u64) -> Self {
+        Self { money, tokens, requests: 1, metrics: Vec::new() }
+    }
+}
+
+impl Usage for Cost {
     fn of(&self, unit: &Unit) -> i64 {
-        match unit {
-            Unit::Balance | Unit::Cost => self.money.units(),
-            Unit::Requests => 1,
-            Unit::Tokens => self.tokens.try_into().unwrap_or(i64::MAX),
-        }
+        let count = match unit {
+            Unit::Balance | Unit::Cost => return self.money.units(),
+            Unit::Requests => self.requests,
+            Unit::Tokens => self.tokens,
+            Unit::Metric(wanted) => {
+                self.metrics.iter().find(|(name, _)| name == wanted).map_or(0, |(_, count)| *count)
+            }
+        };
+        count.try_into().unwrap_or(i64::MAX)
     }
 }
 
@@ -117,13 +194,11 @@ impl Admission {
         &mut self,
         till: Till<'_>,
         purchase: Option<Purchase<'_>>,
-        cost: Cost,
+        cost: &Cost,
     ) -> Result<Receipt, Failure> {
         self.permit.keep_tokens(cost.tokens);
         match self.reservation.take().zip(purchase) {
-            Some((reservation, purchase)) => {
-                Ok(reservation.settle(till, purchase, |unit| cost.of(unit))?)
-            }
+            Some((reservation, purchase)) => Ok(till.settle([(reservation, purchase, cost)])?),
             None => Ok(Receipt::default()),
         }
     }

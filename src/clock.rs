@@ -78,7 +78,7 @@ impl Timestamp {
         Self(days * DAY_MS)
     }
 
-    fn civil(self) -> jiff::Timestamp {
+    pub fn civil(self) -> jiff::Timestamp {
         jiff::Timestamp::from_millisecond(self.0).unwrap_or(jiff::Timestamp::MAX)
     }
 }

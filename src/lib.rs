@@ -27,6 +27,7 @@ mod statement;
 mod store;
 mod test_hooks;
 mod text;
+mod threescale;
 mod upstream;
 mod webhook;
 

@@ -71,21 +71,18 @@ fn describe(
     {
         limits.insert(name.into(), json!({ "limit": limit, "used": used }));
     }
-    let quotas: Vec<_> = allotment
-        .owner
-        .into_iter()
-        .flat_map(|owner| Quota::all(owner, allotment.limits, now))
-        .collect();
+    let mut quotas = Vec::new();
+    allotment.add_quotas(now, &mut quotas);
     let spent = gateway
         .store
         .spent(&quotas.iter().map(|quota| quota.budget.clone()).collect::<Vec<_>>())?;
-    for (Quota { name, budget, limit }, used) in quotas.into_iter().zip(spent) {
+    for (quota @ Quota { budget, limit }, used) in quotas.iter().zip(spent) {
         let figure = |count| {
             if budget.unit == Unit::Cost { json!(Money::from_units(count)) } else { json!(count) }
         };
         limits.insert(
-            name.into(),
-            json!({ "limit": figure(limit), "used": figure(used), "resets_at": budget.end() }),
+            quota.name(),
+            json!({ "limit": figure(*limit), "used": figure(used), "resets_at": budget.end() }),
         );
     }
     Ok((

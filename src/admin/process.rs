@@ -25,10 +25,9 @@ pub async fn ready(admin: State) -> impl IntoResponse {
     let (draining, writable) =
         (admin.draining.load(Ordering::Relaxed), admin.gateway.ledger.is_writable());
     let catalog = admin.gateway.catalog.load();
-    let down = catalog
-        .apis
-        .iter()
-        .filter(|api| api.upstream.nodes().iter().all(|node| node.state() != "up"));
+    let down = catalog.apis.iter().filter(|api| {
+        api.has_upstream() && api.upstream.nodes().iter().all(|node| node.state() != "up")
+    });
     let ready = writable && !draining;
     let body = json!({
         "status": if ready { "ready" } else { "not ready" },

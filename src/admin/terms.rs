@@ -9,7 +9,8 @@ use super::extract::parse;
 use crate::auth::{AccountTerms, EVERY_API, KeyTerms};
 use crate::catalog::{Api, Catalog};
 use crate::errors::Failure;
-use crate::limits::Limits;
+use crate::ids::KeyId;
+use crate::limits::{HITS, Limits};
 
 const USER_BYTES_MAX: usize = 256;
 
@@ -75,6 +76,12 @@ pub fn of_key(catalog: &Catalog, fields: impl Into<Value>) -> Answer<KeyTerms> {
     check_scope("models", &terms.scopes.models, |api, name| {
         api.models.iter().any(|model| *model.name == *name)
     })?;
+    if terms.app_id.as_ref().is_some_and(|id| id.trim().is_empty() || id.parse::<KeyId>().is_ok()) {
+        return Err(Failure::invalid(
+            "body.app_id",
+            "an app_id is not blank, and does not look like a key's id",
+        ));
+    }
     terms.user.as_deref().map_or(Ok(()), check_user)?;
     check_limits(catalog, terms.plan.as_deref(), &mut terms.limits)?;
     Ok(terms)
@@ -93,6 +100,21 @@ fn check_limits(
     own: &mut Option<Box<Limits>>,
 ) -> Answer<()> {
     own.take_if(|limits| **limits == Limits::default());
+    let is_metric = |name: &str| {
+        name == HITS
+            || catalog
+                .apis
+                .iter()
+                .any(|api| api.service.as_ref().is_some_and(|it| it.has_metric(name)))
+    };
+    if let Some(unknown) =
+        own.iter().flat_map(|limits| limits.metrics.keys()).find(|name| !is_metric(&name.0))
+    {
+        return Err(Failure::invalid(
+            "body.limits.metrics",
+            format_args!("no API has the metric `{}`", unknown.0),
+        ));
+    }
     let layered = catalog.plans.layer(plan, own.as_deref());
     match layered
         .map_err(|unknown| Failure::invalid("body.plan", unknown.cause().unwrap_or_default()))?

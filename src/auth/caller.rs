@@ -8,9 +8,10 @@ use smallvec::SmallVec;
 use super::records::in_scope;
 use super::{Account, Key};
 use crate::catalog::{Api, Readings};
+use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
-use crate::ledger::Owner;
-use crate::limits::{Layered, Limits, Plans, Rates};
+use crate::ledger::{Owner, Purchase};
+use crate::limits::{Layered, Limits, Plans, Quota, Rates};
 
 #[derive(Clone)]
 pub enum Caller {
@@ -34,6 +35,12 @@ pub struct Allotment<'a> {
     pub limits: Layered<'a>,
 }
 
+impl Allotment<'_> {
+    pub fn add_quotas(&self, now: Timestamp, quotas: &mut Vec<Quota>) {
+        self.owner.into_iter().for_each(|owner| Quota::all(owner, self.limits, now, quotas));
+    }
+}
+
 impl Caller {
     pub fn key(&self) -> Option<&Key> {
         if let Self::Key(key) = self { Some(key) } else { None }
@@ -55,8 +62,26 @@ impl Caller {
         }
     }
 
-    /// Whether the caller may be served at all, from this address.
-    pub fn check_standing(&self, client: IpAddr) -> Result<(), Reason> {
+    /// `None` for a guest, whose calls leave no record.
+    pub fn purchase<'a>(
+        &self,
+        at: Timestamp,
+        api: &'a str,
+        endpoint: &'a str,
+        request_id: &'a str,
+    ) -> Option<Purchase<'a>> {
+        Some(Purchase {
+            at,
+            account: self.account()?.id,
+            key: self.key().map(|key| key.id),
+            api,
+            endpoint,
+            request_id,
+            metered: None,
+        })
+    }
+
+    pub fn check_account(&self) -> Result<(), Reason> {
         let Some(account) = self.account().map(|account| account.record.load()) else {
             return Ok(());
         };
@@ -68,6 +93,10 @@ impl Caller {
         {
             return Err(Reason::UserBanned);
         }
+        Ok(())
+    }
+
+    pub fn check_address(&self, client: IpAddr) -> Result<(), Reason> {
         let Some(key) = self.key().map(|key| key.record.load()) else { return Ok(()) };
         let allowed = key
             .terms

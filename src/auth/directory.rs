@@ -30,6 +30,26 @@ pub struct Key {
     pub strikes: Strikes,
 }
 
+impl Key {
+    /// `retires_at` is that of the text it was called with.
+    pub fn standing(&self, retires_at: Option<Timestamp>, clock: &Clock) -> Result<(), Reason> {
+        let record = self.record.load();
+        if record.revoked {
+            Err(Reason::KeyRevoked)
+        } else if [retires_at, record.terms.expires_at]
+            .iter()
+            .flatten()
+            .any(|&end| end <= clock.now())
+        {
+            Err(Reason::KeyExpired)
+        } else if record.frozen {
+            Err(Reason::KeyFrozen)
+        } else {
+            Ok(())
+        }
+    }
+}
+
 /// One of the texts that a key has had.
 struct Credential {
     key: Arc<Key>,
@@ -41,6 +61,8 @@ pub struct Directory {
     credentials: DashMap<[u8; 32], Credential, RandomState>,
     prefixes: DashSet<i64, RandomState>,
     keys: DashMap<KeyId, Arc<Key>, RandomState>,
+    /// May hold names that their keys no longer have.
+    app_ids: DashMap<Box<str>, KeyId, RandomState>,
     accounts: DashMap<AccountId, Arc<Account>, RandomState>,
     account_ids: DashMap<Box<str>, AccountId, RandomState>,
     /// How far the store's changes have been followed. No call takes this lock.
@@ -50,25 +72,28 @@ pub struct Directory {
 impl Directory {
     /// The key with this text, if it is still in force.
     pub fn key(&self, text: &[u8], clock: &Clock) -> Result<Arc<Key>, Reason> {
-        let Some(credential) = self.credentials.get(&secret::hash(text)) else {
-            let resembles_one =
-                secret::prefix(text).is_some_and(|prefix| self.prefixes.contains(&prefix));
-            return Err(if resembles_one { Reason::KeyInvalid } else { Reason::KeyUnknown });
-        };
-        let record = credential.key.record.load();
-        if record.revoked {
-            Err(Reason::KeyRevoked)
-        } else if [credential.retires_at, record.terms.expires_at]
-            .iter()
-            .flatten()
-            .any(|&end| end <= clock.now())
-        {
-            Err(Reason::KeyExpired)
-        } else if record.frozen {
-            Err(Reason::KeyFrozen)
-        } else {
-            Ok(credential.key.clone())
+        match self.find(text, clock) {
+            Some((key, standing)) => standing.map(|()| key),
+            None if secret::prefix(text).is_some_and(|prefix| self.prefixes.contains(&prefix)) => {
+                Err(Reason::KeyInvalid)
+            }
+            None => Err(Reason::KeyUnknown),
         }
+    }
+
+    /// The key with this text, and whether it is in force.
+    pub fn find(&self, text: &[u8], clock: &Clock) -> Option<(Arc<Key>, Result<(), Reason>)> {
+        let credential = self.credentials.get(&secret::hash(text))?;
+        Some((credential.key.clone(), credential.key.standing(credential.retires_at, clock)))
+    }
+
+    /// The key with this `app_id`, or else this id.
+    pub fn application(&self, id: &str) -> Option<Arc<Key>> {
+        let by_id = |id: KeyId| self.keys.get(&id).map(|key| key.clone());
+        let named = self.app_ids.get(id).and_then(|named| by_id(*named));
+        named
+            .filter(|key| key.record.load().terms.app_id.as_deref() == Some(id))
+            .or_else(|| by_id(id.parse().ok()?))
     }
 
     pub fn knows(&self, digest: &KeyDigest) -> bool {
@@ -125,6 +150,9 @@ impl Directory {
         account: AccountId,
         record: Arc<KeyRecord>,
     ) -> Result<Arc<Key>, StoreError> {
+        if let Some(app_id) = &record.terms.app_id {
+            self.app_ids.insert(app_id.as_str().into(), id);
+        }
         if let Some(key) = self.keys.get(&id) {
             key.record.store(record);
             return Ok(key.clone());

@@ -38,6 +38,10 @@ pub struct KeyTerms {
     pub allowed_ips: Option<Vec<Network>>,
     /// The person or program within the account that holds the key.
     pub user: Option<String>,
+    /// For the 3scale API: another name for the key's id, referrer filters, and OAuth's address.
+    pub app_id: Option<String>,
+    pub referrers: Option<Vec<String>>,
+    pub redirect_url: Option<String>,
 }
 
 /// An absent list allows everything, and an empty one nothing.

@@ -7,16 +7,20 @@ use http::{Method, StatusCode};
 
 use super::{AddedHeader, Catalog, Cors, Endpoints, StatusRange};
 use crate::auth::Door;
-use crate::config::{ApiConfig, Config, ConfigError, Source};
+use crate::config::{ApiConfig, Config, ConfigError, Source, UpstreamErrors};
 use crate::errors::{Dialect, Failure, Reason};
 use crate::metering::Model;
 use crate::observe::ApiMetrics;
+use crate::threescale::Service;
 use crate::upstream::{Upstream, UpstreamSettings};
 
 pub struct Api {
     pub id: Box<str>,
     pub slug: Box<str>,
     pub dialect: Dialect,
+    pub maps_errors: bool,
+    pub security_headers: bool,
+    pub service: Option<Service>,
     pub door: Door,
     pub endpoints: Endpoints,
     /// Empty unless the API is billed by the token.
@@ -40,7 +44,10 @@ impl Api {
         source: &Source,
         previous: Option<&Catalog>,
     ) -> Result<Self, ConfigError> {
-        let id = api.id();
+        let (id, service) = (api.id(), Service::build(api, source)?);
+        if api.upstream.is_none() && (service.is_none() || api.path_prefix.is_some()) {
+            return Err(source.error(api.slug.span(), "missing field `upstream`"));
+        }
         let settings = UpstreamSettings::build(id, api, &config.upstreams, source)?;
         // An upstream that a reload leaves as it was keeps its addresses, health and breakers.
         let unchanged = previous
@@ -55,6 +62,9 @@ impl Api {
             id: id.into(),
             slug: api.slug.get_ref().0.as_str().into(),
             dialect: api.errors.unwrap_or(config.errors),
+            maps_errors: api.upstream_errors == UpstreamErrors::Map,
+            security_headers: api.security_headers,
+            service,
             door,
             endpoints: Endpoints::build(api, source)?,
             models: Model::build_all(&api.models, source)?,
@@ -76,6 +86,10 @@ impl Api {
                 .filter_map(|it| method(&it.0))
                 .collect(),
         })
+    }
+
+    pub fn has_upstream(&self) -> bool {
+        !self.upstream.settings.targets.is_empty()
     }
 
     pub fn is_billable(&self, status: StatusCode) -> bool {

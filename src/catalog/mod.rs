@@ -6,6 +6,7 @@ mod door;
 mod headers;
 mod path;
 mod prices;
+mod routes;
 
 use std::sync::Arc;
 
@@ -15,14 +16,13 @@ use foldhash::HashMap;
 pub use headers::{AddedHeader, Fact};
 pub use path::Readings;
 pub use prices::{Endpoints, StatusRange};
+use routes::Prefixes;
+pub use routes::Route;
 
 use crate::auth::{Door, Jwt};
 use crate::config::{ClientsConfig, Config, ConfigError, Secret, Source, WebhookConfig};
 use crate::errors::Dialect;
 use crate::limits::Plans;
-
-const CALL_PREFIX: &str = "/v1/call/";
-const STATEMENT_PATH: &str = "/v1/account";
 
 pub struct Catalog {
     pub apis: Vec<Arc<Api>>,
@@ -36,24 +36,7 @@ pub struct Catalog {
     /// To a caller's own statement: any key, or a token.
     pub statement_door: Door,
     by_name: HashMap<Box<str>, Arc<Api>>,
-}
-
-/// Where a request path leads.
-pub enum Route<'c> {
-    /// From `rest_at`, the path is empty or starts with `/`, and goes upstream.
-    Api {
-        api: &'c Arc<Api>,
-        rest_at: usize,
-    },
-    UnknownApi,
-    Statement,
-    Nowhere,
-}
-
-impl<'c> Route<'c> {
-    pub fn api(&self) -> Option<&'c Arc<Api>> {
-        if let Self::Api { api, .. } = self { Some(api) } else { None }
-    }
+    prefixes: Prefixes,
 }
 
 impl Catalog {
@@ -69,7 +52,7 @@ impl Catalog {
             .map(|jwt| Jwt::build(jwt, source, previous_jwt))
             .transpose()?
             .map(Arc::new);
-        let mut apis = Vec::new();
+        let (mut apis, mut prefixes) = (Vec::new(), Prefixes::default());
         let mut by_name = HashMap::<Box<str>, Arc<Api>>::default();
         for api_config in &config.apis {
             let door = door::build(api_config, jwt.as_ref(), source)?;
@@ -85,6 +68,11 @@ impl Catalog {
                         format!("`{text}` is already the slug or id of another API"),
                     ));
                 }
+            }
+            if let Some(prefix) = &api_config.path_prefix {
+                let added =
+                    prefixes.add(prefix.get_ref(), api_config.strip_prefix.unwrap_or(true), &api);
+                added.map_err(|cause| source.error(prefix.span(), cause))?;
             }
             apis.push(api);
         }
@@ -105,6 +93,7 @@ impl Catalog {
                 public: None,
             },
             by_name,
+            prefixes,
         })
     }
 
@@ -116,16 +105,5 @@ impl Catalog {
 
     pub fn api(&self, slug_or_id: &str) -> Option<&Arc<Api>> {
         self.by_name.get(slug_or_id)
-    }
-
-    pub fn route(&self, path: &str) -> Route<'_> {
-        let Some(call) = path.strip_prefix(CALL_PREFIX) else {
-            return if path == STATEMENT_PATH { Route::Statement } else { Route::Nowhere };
-        };
-        let name = call.split('/').next().unwrap_or(call);
-        self.api(name).map_or(Route::UnknownApi, |api| Route::Api {
-            api,
-            rest_at: CALL_PREFIX.len() + name.len(),
-        })
     }
 }

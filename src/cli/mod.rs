@@ -12,7 +12,7 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 pub use client::AdminClient;
 use client::Remote;
@@ -72,8 +72,11 @@ enum Command {
     /// Verify, back up or restore the store
     #[command(subcommand)]
     Ledger(offline::LedgerCommand),
-    /// Print the catalogue of errors as Markdown
-    Errors,
+    /// Explain an error, or print the whole catalogue as Markdown
+    Errors {
+        /// A reason, or a code in any dialect
+        code: Option<String>,
+    },
     /// Print shell completions
     Completions { shell: clap_complete::Shell },
     /// Write the manual pages into a folder
@@ -105,7 +108,12 @@ fn execute(command: Command) -> Result<()> {
         Command::Reload(remote) => remote::order("/admin/reload", &remote),
         Command::Upgrade(remote) => remote::order("/admin/upgrade", &remote),
         Command::Ledger(command) => offline::ledger(command),
-        Command::Errors => print(errors::manual::markdown().trim_end()),
+        Command::Errors { code: None } => print(errors::manual::markdown().trim_end()),
+        Command::Errors { code: Some(code) } => print(
+            errors::manual::look_up(&code)
+                .with_context(|| format!("no reason or code is called `{code}`"))?
+                .trim_end(),
+        ),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "tollgate", &mut script);

@@ -1,14 +1,14 @@
 //! The flags that set a key's or an account's terms. Only those given are sent.
 
 use clap::Args;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 #[derive(Args)]
 pub struct Allotment {
     /// A plan from the configuration; an empty name removes it
     #[arg(long)]
     plan: Option<String>,
-    /// A limit such as rpm=60 or monthly_cost=20.00, over the plan's; `rpm=` removes it. May be repeated
+    /// A limit such as rpm=60, monthly_cost=20.00 or hits.minute=10, over the plan's; `rpm=` removes it. May be repeated
     #[arg(long = "limit", value_name = "NAME=VALUE", value_delimiter = ',', value_parser = parse_limit)]
     limits: Vec<(String, Value)>,
 }
@@ -44,14 +44,27 @@ pub struct KeyTerms {
     /// Who within the account holds the key
     #[arg(long)]
     user: Option<String>,
+    /// Another name for the key's id, for the 3scale API
+    #[arg(long)]
+    app_id: Option<String>,
+    /// A referrer filter for the 3scale API, such as *.example.com; may be repeated
+    #[arg(long = "referrer", value_delimiter = ',')]
+    referrers: Vec<String>,
+    /// The OAuth redirect address for the 3scale API
+    #[arg(long, value_name = "URL")]
+    redirect_url: Option<String>,
 }
 
 impl Allotment {
     fn fields(self) -> [(&'static str, Option<Value>); 2] {
-        [
-            ("plan", text(self.plan)),
-            ("limits", (!self.limits.is_empty()).then(|| Map::from_iter(self.limits).into())),
-        ]
+        let mut limits = Value::Null;
+        for (name, value) in self.limits {
+            match name.rsplit_once('.') {
+                Some((metric, period)) => limits["metrics"][metric][period] = value,
+                None => limits[name] = value,
+            }
+        }
+        [("plan", text(self.plan)), ("limits", Some(limits).filter(Value::is_object))]
     }
 }
 
@@ -70,6 +83,9 @@ impl KeyTerms {
             ("scopes", Some(scopes)),
             ("allowed_ips", list(self.allowed_ips)),
             ("user", text(self.user)),
+            ("app_id", text(self.app_id)),
+            ("referrers", list(self.referrers)),
+            ("redirect_url", text(self.redirect_url)),
         ]))
     }
 }

@@ -22,7 +22,22 @@ use crate::upstream::Target;
 pub struct ApiConfig {
     pub id: Option<Spanned<Name>>,
     pub slug: Spanned<Name>,
+    pub path_prefix: Option<Spanned<String>>,
+    pub strip_prefix: Option<bool>,
     pub errors: Option<Dialect>,
+    #[serde(default)]
+    pub upstream_errors: UpstreamErrors,
+    #[serde(default)]
+    pub security_headers: bool,
+
+    pub provider_key: Option<Secret>,
+    pub service_token: Option<Secret>,
+    #[serde(default)]
+    pub oauth: bool,
+    #[serde(default)]
+    pub referrer_filters_required: bool,
+    #[serde(default)]
+    pub metrics: Vec<MetricConfig>,
 
     #[serde(default)]
     pub price: Money,
@@ -42,7 +57,8 @@ pub struct ApiConfig {
     pub websocket: bool,
     pub cors: Option<CorsConfig>,
 
-    pub upstream: OneOrMany<Parsed<Target>>,
+    /// Only a 3scale service can do without.
+    pub upstream: Option<OneOrMany<Parsed<Target>>>,
     #[serde(default)]
     pub headers: BTreeMap<Spanned<String>, Secret>,
     pub ca: Option<Spanned<PathBuf>>,
@@ -72,6 +88,23 @@ pub struct EndpointConfig {
     pub price: Option<Money>,
     /// False for an endpoint of a token-metered API that names no model.
     pub metered: Option<bool>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum UpstreamErrors {
+    #[default]
+    Pass,
+    Map,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct MetricConfig {
+    pub name: Spanned<Name>,
+    pub parent: Option<Name>,
+    /// Its parent's when absent.
+    pub price: Option<Money>,
 }
 
 /// Prices are per million tokens.

@@ -8,7 +8,9 @@ use std::net::SocketAddr;
 use std::num::{NonZeroU16, NonZeroU32};
 use std::path::PathBuf;
 
-pub use api::{ApiConfig, BreakerConfig, EndpointConfig, HealthCheckConfig, ModelConfig};
+pub use api::{
+    ApiConfig, BreakerConfig, EndpointConfig, HealthCheckConfig, ModelConfig, UpstreamErrors,
+};
 use serde::Deserialize;
 pub use source::{ConfigError, Source};
 use toml::Spanned;

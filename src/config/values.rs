@@ -121,7 +121,7 @@ impl TryFrom<Secret> for WebUrl {
 }
 
 /// A name that is safe in a URL, a header and a metric label.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Name(pub String);
 

@@ -64,12 +64,15 @@ catalogue! {
     RequestMalformed "request.malformed" Client 400 retry=false "Bad request",
         cause: "The request breaks HTTP, for example with a bad chunk or `Connection` header.",
         remedy: "Fix the client.";
-    PathInvalid "request.path.invalid" Client 400 retry=false "Bad request: the path has a dot segment or a NUL",
-        cause: "Some reading of the path has a `..` segment or a NUL byte.",
+    PathInvalid "request.path.invalid" Client 400 retry=false "Bad request: the path is ambiguous",
+        cause: "Some reading of the path has a `..` segment or a NUL byte, or belongs to another API's prefix.",
         remedy: "Send the resolved path.";
     JsonInvalid "request.json.invalid" Client 400 retry=false "Request body is not valid JSON",
         cause: "The body had to be read as JSON and is not.",
         remedy: "Send a JSON object in UTF-8.";
+    TextInvalid "request.text.invalid" Client 400 retry=false "all data must be valid UTF8",
+        cause: "A parameter is not UTF-8.",
+        remedy: "Encode it as UTF-8.";
     ValidationFailed "request.validation.failed" Client 400 retry=false "Request validation failed",
         cause: "A field is missing, unknown or has a bad value.",
         remedy: "Correct the field that `details` names.";
@@ -215,8 +218,11 @@ catalogue! {
     QuotaCost "quota.cost.period" Client 429 retry=true "Too Many Requests: the spending quota is used up",
         cause: "`daily_cost` or `monthly_cost` has no room for this call's price.",
         remedy: "Wait for `Retry-After`.";
+    QuotaMetric "quota.metric.period" Client 429 retry=true "Too Many Requests: a usage limit is reached",
+        cause: "A limit in `metrics` has no room in its current period.",
+        remedy: "Wait for `Retry-After`.";
     LifetimeRequests "quota.requests.lifetime" Client 403 retry=false "Forbidden: the request quota is used up",
-        cause: "Requests have reached `lifetime_requests`.",
+        cause: "Requests have reached `lifetime_requests`, or a metric its limit for eternity.",
         remedy: "Ask for a higher quota.";
     LifetimeTokens "quota.tokens.lifetime" Client 403 retry=false "Forbidden: the token quota is used up",
         cause: "`lifetime_tokens` has no room for this call's upper bound.",
@@ -268,6 +274,74 @@ catalogue! {
     UpstreamSaturated "upstream.saturated" Gateway 503 retry=true "Service unavailable",
         cause: "The API has `max_in_flight` calls open.",
         remedy: "Wait for `Retry-After`.";
+
+    ProviderRateLimit "upstream.status.rate_limit" Upstream 429 retry=true "Rate limit exceeded",
+        cause: "The upstream answered 429, and the API has `upstream_errors = \"map\"`.",
+        remedy: "Wait for `Retry-After`.";
+    ProviderTimeout "upstream.status.timeout" Upstream 408 retry=true "Request timed out",
+        cause: "The upstream answered 408, and the API maps its errors.",
+        remedy: "Retry.";
+    ProviderServerError "upstream.status.server_error" Upstream 502 retry=true "Upstream provider error",
+        cause: "The upstream answered with a 5xx, and the API maps its errors.",
+        remedy: "Retry if the call is safe to repeat.";
+    ProviderRefused "upstream.status.refused" Upstream 422 retry=false "The upstream provider refused the request",
+        cause: "The upstream answered with another 4xx, and the API maps its errors.",
+        remedy: "Check the request; the log has the upstream's status.";
+
+    ServiceCredentialMissing "service.credential.missing" Client 401 retry=false "Provider key or service token are required",
+        cause: "A 3scale request has neither `provider_key` nor `service_token`.",
+        remedy: "Send one.";
+    ProviderKeyInvalid "service.provider_key.invalid" Client 401 retry=false "provider key is invalid",
+        cause: "No API has this `provider_key`.",
+        remedy: "Use the key in the API's configuration.";
+    ServiceTokenInvalid "service.token.invalid" Client 401 retry=false "service token is invalid",
+        cause: "This is not the `service_token` of the API that `service_id` names.",
+        remedy: "Use the token in the API's configuration.";
+    ServiceIdMissing "service.id.missing" Client 422 retry=false "Service ID is missing or blank",
+        cause: "`service_token` came without `service_id`.",
+        remedy: "Send the API's id as `service_id`.";
+    ApplicationAmbiguous "service.application.ambiguous" Client 403 retry=false "either app_id or user_key is allowed, not both",
+        cause: "The request has both `user_key` and `app_id`.",
+        remedy: "Send one.";
+    ApplicationUnknown "service.application.unknown" Client 404 retry=false "application was not found",
+        cause: "No key for this API has this `app_id`.",
+        remedy: "Use the key's id, or the `app_id` that it was given.";
+    ApplicationKeyInvalid "service.application.key_invalid" Client 409 retry=false "application key is missing",
+        cause: "`app_key` is missing, or is not the application's key.",
+        remedy: "Send the key's text as `app_key`.";
+    ReferrerDenied "service.referrer.denied" Client 409 retry=false "referrer is missing",
+        cause: "The referrer is missing, or matches none of the key's `referrers`.",
+        remedy: "Send an allowed `referrer`.";
+    OauthDisabled "service.oauth.disabled" Client 409 retry=false "oauth is not enabled",
+        cause: "An OAuth route was called for an API without `oauth = true`.",
+        remedy: "Use the plain route.";
+    RedirectUriInvalid "service.redirect_uri.invalid" Client 409 retry=false "redirect_uri is invalid",
+        cause: "`redirect_uri` is not the key's `redirect_url`.",
+        remedy: "Send the registered address.";
+    RedirectUrlInvalid "service.redirect_url.invalid" Client 409 retry=false "redirect_url is invalid",
+        cause: "`redirect_url` is not the key's `redirect_url`.",
+        remedy: "Send the registered address.";
+    MetricUnknown "service.metric.unknown" Client 404 retry=false "metric is invalid",
+        cause: "The API has no metric of this name.",
+        remedy: "Use `hits`, or a name from `[[apis.metrics]]`.";
+    UsageInvalid "service.usage.invalid" Client 422 retry=false "usage value is invalid",
+        cause: "A usage value is not a whole number below 2^32.",
+        remedy: "Send the amount to add, in digits.";
+    UsageMissing "service.usage.missing" Client 422 retry=false "missing required parameters",
+        cause: "A reported transaction has no usage.",
+        remedy: "Send `transactions[n][usage][metric]`.";
+    EndUsersUnsupported "service.end_user.unsupported" Client 400 retry=false "End-users are no longer supported, do not specify the user_id parameter",
+        cause: "The request has `user_id`.",
+        remedy: "Leave it out.";
+    TransactionsBlank "service.transactions.blank" Client 400 retry=false "transactions parameter is blank",
+        cause: "A report has no transactions.",
+        remedy: "Send at least one.";
+    TransactionsMalformed "service.transactions.malformed" Client 400 retry=false "transactions format is invalid",
+        cause: "A report's fields are not `transactions[n][...]`, or it has over 1,000 transactions.",
+        remedy: "Correct the form.";
+    TimestampOutOfRange "service.timestamp.invalid" Client 400 retry=false "transaction timestamp is not within range",
+        cause: "A transaction's time is unreadable, over a day old, or over an hour ahead.",
+        remedy: "Report sooner.";
 
     AdminUnauthorized "admin.token.invalid" Client 401 retry=false "Unauthorized",
         cause: "The admin token is missing or wrong.",

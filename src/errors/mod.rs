@@ -1,8 +1,9 @@
 //! Failures: one catalogue of reasons, and the dialects that put them on the wire.
 
-mod callora;
 mod catalogue;
+mod dialects;
 pub mod manual;
+mod proxy_status;
 
 use std::borrow::Cow;
 use std::fmt;
@@ -10,15 +11,18 @@ use std::time::Duration;
 
 use bytes::Bytes;
 pub use catalogue::{Reason, Source};
+pub use dialects::{Dialect, threescale};
 use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderName, HeaderValue, Method, StatusCode};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use smallvec::SmallVec;
 
 use crate::ledger::LedgerError;
 use crate::store::StoreError;
 
 pub const TOLLGATE_ERROR: HeaderName = HeaderName::from_static("tollgate-error");
+/// For a dialect that says 429 where no time will help.
+const RETRY_AFTER_UNKNOWN: Duration = Duration::from_mins(1);
 
 /// One occurrence of a [`Reason`].
 #[derive(Clone, Debug)]
@@ -34,6 +38,14 @@ struct Particulars {
     details: Vec<Detail>,
     headers: Vec<(HeaderName, HeaderValue)>,
     cause: Option<String>,
+    answer: Option<UpstreamAnswer>,
+}
+
+/// All that is kept of an upstream's error response when it is mapped.
+#[derive(Clone, Debug)]
+pub struct UpstreamAnswer {
+    pub status: u16,
+    pub code: Option<String>,
 }
 
 /// What is wrong with one field of a request.
@@ -44,18 +56,10 @@ pub struct Detail {
     pub code: &'static str,
 }
 
-/// The error contract that a caller's code expects.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Dialect {
-    #[default]
-    Callora,
-}
-
 /// A response that Tollgate makes itself.
 pub struct Reply {
     pub status: StatusCode,
-    pub headers: SmallVec<[(HeaderName, HeaderValue); 4]>,
+    pub headers: SmallVec<[(HeaderName, HeaderValue); 5]>,
     pub body: Bytes,
 }
 
@@ -116,18 +120,23 @@ impl Failure {
         self.particulars.as_ref()?.cause.as_deref()
     }
 
+    pub fn answered(self, answer: UpstreamAnswer) -> Self {
+        self.with(|it| it.answer = Some(answer))
+    }
+
+    pub fn upstream_answer(&self) -> Option<&UpstreamAnswer> {
+        self.particulars.as_ref()?.answer.as_ref()
+    }
+
     pub fn render(&self, dialect: Dialect, request_id: &str) -> Reply {
-        let (status, content_type, body) = match dialect {
-            Dialect::Callora => callora::render(self, request_id),
-        };
-        let mut headers = SmallVec::new();
-        headers.push((CONTENT_TYPE, HeaderValue::from_static(content_type)));
-        headers.push((TOLLGATE_ERROR, HeaderValue::from_static(self.reason.entry().name)));
-        headers
-            .extend(self.retry_after.map(|wait| (RETRY_AFTER, whole_seconds(wait).max(1).into())));
-        headers.extend(self.particulars.iter().flat_map(|it| it.headers.iter().cloned()));
-        let status = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        Reply { status, headers, body: body.into() }
+        let mut reply = dialect.render(self, request_id);
+        let needs_wait = matches!(reply.status.as_u16(), 429 | 503);
+        let wait = self.retry_after.or(needs_wait.then_some(RETRY_AFTER_UNKNOWN));
+        reply.headers.push((TOLLGATE_ERROR, HeaderValue::from_static(self.reason.entry().name)));
+        reply.headers.push(proxy_status::header(self));
+        reply.headers.extend(wait.map(|wait| (RETRY_AFTER, whole_seconds(wait).max(1).into())));
+        reply.headers.extend(self.particulars.iter().flat_map(|it| it.headers.iter().cloned()));
+        reply
     }
 
     fn with(mut self, change: impl FnOnce(&mut Particulars)) -> Self {
@@ -137,10 +146,18 @@ impl Failure {
 }
 
 impl Reply {
-    pub fn json(body: &serde_json::Value) -> Self {
+    pub fn new(status: u16, content_type: &'static str, body: impl Into<Bytes>) -> Self {
         let headers =
-            [(CONTENT_TYPE, HeaderValue::from_static("application/json"))].into_iter().collect();
-        Self { status: StatusCode::OK, headers, body: body.to_string().into() }
+            [(CONTENT_TYPE, HeaderValue::from_static(content_type))].into_iter().collect();
+        Self {
+            status: StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR),
+            headers,
+            body: body.into(),
+        }
+    }
+
+    pub fn json(status: u16, body: &impl Serialize) -> Self {
+        Self::new(status, "application/json", serde_json::to_vec(body).unwrap_or_default())
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::{BudgetId, Claim};
+use super::{BudgetId, Claim, Unit};
 use crate::store::{Ask, Grant};
 
 /// The first checkout covers this many calls like the one that caused it.
@@ -70,7 +70,12 @@ impl Allowance {
             state.forget_outside();
         }
         let floor = claim.amount.saturating_mul(FIRST_BATCH_CALLS);
-        if state.available >= claim.amount {
+        let fits = match state.remaining() {
+            // Usage beyond a quota can leave less of it than this process holds.
+            Some(remaining) => claim.amount == 0 || claim.amount <= remaining.min(state.available),
+            None => claim.amount > 0 && claim.amount <= state.available,
+        };
+        if fits {
             state.available -= claim.amount;
             state.reserved += claim.amount;
             let more_in_store = state.outside.is_none_or(|outside| outside.in_store > 0);
@@ -96,7 +101,16 @@ impl Allowance {
         taken
     }
 
-    /// What is neither spent nor reserved here, as of the last checkout.
+    /// Notes usage beyond the allowance, which the store will learn of with the next fold.
+    pub fn exceeded_by(&self, excess: i64) {
+        if let Some(outside) =
+            self.state.lock().outside.as_mut().filter(|_| self.budget.unit != Unit::Balance)
+        {
+            outside.in_store = outside.in_store.saturating_sub(excess);
+        }
+    }
+
+    /// What is neither spent nor reserved here, as of the last checkout. Negative past a quota.
     pub fn remaining(&self) -> Option<i64> {
         self.state.lock().remaining()
     }

@@ -17,7 +17,7 @@ pub enum Owner {
     Key(KeyId),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Unit {
     /// Prepaid money. Its ceiling is the sum of the account's credits.
     Balance,
@@ -25,6 +25,7 @@ pub enum Unit {
     Tokens,
     /// Money spent, against a cap.
     Cost,
+    Metric(Box<str>),
 }
 
 /// A calendar window in UTC.
@@ -42,6 +43,9 @@ pub enum Period {
 }
 
 impl Period {
+    pub const ALL: [Self; 7] =
+        [Self::Minute, Self::Hour, Self::Day, Self::Week, Self::Month, Self::Year, Self::Eternity];
+
     /// When the window that holds `now` began.
     pub fn start(self, now: Timestamp) -> Timestamp {
         let floor = |length_ms: i64| Timestamp(now.0 - now.0.rem_euclid(length_ms));
@@ -114,11 +118,12 @@ impl fmt::Display for BudgetId {
             Owner::Account(id) => write!(formatter, "account:{}/", id.0)?,
             Owner::Key(id) => write!(formatter, "key:{}/", id.0)?,
         }
-        match self.unit {
+        match &self.unit {
             Unit::Balance => formatter.write_str("balance")?,
             Unit::Requests => formatter.write_str("requests")?,
             Unit::Tokens => formatter.write_str("tokens")?,
             Unit::Cost => formatter.write_str("cost")?,
+            Unit::Metric(name) => write!(formatter, "metric:{name}")?,
         }
         write!(formatter, "/{}/{}", self.period.name(), self.start.0 / 1000)
     }
@@ -130,6 +135,7 @@ pub struct Claim {
     pub budget: BudgetId,
     /// A quota's limit. A balance has none here, because the store knows its credits.
     pub limit: Option<i64>,
+    /// Zero is never refused: it only makes sure that the budget's state is known.
     pub amount: i64,
 }
 

@@ -30,7 +30,7 @@ use dashmap::DashMap;
 pub use journal::{Durable, SyncPolicy, await_folded, damaged_journals, recover};
 use journal::{Journal, Lane};
 pub use money::Money;
-pub use reservation::{Receipt, Reservation, Till};
+pub use reservation::{Receipt, Reservation, Till, Usage};
 use tokio::sync::oneshot;
 
 use crate::clock::Clock;

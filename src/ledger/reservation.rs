@@ -46,36 +46,45 @@ impl Reservation {
     pub fn remaining(&self, position: usize) -> Option<i64> {
         self.holds.get(position)?.allowance.remaining()
     }
+}
 
-    /// Journals a charge for what was `used` of each unit. If that fails, nothing is spent.
-    pub fn settle(
-        mut self,
-        till: Till<'_>,
-        purchase: Purchase<'_>,
-        used: impl Fn(&Unit) -> i64,
+/// How much of each unit something used.
+pub trait Usage {
+    fn of(&self, unit: &Unit) -> i64;
+}
+
+impl Till<'_> {
+    /// Journals a charge for each sale, in one write. If that fails, nothing is spent.
+    pub fn settle<'a, U: Usage + 'a>(
+        self,
+        sales: impl IntoIterator<Item = (Reservation, Purchase<'a>, &'a U)>,
     ) -> Result<Receipt, LedgerError> {
-        let draws = self
-            .holds
-            .iter_mut()
-            .map(|hold| hold.draw(used(&hold.allowance.budget.unit)))
-            .collect();
-        let charge = Charge { purchase, draws };
-        let appended = till.lane.append(&charge);
-        if self.holds.is_empty() {
+        let (mut holds, mut charges) =
+            (SmallVec::<[Hold; 1]>::new(), SmallVec::<[Charge<'a>; 1]>::new());
+        for (mut reservation, purchase, used) in sales {
+            let draws = reservation
+                .holds
+                .iter_mut()
+                .map(|hold| hold.draw(used.of(&hold.allowance.budget.unit)))
+                .collect();
+            charges.push(Charge { purchase, draws });
+            holds.append(&mut reservation.holds);
+        }
+        let appended = self.lane.append(&charges);
+        if holds.is_empty() {
             // A free call is recorded only to be counted, which is no reason to fail or delay it.
             return Ok(Receipt::default());
         }
         let durable = appended?;
-        if charge.draws.iter().any(|draw| draw.excess > 0) {
-            till.excess_unfolded.store(true, Ordering::Relaxed);
-        }
-        for (hold, draw) in self.holds.iter_mut().zip(&charge.draws) {
+        for (hold, draw) in holds.iter_mut().zip(charges.iter().flat_map(|charge| &charge.draws)) {
             hold.spent = draw.amount;
+            if draw.excess > 0 {
+                hold.allowance.exceeded_by(draw.excess);
+                self.excess_unfolded.store(true, Ordering::Relaxed);
+            }
         }
-        Ok(Receipt {
-            amount: Money::from_units(charge.payment().map_or(0, |draw| draw.amount)),
-            durable,
-        })
+        let paid = charges.iter().filter_map(Charge::payment).map(|draw| draw.amount).sum();
+        Ok(Receipt { amount: Money::from_units(paid), durable })
     }
 }
 

@@ -43,6 +43,12 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
     prop::collection::vec(step, 1..60)
 }
 
+impl Usage for i64 {
+    fn of(&self, _: &Unit) -> i64 {
+        *self
+    }
+}
+
 struct Process {
     store: Arc<SqliteStore>,
     ledger: Arc<Ledger>,
@@ -134,8 +140,10 @@ async fn follow(steps: Vec<Step>) {
                     metered: None,
                 };
                 assert_eq!(
-                    reservation
-                        .settle(process.ledger.till(which.index(2)), purchase, |_| used)
+                    process
+                        .ledger
+                        .till(which.index(2))
+                        .settle([(reservation, purchase, &used)])
                         .unwrap()
                         .amount
                         .units(),

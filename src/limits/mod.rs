@@ -11,7 +11,7 @@ use std::time::Duration;
 pub use guests::{Guest, GuestRates};
 use http::{HeaderName, HeaderValue};
 pub use plans::{Layered, Limits, Plans};
-pub use quotas::Quota;
+pub use quotas::{HITS, Quota};
 pub use rates::{Limited, Permit, RateUse, Rates};
 
 use crate::clock::Timestamp;

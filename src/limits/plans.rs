@@ -1,12 +1,13 @@
 //! Limits, as a plan sets them and as a key or an account overrides them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroU64;
 
 use serde::{Deserialize, Serialize};
 
+use crate::config::Name;
 use crate::errors::{Failure, Reason};
-use crate::ledger::Money;
+use crate::ledger::{Money, Period};
 
 macro_rules! limits {
     ($($name:ident: $kind:ty,)+) => {
@@ -15,6 +16,9 @@ macro_rules! limits {
         #[serde(deny_unknown_fields)]
         pub struct Limits {
             $(#[serde(skip_serializing_if = "Option::is_none")] pub $name: Option<$kind>,)+
+            /// By metric and period. `hits` is another name for requests.
+            #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+            pub metrics: BTreeMap<Name, BTreeMap<Period, u64>>,
         }
 
         impl Limits {
@@ -71,6 +75,15 @@ impl Plans {
 impl<'a> Layered<'a> {
     pub fn only(limits: &'a Limits) -> Self {
         Self { own: Some(limits), plan: None }
+    }
+
+    /// The metrics that either layer limits.
+    pub fn metrics(&self) -> BTreeSet<&'a Name> {
+        self.own.into_iter().chain(self.plan).flat_map(|limits| limits.metrics.keys()).collect()
+    }
+
+    pub fn has_metrics(&self) -> bool {
+        self.own.into_iter().chain(self.plan).any(|limits| !limits.metrics.is_empty())
     }
 
     pub fn get<T>(&self, limit: impl Fn(&'a Limits) -> Option<T>) -> Option<T> {

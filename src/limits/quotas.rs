@@ -5,13 +5,16 @@ use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
 use crate::ledger::{BudgetId, Money, Owner, Period, Unit};
 
+/// The metric that every service has, and that counts requests.
+pub const HITS: &str = "hits";
+
 type Setting = fn(&Limits) -> Option<u64>;
 
 const fn units(money: Money) -> u64 {
     money.units().unsigned_abs()
 }
 
-const KINDS: [(&str, Setting, Unit, Period); 9] = [
+static KINDS: [(&str, Setting, Unit, Period); 9] = [
     ("lifetime_requests", |it| it.lifetime_requests, Unit::Requests, Period::Eternity),
     ("lifetime_tokens", |it| it.lifetime_tokens, Unit::Tokens, Period::Eternity),
     ("lifetime_cost", |it| it.lifetime_cost.map(units), Unit::Cost, Period::Eternity),
@@ -25,22 +28,60 @@ const KINDS: [(&str, Setting, Unit, Period); 9] = [
 
 /// One quota in its current window.
 pub struct Quota {
-    pub name: &'static str,
     pub budget: BudgetId,
     pub limit: i64,
 }
 
 impl Quota {
-    pub fn all(owner: Owner, limits: Layered<'_>, now: Timestamp) -> impl Iterator<Item = Self> {
-        KINDS.iter().filter_map(move |(name, setting, unit, period)| {
-            let limit = limits.get(setting)?.try_into().unwrap_or(i64::MAX);
-            Some(Self { name, budget: BudgetId::at(owner, *unit, *period, now), limit })
-        })
+    pub fn all(owner: Owner, limits: Layered<'_>, now: Timestamp, quotas: &mut Vec<Self>) {
+        let mut add = |unit: Unit, period, limit: u64| {
+            let (budget, limit) =
+                (BudgetId::at(owner, unit, period, now), limit.try_into().unwrap_or(i64::MAX));
+            // `daily_requests` and a daily limit on `hits` are one budget, which has one limit.
+            match quotas.iter_mut().find(|quota| quota.budget == budget) {
+                Some(twin) => twin.limit = twin.limit.min(limit),
+                None => quotas.push(Self { budget, limit }),
+            }
+        };
+        for (_, setting, unit, period) in &KINDS {
+            limits.get(setting).into_iter().for_each(|limit| add(unit.clone(), *period, limit));
+        }
+        for name in limits.has_metrics().then(|| limits.metrics()).into_iter().flatten() {
+            let unit =
+                if name.0 == HITS { Unit::Requests } else { Unit::Metric(name.0.as_str().into()) };
+            for period in Period::ALL {
+                let limit = limits.get(|it| it.metrics.get(name)?.get(&period).copied());
+                limit.into_iter().for_each(|limit| add(unit.clone(), period, limit));
+            }
+        }
+    }
+
+    pub fn metric(&self) -> Option<&str> {
+        match &self.budget.unit {
+            Unit::Requests => Some(HITS),
+            Unit::Metric(name) => Some(name),
+            _ => None,
+        }
+    }
+
+    /// As it is set: `daily_cost`, or `searches.minute`.
+    pub fn name(&self) -> String {
+        let kind = KINDS.iter().find(|(_, _, unit, period)| {
+            (unit, period) == (&self.budget.unit, &self.budget.period)
+        });
+        kind.map_or_else(
+            || format!("{}.{}", self.metric().unwrap_or_default(), self.budget.period.name()),
+            |kind| kind.0.to_owned(),
+        )
     }
 
     pub fn standing(&self, remaining: i64, now: Timestamp) -> Standing {
         let reset = self.budget.end().map(|end| now.until(end));
-        Standing { limit: self.limit.unsigned_abs(), remaining: remaining.unsigned_abs(), reset }
+        Standing {
+            limit: self.limit.unsigned_abs(),
+            remaining: remaining.max(0).unsigned_abs(),
+            reset,
+        }
     }
 
     pub fn refusal(&self, now: Timestamp) -> Failure {
@@ -50,8 +91,9 @@ impl Quota {
             (Unit::Cost, Period::Eternity) => Reason::LifetimeCost,
             (Unit::Cost, _) => Reason::QuotaCost,
             (_, Period::Eternity) => Reason::LifetimeRequests,
-            (_, Period::Month) => Reason::QuotaMonthlyRequests,
-            (_, _) => Reason::QuotaDailyRequests,
+            (Unit::Requests, Period::Month) => Reason::QuotaMonthlyRequests,
+            (Unit::Requests, Period::Day) => Reason::QuotaDailyRequests,
+            (_, _) => Reason::QuotaMetric,
         };
         let standing = self.standing(0, now);
         let mut failure = Failure::from(reason);
@@ -66,6 +108,6 @@ impl Quota {
 
 impl Layered<'_> {
     pub fn has_quota(&self) -> bool {
-        KINDS.iter().any(|(_, setting, ..)| self.get(setting).is_some())
+        self.has_metrics() || KINDS.iter().any(|(_, setting, ..)| self.get(setting).is_some())
     }
 }

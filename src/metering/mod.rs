@@ -48,7 +48,11 @@ impl Meter {
     /// What to reserve, with the `flat` price of the call itself.
     pub fn bound(&self, flat: Money) -> Cost {
         let money = self.model.price_at_most(self.input_max, self.output_max).saturating_add(flat);
-        Cost { money, tokens: self.input_max + self.output_max }
+        Cost::of_call(money, self.input_max + self.output_max)
+    }
+
+    pub fn model_name(&self) -> &str {
+        &self.model.name
     }
 
     pub fn begin_response(&mut self, content_encoding: Option<&HeaderValue>) {
@@ -70,10 +74,10 @@ impl Meter {
         let unreported = if complete { seen.unreported_output } else { seen.output_past_zeros };
         let guessed_output = unreported.min(self.output_max.saturating_sub(tokens.output));
         tokens.output += guessed_output;
-        let cost = Cost {
-            money: self.model.price_of(&tokens).saturating_add(flat),
-            tokens: tokens.all_input() + tokens.output,
-        };
+        let cost = Cost::of_call(
+            self.model.price_of(&tokens).saturating_add(flat),
+            tokens.all_input() + tokens.output,
+        );
         (
             cost,
             Metered {

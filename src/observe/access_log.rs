@@ -8,14 +8,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::Context as _;
 use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::metrics::LOG_LINES_DROPPED;
 use crate::clock::Timestamp;
 use crate::config::{self, LogTarget};
-use crate::errors::Source;
+use crate::errors::{Dialect, Failure, Source};
 use crate::ids::KeyId;
 use crate::ledger::{Money, Tokens};
 
@@ -28,6 +28,7 @@ const SINK_WAIT_MAX: Duration = Duration::from_secs(1);
 #[derive(Serialize)]
 pub struct Line<'a> {
     pub time: Timestamp,
+    pub level: &'static str,
     pub request_id: &'a str,
     pub client: IpAddr,
     pub method: &'a str,
@@ -41,12 +42,8 @@ pub struct Line<'a> {
     pub account: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub key_id: Option<KeyId>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub reason: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub source: Option<Source>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub cause: Option<&'a str>,
+    #[serde(flatten)]
+    pub failure: Option<FailureFields<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub upstream: Option<SocketAddr>,
     pub attempts: u8,
@@ -59,6 +56,47 @@ pub struct Line<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tokens: Option<Tokens>,
     pub charge: Money,
+}
+
+#[derive(Serialize)]
+pub struct FailureFields<'a> {
+    reason: &'static str,
+    source: Source,
+    domain: &'static str,
+    /// As the caller's dialect has it.
+    code: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cause: Option<&'a str>,
+    context: Context<'a>,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Context<'a> {
+    pub method: &'a str,
+    pub path: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub provider: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub model: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upstream_status: Option<u16>,
+}
+
+impl<'a> FailureFields<'a> {
+    pub fn new(failure: &'a Failure, dialect: Dialect, context: Context<'a>) -> Self {
+        let entry = failure.reason.entry();
+        let domain = if entry.source == Source::Upstream { "provider" } else { "server" };
+        let code = dialect.spelling(failure.reason).map_or(entry.name, |(_, code)| code);
+        Self {
+            reason: entry.name,
+            source: entry.source,
+            domain,
+            code,
+            cause: failure.cause(),
+            context,
+        }
+    }
 }
 
 /// Where lines go.
@@ -108,9 +146,8 @@ impl AccessLog {
         Ok(log)
     }
 
-    pub fn wants(&self, source: Option<Source>) -> bool {
+    pub fn wants_every_call(&self) -> bool {
         self.every_call.load(Ordering::Relaxed)
-            || source.is_some_and(|source| source != Source::Client)
     }
 
     pub fn write(&self, worker: usize, line: &Line<'_>) {

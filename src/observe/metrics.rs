@@ -124,7 +124,7 @@ pub fn render(gateway: &Gateway) -> String {
     LEDGER_WRITABLE.set(gateway.ledger.is_writable().into());
     BACKLOG.set(gateway.ledger.backlog_bytes() as i64);
     TARGETS.reset();
-    for api in &gateway.catalog.load().apis {
+    for api in gateway.catalog.load().apis.iter().filter(|api| api.has_upstream()) {
         let nodes = api.upstream.nodes();
         for state in ["up", "unhealthy", "tripped"] {
             let count = nodes.iter().filter(|node| node.state() == state).count();

@@ -3,7 +3,7 @@
 mod access_log;
 pub mod metrics;
 
-pub use access_log::{AccessLog, Line, Sink};
+pub use access_log::{AccessLog, Context, FailureFields, Line, Sink};
 pub use metrics::ApiMetrics;
 
 /// The gateway's own log: JSON lines on stderr. Writing one can block, so no call ever does.

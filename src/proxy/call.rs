@@ -10,7 +10,7 @@ use crate::auth::Caller;
 use crate::catalog::Api;
 use crate::downstream::{CURRENT, Connection, OpenCall};
 use crate::errors::{Dialect, Failure, Reason};
-use crate::ledger::{Money, Tokens};
+use crate::ledger::{Money, Receipt, Tokens};
 use crate::request_id::RequestId;
 
 pub struct Call {
@@ -47,6 +47,13 @@ impl Call {
             charged: Money::ZERO,
             tokens: None,
             failure: None,
+        }
+    }
+
+    pub fn paid(&mut self, receipt: Receipt) {
+        self.charged = receipt.amount;
+        if let Some(durable) = receipt.durable {
+            self.connection.hold_output(durable);
         }
     }
 

@@ -9,16 +9,18 @@ use pingora_proxy::Session;
 use super::attempts::Attempts;
 use super::body::{self, Bounds};
 use super::call::Call;
-use super::client;
 use super::cors::CorsGrant;
 use super::forward::Forward;
 use super::tokens::{self, Service};
+use super::{Proxy, client, legacy};
 use crate::admission::{self, Cost};
 use crate::auth::{self, Caller, Door};
 use crate::catalog::{Api, Catalog, Readings, Route};
-use crate::errors::{Failure, Reason, Reply};
+use crate::errors::{Dialect, Failure, Reason, Reply};
 use crate::gateway::Gateway;
+use crate::ledger::Till;
 use crate::request_id::RequestId;
+use crate::threescale::{self, Operation};
 use crate::{statement, test_hooks};
 
 pub enum Entry {
@@ -38,11 +40,11 @@ struct Visit<'a> {
 }
 
 pub async fn enter(
-    gateway: &Arc<Gateway>,
+    proxy: &Proxy,
     session: &mut Session,
     call: &mut Call,
 ) -> Result<Entry, Failure> {
-    let catalog = gateway.catalog.load();
+    let (gateway, catalog) = (&proxy.gateway, proxy.gateway.catalog.load());
     set_limits(session, &catalog);
     let request = session.req_header();
     let route = catalog.route(request.uri.path());
@@ -53,6 +55,11 @@ pub async fn enter(
     let mut visit = Visit { gateway, catalog: &catalog, session, call, body: None };
     match route {
         Route::Api { api, rest_at } => visit.buy(api, rest_at).await,
+        Route::Legacy { api, id_chars } => Box::pin(visit.buy_the_old_way(api, id_chars)).await,
+        Route::Ambiguous(_) => Err(Reason::PathInvalid.into()),
+        Route::ThreeScale(operation) => {
+            Box::pin(visit.serve_3scale(operation, gateway.ledger.till(proxy.worker))).await
+        }
         Route::Statement => Box::pin(visit.read_statement()).await,
         // The contract looks for a credential before it looks the API up.
         Route::UnknownApi => {
@@ -83,19 +90,18 @@ impl Visit<'_> {
 
         let mut meter = None;
         if service.is_metered(self.session) {
-            let body = self.whole_body().await?;
+            let body = self.whole_body(body::BYTES_MAX_DEFAULT).await?;
             meter = Some(Box::new(
                 Box::pin(tokens::meter(api, &caller, service, self.session.req_header(), body))
                     .await?,
             ));
         }
         let price = api.endpoints[endpoint].price;
-        let cost =
-            meter.as_ref().map_or(Cost { money: price, tokens: 0 }, |meter| meter.bound(price));
+        let cost = meter.as_ref().map_or(Cost::of_call(price, 0), |meter| meter.bound(price));
 
         let now = if self.body.is_some() { self.gateway.clock.uptime() } else { self.call.started };
         let mut admission =
-            admission::admit(self.gateway, &self.catalog.plans, &caller, cost, now).await?;
+            admission::admit(self.gateway, &self.catalog.plans, &caller, &cost, now).await?;
         let attempts = Attempts::begin(
             self.gateway,
             api,
@@ -116,10 +122,47 @@ impl Visit<'_> {
             attempts,
             admission,
             head: None,
+            mapping: None,
         });
         test_hooks::panic_if_asked(self.headers(), "request");
         body::invite(self.session).await?;
         Ok(Entry::Forward)
+    }
+
+    async fn buy_the_old_way(
+        &mut self,
+        api: Option<&Arc<Api>>,
+        id_chars: usize,
+    ) -> Result<Entry, Failure> {
+        legacy::check(id_chars, self.headers())?;
+        let whole_path = self.session.req_header().uri.path().len();
+        let bought = match api {
+            Some(api) => self.buy(api, whole_path).await,
+            None => Err(Reason::KeyWrongApi.into()),
+        };
+        bought.map_err(legacy::reword)
+    }
+
+    async fn serve_3scale(
+        &mut self,
+        operation: Operation,
+        till: Till<'_>,
+    ) -> Result<Entry, Failure> {
+        self.call.dialect = Dialect::ThreeScale;
+        let body = self.whole_body(threescale::BODY_BYTES_MAX).await?;
+        let request = threescale::Request::new(
+            self.gateway,
+            self.catalog,
+            till,
+            self.call.id.as_str(),
+            operation,
+        );
+        let (reply, outcome) =
+            request.serve(self.session.req_header(), body, self.call.client).await;
+        (self.call.api, self.call.caller, self.call.failure) =
+            (outcome.api, outcome.caller, outcome.failure);
+        self.call.paid(outcome.receipt);
+        Ok(Entry::Answer(reply.into()))
     }
 
     async fn read_statement(&mut self) -> Result<Entry, Failure> {
@@ -127,7 +170,7 @@ impl Visit<'_> {
         if self.session.req_header().method != Method::GET {
             return Err(Failure::method_not_allowed(&[Method::GET]));
         }
-        Ok(Entry::Answer(Reply::json(&statement::read(self.gateway, caller).await?).into()))
+        Ok(Entry::Answer(Reply::json(200, &statement::read(self.gateway, caller).await?).into()))
     }
 
     /// Proves who is calling, and that they may be served at all.
@@ -141,15 +184,17 @@ impl Visit<'_> {
             .map_err(throttled)?;
         self.call.caller = Some(caller.clone());
         // Before the signature, so that no one outside `allowed_ips` can get the key frozen.
-        caller.check_standing(client)?;
+        caller.check_address(client)?;
         if let (Caller::Key(key), Some(signature)) = (&caller, signature) {
-            let body = self.whole_body().await?;
+            let body = self.whole_body(body::BYTES_MAX_DEFAULT).await?;
             Box::pin(signature.verify(gateway, key.clone(), body)).await.map_err(throttled)?;
         }
+        caller.check_account()?;
         Ok(caller)
     }
 
-    async fn whole_body(&mut self) -> Result<Bytes, Failure> {
+    /// `bytes_max` applies unless the API has its own limit.
+    async fn whole_body(&mut self, bytes_max: u64) -> Result<Bytes, Failure> {
         if let Some(body) = &self.body {
             return Ok(body.clone());
         }
@@ -159,7 +204,7 @@ impl Visit<'_> {
                 .api
                 .as_ref()
                 .and_then(|api| api.max_body_bytes)
-                .unwrap_or(body::BYTES_MAX_DEFAULT),
+                .unwrap_or(bytes_max),
             total: &self.gateway.buffered_bytes,
             total_max: self.catalog.clients.buffer_bytes,
             pause_max: self.catalog.clients.timeout.0,

@@ -14,6 +14,7 @@ use super::Proxy;
 use super::attempts::Attempts;
 use super::body::content_length;
 use super::call::{Call, not_admitted};
+use super::mapping::Mapping;
 use super::reply::head_is_out;
 use crate::admission::{Admission, Cost};
 use crate::auth::Caller;
@@ -36,6 +37,8 @@ pub struct Forward {
     pub admission: Admission,
     /// The uptime at which the upstream's final response head came.
     pub head: Option<Duration>,
+    /// Set while the upstream's error is being replaced by ours.
+    pub mapping: Option<Box<Mapping>>,
 }
 
 impl Forward {
@@ -76,8 +79,15 @@ pub fn on_response_head(
     test_hooks::panic_if_asked(&session.req_header().headers, "head");
     (forward.head, forward.body) = (Some(clock.uptime()), None);
     forward.attempts.node.breaker.succeeded();
-    for (name, value) in forward.admission.rate_headers() {
-        response.insert_header(name, value)?;
+    if let Some(mapping) = forward.api.maps_errors.then(|| Mapping::of(response)).flatten() {
+        forward.admission.void();
+        // With no body to come, there is nothing to carry ours.
+        if has_no_body(&session.req_header().method, response) {
+            return Err(mapping.failure().into());
+        }
+        *response = mapping.head(call)?;
+        call.forward()?.mapping = Some(mapping.into());
+        return Ok(());
     }
     if !forward.api.is_billable(status) {
         forward.admission.void();
@@ -100,7 +110,7 @@ pub fn on_response_head(
 pub fn on_response_body(
     proxy: &Proxy,
     session: &Session,
-    piece: Option<&Bytes>,
+    piece: &mut Option<Bytes>,
     end: bool,
     call: &mut Call,
 ) -> Result<()> {
@@ -108,7 +118,10 @@ pub fn on_response_body(
     let forward = call.forward()?;
     // Cutting the upstream at the deadline looks like the end of a body that has no framing.
     forward.attempts.check_deadline(&proxy.gateway.clock)?;
-    if let Some((meter, piece)) = forward.meter.as_mut().zip(piece) {
+    if let Some(mapping) = &mut forward.mapping {
+        mapping.swallow(piece.take());
+        *piece = end.then(|| call.end_mapping()).flatten();
+    } else if let Some((meter, piece)) = forward.meter.as_mut().zip(piece.as_ref()) {
         meter.watch(piece);
     }
     if end {
@@ -154,21 +167,18 @@ fn settle(proxy: &Proxy, call: &mut Call, complete: bool) -> Result<(), Failure>
     let (cost, metered) =
         forward.meter.as_ref().map(|meter| meter.reading(endpoint.price, complete)).unzip();
     call.tokens = metered.as_ref().map(|metered| metered.tokens);
-    let purchase = forward.caller.account().map(|account| Purchase {
-        at: proxy.gateway.clock.now(),
-        account: account.id,
-        key: forward.caller.key().map(|key| key.id),
-        api: &forward.api.id,
-        endpoint: &endpoint.id,
-        request_id: call.id.as_str(),
-        metered,
-    });
-    let cost = cost.unwrap_or(Cost { money: endpoint.price, tokens: 0 });
+    let purchase = forward.caller.purchase(
+        proxy.gateway.clock.now(),
+        &forward.api.id,
+        &endpoint.id,
+        call.id.as_str(),
+    );
+    let (purchase, cost) = (
+        purchase.map(|it| Purchase { metered, ..it }),
+        cost.unwrap_or(Cost::of_call(endpoint.price, 0)),
+    );
     let receipt =
-        forward.admission.settle(proxy.gateway.ledger.till(proxy.worker), purchase, cost)?;
-    call.charged = receipt.amount;
-    if let Some(durable) = receipt.durable {
-        call.connection.hold_output(durable);
-    }
+        forward.admission.settle(proxy.gateway.ledger.till(proxy.worker), purchase, &cost)?;
+    call.paid(receipt);
     Ok(())
 }

@@ -14,6 +14,9 @@ use crate::catalog::Fact;
 use crate::errors::{Failure, Reason};
 use crate::request_id::X_REQUEST_ID;
 
+const SECURITY_HEADERS: [(&str, &str); 3] =
+    [("X-Content-Type-Options", "nosniff"), ("X-Frame-Options", "DENY"), ("X-XSS-Protection", "0")];
+
 /// Pingora has by now removed the hop-by-hop headers and those that `Connection` names, so a
 /// caller cannot have ours removed that way.
 pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
@@ -84,6 +87,7 @@ pub fn prepare_response(
     call: &Call,
 ) -> Result<()> {
     let upgrading = response.status == StatusCode::SWITCHING_PROTOCOLS;
+    let is_ours = call.forward.as_ref().is_some_and(|forward| forward.mapping.is_some());
     let nominated = response.headers.get_all(CONNECTION);
     let is_nominated = |name: &str| {
         let mut tokens =
@@ -97,7 +101,7 @@ pub fn prepare_response(
         | "proxy-connection"
         | "te"
         | "trailer" => true,
-        "tollgate-error" => true,
+        "tollgate-error" => !is_ours,
         "upgrade" => !upgrading,
         // Pingora frames the body by the first two, and overwrites the others.
         "content-length" | "transfer-encoding" | "connection" | "date" => false,
@@ -120,6 +124,14 @@ pub fn prepare_response(
 /// What every response carries, whoever made it.
 pub fn add_ours(response: &mut ResponseHeader, call: &Call) -> Result<()> {
     response.insert_header(X_REQUEST_ID, call.id.header())?;
+    for (name, value) in call.forward.iter().flat_map(|forward| forward.admission.rate_headers()) {
+        response.insert_header(name, value)?;
+    }
+    if call.api.as_ref().is_some_and(|api| api.security_headers) {
+        SECURITY_HEADERS
+            .into_iter()
+            .try_for_each(|(name, value)| response.insert_header(name, value))?;
+    }
     call.cors.as_ref().map_or(Ok(()), |cors| cors.apply(response))
 }
 

@@ -18,6 +18,8 @@ mod entry;
 mod failure;
 mod forward;
 mod headers;
+mod legacy;
+mod mapping;
 mod record;
 mod reply;
 mod tokens;
@@ -58,7 +60,7 @@ impl ProxyHttp for Proxy {
     fn init_downstream_modules(&self, _modules: &mut HttpModules) {}
 
     async fn request_filter(&self, session: &mut Session, call: &mut Call) -> Result<bool> {
-        match contain_async(entry::enter(&self.gateway, session, call)).await {
+        match contain_async(entry::enter(self, session, call)).await {
             Ok(Entry::Forward) => return Ok(false),
             Ok(Entry::Answer(answer)) => reply::send(session, call, *answer).await?,
             Err(failure) => reply::refuse(session, call, failure).await?,
@@ -112,8 +114,8 @@ impl ProxyHttp for Proxy {
         call: &mut Call,
     ) -> Result<()> {
         contain(|| {
-            headers::prepare_response(session, response, call)?;
-            forward::on_response_head(self, session, response, call)
+            forward::on_response_head(self, session, response, call)?;
+            headers::prepare_response(session, response, call)
         })
     }
 
@@ -124,8 +126,7 @@ impl ProxyHttp for Proxy {
         end: bool,
         call: &mut Call,
     ) -> Result<Option<Duration>> {
-        contain(|| forward::on_response_body(self, session, piece.as_ref(), end, call))
-            .map(|()| None)
+        contain(|| forward::on_response_body(self, session, piece, end, call)).map(|()| None)
     }
 
     fn fail_to_connect(

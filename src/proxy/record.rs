@@ -7,8 +7,8 @@ use pingora_proxy::Session;
 
 use super::Proxy;
 use super::call::Call;
-use crate::errors::Reason;
-use crate::observe::{Line, metrics};
+use crate::errors::{Failure, Reason, Source};
+use crate::observe::{Context, FailureFields, Line, metrics};
 
 /// A caller decides how long a path or method is, and should not decide how large the log gets.
 const LOGGED_BYTES_MAX: usize = 512;
@@ -27,26 +27,36 @@ pub fn record(proxy: &Proxy, session: &Session, call: &Call) {
     let metrics = call.api.as_ref().map_or_else(|| &*metrics::UNROUTED, |api| &api.metrics);
     metrics.record(status, reason, now - call.started, call.charged);
 
-    let source = reason.map(|reason| reason.entry().source);
-    if !gateway.access_log.wants(source) {
+    let is_error = reason.is_some_and(|reason| reason.entry().source != Source::Client);
+    if !is_error && !gateway.access_log.wants_every_call() {
         return;
     }
     let (request, forward) = (session.req_header(), call.forward.as_ref());
     let micros_until = |moment: Duration| (moment - call.started).as_micros() as u64;
+    let (method, path) = (clip(request.method.as_str()), clip(request.uri.path()));
+    let context = |failure: &Failure| Context {
+        method,
+        path,
+        provider: forward.map(|forward| &*forward.api.id),
+        model: forward.and_then(|forward| Some(forward.meter.as_ref()?.model_name())),
+        upstream_status: failure.upstream_answer().map(|answer| answer.status),
+    };
     let line = Line {
         time: gateway.clock.now(),
+        level: if is_error { "error" } else { "info" },
         request_id: call.id.as_str(),
         client: call.client,
-        method: clip(request.method.as_str()),
-        path: clip(request.uri.path()),
+        method,
+        path,
         status,
         api: call.api.as_ref().map(|api| &*api.id),
         endpoint: forward.map(|forward| &*forward.api.endpoints[forward.endpoint].id),
         account: call.caller.as_ref().and_then(|caller| Some(&*caller.account()?.name)),
         key_id: call.caller.as_ref().and_then(|caller| Some(caller.key()?.id)),
-        reason: reason.map(|reason| reason.entry().name),
-        source,
-        cause: call.failure.as_ref().and_then(|failure| failure.cause()),
+        failure: call
+            .failure
+            .as_ref()
+            .map(|failure| FailureFields::new(failure, call.dialect, context(failure))),
         upstream: forward.map(|forward| forward.attempts.node.address),
         attempts: forward.map_or(0, |forward| forward.attempts.count),
         head_us: forward.and_then(|forward| forward.head).map(micros_until),

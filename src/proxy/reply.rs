@@ -19,10 +19,9 @@ const DISCARD_TIME_MAX: Duration = Duration::from_millis(500);
 
 /// Answers before anything went upstream.
 pub async fn refuse(session: &mut Session, call: &mut Call, failure: Failure) -> Result<()> {
-    let mut reply = failure.render(call.dialect, call.id.as_str());
+    let reply = failure.render(call.dialect, call.id.as_str());
     if let Some(forward) = &mut call.forward {
         forward.release();
-        reply.headers.extend(forward.admission.rate_headers());
     }
     call.failure = Some(failure);
     send(session, call, reply).await
@@ -33,6 +32,9 @@ pub async fn fail(session: &mut Session, call: &mut Call, failure: Failure) {
     session.set_keepalive(None);
     if call.failure.is_some() || session.was_upgraded() {
         // Either the refusal itself could not be written, or a tunnel has ended as tunnels do.
+    } else if let Some(body) = head_is_out(session).then(|| call.end_mapping()).flatten() {
+        // The upstream's error was cut short, but ours need not be.
+        let _ = session.write_response_body(Some(body), true).await;
     } else if head_is_out(session) {
         // A missing last chunk or a short body shows the cut. HTTP/1.0 may have neither.
         if session.req_header().version == Version::HTTP_10 {
@@ -46,14 +48,11 @@ pub async fn fail(session: &mut Session, call: &mut Call, failure: Failure) {
     }
 }
 
-pub async fn send(session: &mut Session, call: &Call, reply: Reply) -> Result<()> {
+pub async fn send(session: &mut Session, call: &Call, mut reply: Reply) -> Result<()> {
     if !session.is_body_done() && session.get_keepalive().is_some() {
         let _ = Box::pin(tokio::time::timeout(DISCARD_TIME_MAX, discard_body(session))).await;
     }
-    let mut head = ResponseHeader::build_no_case(reply.status, Some(reply.headers.len() + 4))?;
-    for (name, value) in reply.headers {
-        head.append_header(name, value)?;
-    }
+    let mut head = head(&mut reply)?;
     if reply.status != StatusCode::NO_CONTENT {
         head.insert_header(CONTENT_LENGTH, reply.body.len())?;
     }
@@ -64,6 +63,15 @@ pub async fn send(session: &mut Session, call: &Call, reply: Reply) -> Result<()
         session.write_response_body(body, true).await
     };
     written.await.map_err(|error| error.into_down())
+}
+
+/// Takes the reply's headers.
+pub fn head(reply: &mut Reply) -> Result<ResponseHeader> {
+    let mut head = ResponseHeader::build_no_case(reply.status, Some(reply.headers.len() + 4))?;
+    for (name, value) in reply.headers.drain(..) {
+        head.append_header(name, value)?;
+    }
+    Ok(head)
 }
 
 /// A body that is left unread makes Pingora close the connection after the answer.

@@ -50,10 +50,13 @@ impl Service {
 }
 
 pub fn model_list(api: &Api, caller: &Caller) -> Reply {
-    Reply::json(&metering::listing(
-        api.models.iter().filter(|model| caller.may_use_model(&model.name)),
-        &api.slug,
-    ))
+    Reply::json(
+        200,
+        &metering::listing(
+            api.models.iter().filter(|model| caller.may_use_model(&model.name)),
+            &api.slug,
+        ),
+    )
 }
 
 pub async fn meter(

@@ -43,6 +43,14 @@ pub enum StoreError {
     Io(#[from] std::io::Error),
 }
 
+impl StoreError {
+    fn app_id_taken(record: &KeyRecord) -> Self {
+        let app_id = record.terms.app_id.as_deref().unwrap_or_default();
+        Failure::invalid("body.app_id", format_args!("another key has the app_id `{app_id}`"))
+            .into()
+    }
+}
+
 pub type Result<T> = std::result::Result<T, StoreError>;
 
 /// Changes a record inside the transaction that read it.

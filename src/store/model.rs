@@ -133,14 +133,14 @@ impl Ask {
     /// How much of `free` to grant: half at most, unless calls are waiting for more, so that
     /// allowances shrink as a budget runs out.
     pub fn share_of(&self, free: i64) -> i64 {
-        if free < self.least { 0 } else { self.want.min(self.need.max(free / 2)).min(free) }
+        if free < self.least.max(0) { 0 } else { self.want.min(self.need.max(free / 2)).min(free) }
     }
 }
 
 #[derive(Debug)]
 pub struct Grant {
     pub amount: i64,
-    /// What is left that no one holds.
+    /// What is left that no one holds. Negative when usage has passed a quota.
     pub in_store: i64,
     pub with_others: i64,
 }

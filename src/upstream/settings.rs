@@ -44,7 +44,8 @@ impl UpstreamSettings {
         }
         let ca = api.ca.as_ref().map(|file| source.certificates(file)).transpose()?;
         let timeout = api.timeout.unwrap_or(Span::seconds(30)).0;
-        let targets: Vec<_> = api.upstream.0.iter().map(|target| target.0.clone()).collect();
+        let targets: Vec<_> =
+            api.upstream.iter().flat_map(|list| &list.0).map(|target| target.0.clone()).collect();
         Ok(Self {
             api: id.into(),
             // With one target a check could only turn a 502 into a 503, which the breaker does.

@@ -23,7 +23,7 @@ fn a_call_leaves_one_line_that_tells_its_story() {
             && head.as_u64().unwrap() <= duration.as_u64().unwrap()
     );
     let expected = json!({
-        "request_id": "a \"b\"", "client": "127.0.0.1", "method": "POST", "path": "/v1/call/shop/goods", "status": 200,
+        "level": "info", "request_id": "a \"b\"", "client": "127.0.0.1", "method": "POST", "path": "/v1/call/shop/goods", "status": 200,
         "api": "shop", "endpoint": "default", "account": "acme", "key_id": "key_1", "upstream": origin.address,
         "attempts": 1, "bytes_in": 5, "bytes_out": 5, "charge": "0.01",
     });

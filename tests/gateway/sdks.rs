@@ -26,3 +26,21 @@ fn openai_and_anthropic_calls_are_billed_to_the_unit() {
     );
     gateway.verify();
 }
+
+#[test]
+fn the_openai_sdk_raises_its_own_exceptions_and_retries_none_of_them() {
+    let provider = Origin::provider();
+    let (gateway, key) = Gateway::selling(&llm(&provider.url(), "errors = 'openai'"));
+    let keys = [
+        key,
+        gateway.key_with(json!({ "scopes": { "models": ["small"] } })),
+        gateway.customer("penniless", "0"),
+    ];
+    run(python("openai_errors.py")
+        .arg(format!("http://{}/v1/call/llm/v1", gateway.address))
+        .args(keys))
+    .success();
+    wait_until("exactly five refusals", || {
+        gateway.metric(r#"tollgate_requests_total{api="llm",status="4xx"}"#) == Some(5.0)
+    });
+}

@@ -61,9 +61,10 @@ impl Column {
             "expires_at" | "expires" => Self::Expiry,
             "plan" => Self::Text("plan"),
             "user" => Self::Text("user"),
+            "app_id" => Self::Text("app_id"),
             "apis" | "api" => Self::List("apis"),
             "allowed_ips" => Self::List("allowed_ips"),
-            "note" | "notes" | "comment" => Self::Ignored,
+            "note" | "notes" | "comment" | "comments" | "remarks" => Self::Ignored,
             _ => Self::Limit(Limits::NAMES.iter().find(|limit| **limit == name)?),
         })
     }

@@ -42,11 +42,13 @@ impl Lane {
     /// One `write` into the page cache, which outlives the process.
     pub(in crate::ledger) fn append(
         &self,
-        charge: &Charge<'_>,
+        charges: &[Charge<'_>],
     ) -> Result<Option<Durable>, LedgerError> {
         let state = &mut *self.state.lock();
         state.buffer.clear();
-        if self.is_broken() || format::encode(charge, &mut state.buffer).is_err() {
+        if self.is_broken()
+            || charges.iter().any(|charge| format::encode(charge, &mut state.buffer).is_err())
+        {
             return Err(LedgerError::Unavailable);
         }
         if state.segment.append(&state.buffer).is_err() {

@@ -33,6 +33,8 @@ CREATE TABLE keys (
 ) STRICT;
 CREATE INDEX keys_by_account ON keys (account);
 CREATE INDEX keys_by_revision ON keys (revision);
+CREATE UNIQUE INDEX keys_by_app_id ON keys (record ->> '$.terms.app_id')
+    WHERE record ->> '$.terms.app_id' IS NOT NULL;
 
 -- A key has one digest for each text that it has had. All but the newest have `retires_at`.
 CREATE TABLE digests (

@@ -125,7 +125,7 @@ fn exchange(db: &Connection, holder: Holder, ask: &Ask) -> Result<Grant> {
     let kept = db.number(sql, (&name, holder.0, true))? - ask.give_back;
     let with_others = db.number(sql, (&name, holder.0, false))?;
 
-    let free = (ask.limit.unwrap_or(credited) - spent).saturating_sub(kept + with_others).max(0);
+    let free = (ask.limit.unwrap_or(credited) - spent).saturating_sub(kept + with_others);
     let amount = ask.share_of(free);
     if kept + amount > 0 {
         db.run(

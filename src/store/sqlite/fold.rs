@@ -26,7 +26,7 @@ struct Sale<'a> {
 #[derive(Serialize)]
 struct MeteredColumn<'a> {
     #[serde(flatten)]
-    metered: &'a Metered<'a>,
+    metered: Option<&'a Metered<'a>>,
     uncollected: Money,
 }
 
@@ -64,7 +64,7 @@ fn insert_sql(rows: usize) -> String {
 }
 
 fn add_entries(db: &Connection, sales: &[Sale<'_>]) -> Result<()> {
-    let paid: Vec<_> = sales.iter().filter(|sale| sale.paid > 0).collect();
+    let paid: Vec<_> = sales.iter().filter(|sale| sale.paid > 0 || sale.uncollected > 0).collect();
     let (batches, rest) = paid.as_chunks::<ROWS_PER_INSERT>();
     let mut many = db.prepare_cached(&INSERT_MANY)?;
     batches.iter().try_for_each(|batch| insert(&mut many, batch))?;
@@ -74,7 +74,8 @@ fn add_entries(db: &Connection, sales: &[Sale<'_>]) -> Result<()> {
 
 fn insert(statement: &mut Statement<'_>, sales: &[&Sale<'_>]) -> Result<()> {
     for (row, Sale { purchase, paid, uncollected }) in sales.iter().enumerate() {
-        let uncollected = Money::from_units(*uncollected);
+        let (metered, uncollected) = (purchase.metered.as_ref(), Money::from_units(*uncollected));
+        let is_plain = metered.is_none() && uncollected == Money::ZERO;
         let values: [&dyn rusqlite::ToSql; COLUMNS] = [
             &purchase.at.0,
             &purchase.account.0,
@@ -83,7 +84,7 @@ fn insert(statement: &mut Statement<'_>, sales: &[&Sale<'_>]) -> Result<()> {
             &purchase.api,
             &purchase.endpoint,
             &purchase.request_id,
-            &purchase.metered.as_ref().map(|metered| Json(MeteredColumn { metered, uncollected })),
+            &(!is_plain).then_some(Json(MeteredColumn { metered, uncollected })),
         ];
         for (column, value) in values.into_iter().enumerate() {
             statement.raw_bind_parameter(row * COLUMNS + column + 1, value)?;

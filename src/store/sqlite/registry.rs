@@ -74,8 +74,9 @@ impl Registry for SqliteStore {
         self.write(Commit::Synced, |db| {
             let mut row = key(db, id)?;
             edit(&mut row.record)?;
-            let sql = "UPDATE keys SET record = ?, revision = ? WHERE id = ?";
-            db.run(sql, (Json(&row.record), next_revision(db)?, id.0)).map(|_| row)
+            let sql = "UPDATE OR IGNORE keys SET record = ?, revision = ? WHERE id = ?";
+            let updated = db.run(sql, (Json(&row.record), next_revision(db)?, id.0))?;
+            if updated > 0 { Ok(row) } else { Err(StoreError::app_id_taken(&row.record)) }
         })
     }
 
@@ -193,9 +194,13 @@ fn add_key(
     record: &KeyRecord,
     now: Timestamp,
 ) -> Result<KeyId> {
-    let sql = "INSERT INTO keys (account, record, created_at, revision) VALUES (?, ?, ?, ?)";
-    db.run(sql, (account.0, Json(record), now.0, next_revision(db)?))?;
-    Ok(KeyId(db.last_insert_rowid()))
+    let sql = "INSERT INTO keys (account, record, created_at, revision) VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING";
+    let inserted = db.run(sql, (account.0, Json(record), now.0, next_revision(db)?))?;
+    if inserted > 0 {
+        Ok(KeyId(db.last_insert_rowid()))
+    } else {
+        Err(StoreError::app_id_taken(record))
+    }
 }
 
 fn add_digest(db: &Connection, key: KeyId, digest: KeyDigest, position: usize) -> Result<()> {

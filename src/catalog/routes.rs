@@ -1,0 +1,120 @@
+//! Where a request path leads. Tollgate's own routes come before any API's prefix.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use super::path::{Readings, is_under};
+use super::{Api, Catalog};
+use crate::threescale::Operation;
+
+const CALL_PREFIX: &str = "/v1/call/";
+const LEGACY_PREFIX: &str = "/api/gateway/";
+const STATEMENT_PATH: &str = "/v1/account";
+
+pub enum Route<'c> {
+    /// From `rest_at`, the path is empty or starts with `/`, and goes upstream.
+    Api {
+        api: &'c Arc<Api>,
+        rest_at: usize,
+    },
+    Legacy {
+        api: Option<&'c Arc<Api>>,
+        id_chars: usize,
+    },
+    UnknownApi,
+    /// Spelt so that it is under one prefix, and an upstream could take it for a longer one.
+    Ambiguous(&'c Arc<Api>),
+    Statement,
+    ThreeScale(Operation),
+    Nowhere,
+}
+
+impl<'c> Route<'c> {
+    pub fn api(&self) -> Option<&'c Arc<Api>> {
+        match *self {
+            Self::Api { api, .. } | Self::Ambiguous(api) => Some(api),
+            Self::Legacy { api, .. } => api,
+            _ => None,
+        }
+    }
+}
+
+/// The `path_prefix`es, longest first.
+#[derive(Default)]
+pub struct Prefixes(Vec<Prefix>);
+
+struct Prefix {
+    /// Without a `/` at the end, so the root is empty.
+    path: String,
+    loose: Vec<u8>,
+    strip: bool,
+    api: Arc<Api>,
+}
+
+impl Prefixes {
+    pub fn add(&mut self, prefix: &str, strip: bool, api: &Arc<Api>) -> Result<(), String> {
+        let path = prefix.trim_end_matches('/');
+        let plain = prefix.starts_with('/')
+            && !path.contains("//")
+            && path.chars().all(|c| c.is_ascii_alphanumeric() || "/-_.~".contains(c));
+        let readings = Readings::of(path)
+            .filter(|_| plain)
+            .ok_or("a prefix starts with `/` and has only letters, digits and `/-_.~`")?;
+        if [CALL_PREFIX, LEGACY_PREFIX, STATEMENT_PATH]
+            .iter()
+            .any(|own| is_under(path.as_bytes(), own.trim_end_matches('/').as_bytes()))
+        {
+            return Err(format!("`{prefix}` is one of Tollgate's own routes"));
+        }
+        if let Some(twin) = self.0.iter().find(|other| *other.loose == *readings.loose) {
+            return Err(format!("the API `{}` has this prefix already", twin.api.slug));
+        }
+        self.0.push(Prefix {
+            path: path.into(),
+            loose: readings.loose.into(),
+            strip,
+            api: api.clone(),
+        });
+        self.0.sort_by_key(|prefix| Reverse(prefix.path.len()));
+        Ok(())
+    }
+
+    fn route(&self, path: &str) -> Option<Route<'_>> {
+        let position =
+            self.0.iter().position(|prefix| is_under(path.as_bytes(), prefix.path.as_bytes()))?;
+        let (longer, Prefix { path: prefix, strip, api, .. }) =
+            (&self.0[..position], &self.0[position]);
+        let could_mean = |readings: Readings<'_>| {
+            longer.iter().any(|other| is_under(&readings.loose, &other.loose))
+        };
+        if !longer.is_empty() && Readings::of(path).is_some_and(could_mean) {
+            return Some(Route::Ambiguous(api));
+        }
+        Some(Route::Api { api, rest_at: if *strip { prefix.len() } else { 0 } })
+    }
+}
+
+impl Catalog {
+    pub fn route(&self, path: &str) -> Route<'_> {
+        let proxied = |name| self.api(name).filter(|api| api.has_upstream());
+        if let Some(call) = path.strip_prefix(CALL_PREFIX) {
+            let name = call.split('/').next().unwrap_or(call);
+            return proxied(name).map_or(Route::UnknownApi, |api| Route::Api {
+                api,
+                rest_at: CALL_PREFIX.len() + name.len(),
+            });
+        }
+        if path == STATEMENT_PATH {
+            return Route::Statement;
+        }
+        if let Some(id) =
+            path.strip_prefix(LEGACY_PREFIX).filter(|id| !id.is_empty() && !id.contains('/'))
+        {
+            return Route::Legacy { api: proxied(id), id_chars: id.len() };
+        }
+        match Operation::at(path).filter(|_| self.apis.iter().any(|api| api.service.is_some())) {
+            Some(operation) => Route::ThreeScale(operation),
+            None => self.prefixes.route(path).unwrap_or(Route::Nowhere),
+        }
+    }
+}

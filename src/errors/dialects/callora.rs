@@ -1,0 +1,61 @@
+//! Callora's contract: `{code, message, requestId}`. Its statuses are the catalogue's own.
+
+use serde::Serialize;
+
+use super::Spelling;
+use crate::errors::{Detail, Failure, Reason, Reply};
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Envelope<'a> {
+    code: &'static str,
+    message: &'a str,
+    request_id: &'a str,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    details: &'a [Detail],
+}
+
+pub fn render(failure: &Failure, (status, code): Spelling, request_id: &str) -> Reply {
+    let envelope =
+        Envelope { code, message: failure.message(), request_id, details: failure.details() };
+    Reply::new(
+        status,
+        "application/json; charset=utf-8",
+        serde_json::to_vec(&envelope).unwrap_or_default(),
+    )
+}
+
+#[rustfmt::skip]
+pub fn spelling(reason: Reason) -> Option<Spelling> {
+    use Reason::*;
+    let code = match reason {
+        MethodNotAllowed | RequestMalformed | PathInvalid | JsonInvalid | CallerLeft | ModelMissing
+            | ModelUnknown | TokensOverRate => "BAD_REQUEST",
+        ValidationFailed => "VALIDATION_ERROR",
+        KeyMissing | AuthHeaderMalformed | KeyUnknown | KeyInvalid | KeyWrongApi | KeyExpired
+            | bad_signature!() | AdminUnauthorized => "UNAUTHORIZED",
+        TokenMissing => "MISSING_TOKEN",
+        TokenHeaderMalformed => "INVALID_AUTH_HEADER",
+        TokenInvalid => "INVALID_TOKEN",
+        TokenExpired => "TOKEN_EXPIRED",
+        TokenNotActive => "TOKEN_NOT_ACTIVE",
+        TokenClaimsMissing => "MISSING_CLAIMS",
+        BalanceInsufficient => "PAYMENT_REQUIRED",
+        KeyRevoked | denied!() | over_quota_for_good!() => "FORBIDDEN",
+        RouteNotFound | ApiUnknown | AccountUnknown | KeyIdUnknown => "NOT_FOUND",
+        RequestTimeout | ProviderTimeout => "REQUEST_TIMEOUT",
+        AccountExists => "CONFLICT",
+        IdempotencyConflict => "IDEMPOTENCY_CONFLICT",
+        BodyTooLarge => "REQUEST_BODY_TOO_LARGE",
+        EncodingUnsupported => "UNSUPPORTED_MEDIA_TYPE",
+        LifecycleFailed | ProviderRefused => "UNPROCESSABLE_ENTITY",
+        over_rate!() | over_quota_for_now!() | ProviderRateLimit => "TOO_MANY_REQUESTS",
+        Internal | PlanUnknown => "INTERNAL_SERVER_ERROR",
+        TargetBlocked => "UPSTREAM_TARGET_BLOCKED",
+        unreachable_upstream!() | ProviderServerError => "BAD_GATEWAY",
+        LedgerUnavailable | CircuitOpen | NoHealthyTarget | short_of_room!() => "SERVICE_UNAVAILABLE",
+        ConnectTimeout | UpstreamTimeout | DeadlineExceeded => "GATEWAY_TIMEOUT",
+        only_3scale!() => return None,
+    };
+    Some((reason.entry().status, code))
+}

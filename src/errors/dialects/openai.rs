@@ -1,0 +1,57 @@
+//! OpenAI's shape, with the statuses from which its SDKs choose an exception.
+
+use std::time::Duration;
+
+use http::{HeaderName, HeaderValue};
+use serde_json::json;
+
+use super::{Spelling, full_message};
+use crate::errors::{Failure, Reason, Reply};
+
+const SHOULD_RETRY: HeaderName = HeaderName::from_static("x-should-retry");
+/// Told to wait longer than this, the SDKs would try again at once instead.
+const SDK_WAIT_MAX: Duration = Duration::from_mins(1);
+const NO_QUOTA: &str = "insufficient_quota";
+
+pub fn render(failure: &Failure, (status, code): Spelling, _request_id: &str) -> Reply {
+    let kind = match status {
+        429 if code == NO_QUOTA => NO_QUOTA,
+        429 => "rate_limit_error",
+        500.. => "server_error",
+        _ => "invalid_request_error",
+    };
+    let param = match failure.reason {
+        Reason::ModelMissing | Reason::ModelUnknown => Some("model"),
+        _ => failure.details().first().map(|detail| detail.field.trim_start_matches("body.")),
+    };
+    let error =
+        json!({ "message": full_message(failure), "type": kind, "param": param, "code": code });
+    let mut reply = Reply::json(status, &json!({ "error": error }));
+    let retry =
+        failure.reason.entry().retry && failure.retry_after.is_none_or(|wait| wait <= SDK_WAIT_MAX);
+    if !retry {
+        reply.headers.push((SHOULD_RETRY, HeaderValue::from_static("false")));
+    }
+    reply
+}
+
+#[rustfmt::skip]
+pub fn spelling(reason: Reason) -> Option<Spelling> {
+    use Reason::*;
+    let entry = reason.entry();
+    Some(match reason {
+        KeyMissing | AuthHeaderMalformed | KeyUnknown | KeyInvalid | KeyRevoked | KeyExpired => (401, "invalid_api_key"),
+        BalanceInsufficient | over_quota_for_now!() | over_quota_for_good!() => (429, NO_QUOTA),
+        over_rate!() | ProviderRateLimit => (429, "rate_limit_exceeded"),
+        ModelUnknown => (404, "model_not_found"),
+        ModelMissing => (400, "missing_required_parameter"),
+        ValidationFailed => (400, "invalid_value"),
+        KeyWrongApi => (403, entry.name),
+        RouteNotFound | ApiUnknown | MethodNotAllowed | RequestMalformed | PathInvalid | JsonInvalid | RequestTimeout
+            | BodyTooLarge | EncodingUnsupported | TokensOverRate | CallerLeft | bad_signature!() | TokenMissing
+            | TokenHeaderMalformed | bad_token!() | denied!() | Internal | PlanUnknown | LedgerUnavailable | TargetBlocked
+            | unreachable_upstream!() | ConnectTimeout | UpstreamTimeout | DeadlineExceeded | CircuitOpen | NoHealthyTarget
+            | short_of_room!() | ProviderTimeout | ProviderServerError | ProviderRefused => (entry.status, entry.name),
+        only_3scale!() | only_callora!() => return None,
+    })
+}
