@@ -50,12 +50,13 @@ pub async fn admit(
         quotas.retain(|quota| cost.of(&quota.budget.unit) > 0);
         // Longest wait first, so that a refusal's Retry-After is enough for all of them.
         quotas.sort_by_key(|quota| Reverse(quota.budget.period));
-        Ok((Permit::acquire(&rates, cost.tokens, uptime, now)?, quotas))
+        Ok((Permit::acquire(&rates, cost.tokens, uptime, now), quotas))
     })?;
 
     let in_full = |claim: Claim| Claim { amount: cost.of(&claim.budget.unit), ..claim };
     let mut claims: SmallVec<[_; 1]> = quotas.iter().map(nothing_of).map(in_full).collect();
-    if cost.money > Money::ZERO {
+    // A call that a rate refuses is still tried against the quotas, whose wait is longer.
+    if permit.is_ok() && cost.money > Money::ZERO {
         claims.push(in_full(nothing_of_balance(caller)?));
     }
     let reservation = gateway.ledger.reserve(&claims).await.map_err(|error| match error {
@@ -64,6 +65,7 @@ pub async fn admit(
         }
         error => error.into(),
     })?;
+    let permit = permit?;
     let standing = tightest(permit.standing, &quotas, &reservation, now);
     Ok(Admission { permit, reservation: Some(reservation), standing, at: now })
 }

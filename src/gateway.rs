@@ -25,6 +25,7 @@ pub struct Gateway {
     pub guests: GuestRates,
     /// Bytes of request bodies that are held in memory.
     pub buffered_bytes: Arc<AtomicUsize>,
+    pub buffered_for_strangers: Arc<AtomicUsize>,
     /// Bounds the blocking work that is running or waiting.
     pub off_thread_slots: Arc<Semaphore>,
     /// Open calls by API id. It outlives reloads, as the calls do.

@@ -30,6 +30,7 @@ mod text;
 mod threescale;
 mod upstream;
 mod webhook;
+mod wire;
 
 pub use cli::run;
 

@@ -1,6 +1,7 @@
 //! Every account and key, in memory, so that neither a good nor a bad key ever costs a query.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use arc_swap::ArcSwap;
 use dashmap::{DashMap, DashSet};
@@ -19,6 +20,7 @@ pub struct Account {
     pub id: AccountId,
     pub name: Box<str>,
     pub record: ArcSwap<AccountRecord>,
+    pub buffered_bytes: Arc<AtomicUsize>,
     pub rates: Arc<Rates>,
 }
 
@@ -137,6 +139,7 @@ impl Directory {
         let account = Account {
             id: row.id,
             name: row.name.as_str().into(),
+            buffered_bytes: Arc::default(),
             record: record.into(),
             rates: Arc::default(),
         };

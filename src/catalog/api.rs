@@ -32,7 +32,7 @@ pub struct Api {
     pub upstream: Arc<Upstream>,
     pub metrics: ApiMetrics,
     billable: Vec<StatusRange>,
-    /// Empty allows all.
+    /// Empty allows all but TRACE.
     methods: Vec<Method>,
 }
 
@@ -98,7 +98,9 @@ impl Api {
     }
 
     pub fn check_method(&self, method: &Method) -> Result<(), Failure> {
-        let allowed = self.methods.is_empty() || self.methods.contains(method);
+        // An origin answers TRACE with the request it got, the operator's secret headers included.
+        let allowed =
+            (self.methods.is_empty() && method != Method::TRACE) || self.methods.contains(method);
         allowed.then_some(()).ok_or_else(|| Failure::method_not_allowed(&self.methods))
     }
 

@@ -81,7 +81,7 @@ pub fn run(command: Command, remote: &Remote) -> Result<()> {
                 std::fs::read(&file).with_context(|| format!("cannot read {}", file.display()))?;
             let query = [("apis", Some(apis.join(","))), ("dry_run", Some(dry_run.to_string()))];
             let columns: &[_] =
-                if dry_run { &["keys"] } else { &["keys", "new_accounts", "credited"] };
+                if dry_run { &["keys", "credited"] } else { &["keys", "new_accounts", "credited"] };
             return show(
                 remote,
                 columns,

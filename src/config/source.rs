@@ -97,7 +97,10 @@ impl Source {
         serde_path_to_error::deserialize(Deserializer::from(table)).map_err(|error| {
             let path = error.path().to_string().replace(".$__serde_spanned_private_value", "");
             let place = if path == "." { String::new() } else { format!("{path}: ") };
-            self.error(error.inner().span().unwrap_or_default(), place + error.inner().message())
+            self.error(
+                error.inner().span().unwrap_or_default(),
+                place + &without_value(error.inner().message()),
+            )
         })
     }
 
@@ -143,6 +146,17 @@ impl Source {
                 .find_map(|&quote| value.strip_prefix(quote)?.strip_suffix(quote));
             Ok(unquoted.unwrap_or(value).to_owned())
         })
+    }
+}
+
+/// serde quotes a string that is in the wrong place, and it may be a secret.
+fn without_value(message: &str) -> String {
+    match message
+        .strip_prefix("invalid type: string ")
+        .and_then(|rest| rest.rsplit_once(", expected "))
+    {
+        Some((_, expected)) => format!("expected {expected}, not text"),
+        None => message.to_owned(),
     }
 }
 

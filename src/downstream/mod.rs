@@ -1,5 +1,6 @@
 //! A caller's connection, below HTTP: its socket, its TLS and how long it may sit idle.
 
+mod linger;
 mod socket;
 pub mod tls;
 mod watchdog;
@@ -24,35 +25,51 @@ tokio::task_local! {
 }
 
 /// What the calls on a connection, its socket and its watchdog tell each other.
+#[derive(Default)]
 pub struct Connection {
-    pub peer: IpAddr,
+    pub peer: Option<IpAddr>,
     open_calls: AtomicU32,
     /// The uptime at which the last call ended; zero before the first.
     idle_since_ms: AtomicU64,
+    /// Since then: bytes have come, and the caller has made a write wait.
+    heard: AtomicBool,
+    held_up: AtomicBool,
     write_blocked: AtomicBool,
     reset: AtomicBool,
     /// Spares the lock below on every write of a connection that never holds its output.
     holding: AtomicBool,
     holds: Mutex<Vec<Durable>>,
+    /// The socket, once Pingora is done with it and the caller is not.
+    left_open: Mutex<Option<tokio::net::TcpStream>>,
 }
 
 /// Marks its connection as busy.
-pub struct OpenCall(Arc<Connection>);
+pub struct OpenCall {
+    connection: Arc<Connection>,
+    open: bool,
+}
 
 impl Connection {
     pub fn new(peer: IpAddr) -> Arc<Self> {
-        let (open_calls, idle_since_ms, write_blocked, reset, holding, holds) = Default::default();
-        Arc::new(Self { peer, open_calls, idle_since_ms, write_blocked, reset, holding, holds })
+        Arc::new(Self { peer: Some(peer), ..Self::default() })
     }
 
     pub fn open_call(self: &Arc<Self>) -> OpenCall {
         self.open_calls.fetch_add(1, Relaxed);
-        OpenCall(self.clone())
+        OpenCall { connection: self.clone(), open: true }
     }
 
-    /// `now` is the clock's uptime.
-    pub fn call_ended(&self, now: Duration) {
-        self.idle_since_ms.store(millis(now).max(1), Relaxed);
+    /// Whether the current call has had to wait for the caller to read.
+    pub fn was_held_up(&self) -> bool {
+        self.held_up.load(Relaxed)
+    }
+
+    /// Lets what was sent reach the caller, once the socket has been dropped.
+    pub async fn close(&self, stall_max: Duration) {
+        let stream = self.left_open.lock().take();
+        if let Some(stream) = stream {
+            let _ = linger::linger(stream, stall_max).await;
+        }
     }
 
     /// Lets no more bytes out until the charge is on disk, and breaks the connection if it never
@@ -86,16 +103,32 @@ impl Connection {
     }
 }
 
+impl OpenCall {
+    /// From now on this call does not keep the connection from timing out. `now` is the uptime.
+    pub fn end(&mut self, now: Duration) {
+        self.idle_since_ms.store(millis(now).max(1), Relaxed);
+        self.heard.store(false, Relaxed);
+        self.held_up.store(false, Relaxed);
+        self.stop_counting();
+    }
+
+    fn stop_counting(&mut self) {
+        if std::mem::take(&mut self.open) {
+            self.open_calls.fetch_sub(1, Relaxed);
+        }
+    }
+}
+
 impl std::ops::Deref for OpenCall {
     type Target = Connection;
 
     fn deref(&self) -> &Connection {
-        &self.0
+        &self.connection
     }
 }
 
 impl Drop for OpenCall {
     fn drop(&mut self) {
-        self.0.open_calls.fetch_sub(1, Relaxed);
+        self.stop_counting();
     }
 }

@@ -14,7 +14,7 @@ use pingora::protocols::{
     GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl,
     TimingDigest, UniqueID, UniqueIDType,
 };
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufWriter, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufWriter, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::Sleep;
 
@@ -22,10 +22,6 @@ use super::Connection;
 
 /// Enough for a head and a small body to leave in one packet. Reads need no buffer of ours.
 const WRITE_BUFFER_BYTES: usize = 4096;
-/// Closing with unread input resets the connection, which can destroy a refusal before the caller
-/// has read it. So the input is discarded first, for this long at most.
-const LINGER: Duration = Duration::from_secs(2);
-const LINGER_BYTES_MAX: u64 = 64 * 1024 * 1024;
 
 pub struct Socket(BufWriter<Tcp>);
 
@@ -66,7 +62,10 @@ impl AsyncRead for Socket {
     ) -> Poll<io::Result<()>> {
         let (tcp, room) = (self.0.get_mut(), buffer.remaining());
         let result = ready!(tcp.stream()?.poll_read(context, buffer));
-        tcp.peer_closed |= room > 0 && buffer.remaining() == room;
+        match buffer.remaining() < room {
+            true => tcp.connection.heard.store(true, Relaxed),
+            false => tcp.peer_closed |= room > 0,
+        }
         Poll::Ready(result)
     }
 }
@@ -84,6 +83,7 @@ impl AsyncWrite for Tcp {
             self.stall = None;
             return written;
         }
+        self.connection.held_up.store(true, Relaxed);
         let timeout = self.write_timeout;
         ready!(
             self.stall
@@ -107,16 +107,11 @@ impl AsyncWrite for Tcp {
 
 impl Drop for Tcp {
     fn drop(&mut self) {
-        let Some(mut stream) = self.stream.take() else { return };
+        let Some(stream) = self.stream.take() else { return };
         if self.connection.reset.load(Relaxed) {
             let _ = rustix::net::sockopt::set_socket_linger(&stream, Some(Duration::ZERO));
-        } else if let (false, Ok(runtime)) =
-            (self.peer_closed, tokio::runtime::Handle::try_current())
-        {
-            runtime.spawn(tokio::time::timeout(LINGER, async move {
-                stream.shutdown().await?;
-                tokio::io::copy(&mut stream.take(LINGER_BYTES_MAX), &mut tokio::io::sink()).await
-            }));
+        } else if !self.peer_closed {
+            *self.connection.left_open.lock() = Some(stream);
         }
     }
 }

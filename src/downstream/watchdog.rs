@@ -24,19 +24,24 @@ pub async fn overstayed(
     limits: &ClientsConfig,
     mut drain: Drain,
 ) {
-    let accepted = clock.uptime();
+    let (accepted, mut drain_began) = (clock.uptime(), None);
     loop {
-        let (since, mut limit) = match connection.idle_since_ms.load(Relaxed) {
+        let (since, limit) = match connection.idle_since_ms.load(Relaxed) {
             0 => (accepted, limits.header_timeout.0),
             ended_ms => (Duration::from_millis(ended_ms), limits.idle_timeout.0),
         };
         let grace = *drain.borrow_and_update();
-        // Over HTTP/2 the end of a response can still be on its way out after its call is over.
-        if !connection.write_blocked.load(Relaxed) && !connection.holding.load(Relaxed) {
-            limit = limit.min(grace.unwrap_or(limit));
+        // A request may be partly here, and over HTTP/2 the end of a response partly gone.
+        let busy = [&connection.heard, &connection.write_blocked, &connection.holding]
+            .iter()
+            .any(|flag| flag.load(Relaxed));
+        let mut closes_at = since + limit;
+        if let Some(grace) = grace {
+            let began = *drain_began.get_or_insert_with(|| clock.uptime());
+            closes_at = if busy { closes_at } else { closes_at.min(since.max(began) + grace) };
         }
         let left = match connection.open_calls.load(Relaxed) {
-            0 => (since + limit).saturating_sub(clock.uptime()),
+            0 => closes_at.saturating_sub(clock.uptime()),
             _ => limits.idle_timeout.0,
         };
         if left.is_zero() {

@@ -27,6 +27,8 @@ pub struct Meter {
     request_bytes: u64,
     input_max: u64,
     output_max: u64,
+    /// The most output that is ever estimated. The upstream may have ignored the request's cap.
+    estimate_max: u64,
     decoder: Decoder,
 }
 
@@ -42,7 +44,15 @@ impl Meter {
             .saturating_mul(order.copies)
             .min(COUNT_MAX);
         let output_max = if generates { output_max } else { 0 };
-        Self { model, request_bytes, input_max, output_max, decoder: Decoder::new(None) }
+        let estimate_max = if generates { output_max.max(model.max_output_tokens) } else { 0 };
+        Self {
+            model,
+            request_bytes,
+            input_max,
+            output_max,
+            estimate_max,
+            decoder: Decoder::new(None),
+        }
     }
 
     /// What to reserve, with the `flat` price of the call itself.
@@ -63,7 +73,7 @@ impl Meter {
         self.decoder.feed(piece);
     }
 
-    /// What to charge. An estimate fills in only what was not reported, and stays within the bound.
+    /// What to charge. An estimate fills in only what was not reported.
     pub fn reading(&self, flat: Money, complete: bool) -> (Cost, Metered<'_>) {
         let seen = self.decoder.seen();
         let (mut tokens, mut input_reported) = seen.report.tokens();
@@ -72,7 +82,7 @@ impl Meter {
             tokens.input = estimate_tokens(self.request_bytes).min(self.input_max);
         }
         let unreported = if complete { seen.unreported_output } else { seen.output_past_zeros };
-        let guessed_output = unreported.min(self.output_max.saturating_sub(tokens.output));
+        let guessed_output = unreported.min(self.estimate_max.saturating_sub(tokens.output));
         tokens.output += guessed_output;
         let cost = Cost::of_call(
             self.model.price_of(&tokens).saturating_add(flat),

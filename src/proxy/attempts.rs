@@ -14,7 +14,8 @@ use crate::catalog::Api;
 use crate::clock::Clock;
 use crate::errors::{Failure, Reason, Source};
 use crate::gateway::Gateway;
-use crate::upstream::{Node, Upstream, Wire};
+use crate::upstream::{Node, Upstream};
+use crate::wire::Wire;
 
 /// Before the first retry; it doubles with each further one, and is jittered.
 const BACKOFF: Duration = Duration::from_millis(20);
@@ -51,7 +52,8 @@ pub struct Setback {
     pub reason: Reason,
     /// The origin closed in order, with a FIN, which says exactly how much it had received.
     pub closed_in_order: bool,
-    pub request_complete: bool,
+    /// The caller had no hand in it, such as by sending its body slowly.
+    pub origin_to_blame: bool,
     /// Pingora still has all of the body that it has read.
     pub replayable: bool,
 }
@@ -154,8 +156,8 @@ impl Attempts {
             self.fresh = true;
             return safe;
         }
-        // An origin may drop a request that is still arriving, and one caller must not trip it for all.
-        if !link.connected || setback.request_complete {
+        // One caller must not be able to trip it for all.
+        if !link.connected || setback.origin_to_blame {
             self.node.breaker.failed(now);
         }
         self.failed.push(self.node.clone());

@@ -29,6 +29,9 @@ pub struct Bounds<'a> {
     /// What all buffered bodies take together, and the most that they may.
     pub total: &'a Arc<AtomicUsize>,
     pub total_max: usize,
+    /// The same for this caller's account, which may take half, or one body if that is more.
+    pub share: &'a Arc<AtomicUsize>,
+    pub time_max: Option<Duration>,
     pub pause_max: Duration,
 }
 
@@ -36,7 +39,8 @@ pub struct Bounds<'a> {
 struct Counted {
     bytes: Vec<u8>,
     counted: usize,
-    total: Arc<AtomicUsize>,
+    /// Each total, and its limit.
+    totals: [(Arc<AtomicUsize>, usize); 2],
 }
 
 pub fn content_length(headers: &HeaderMap) -> Option<u64> {
@@ -69,18 +73,21 @@ pub async fn read_whole(session: &mut Session, bounds: Bounds<'_>) -> Result<Byt
         return Err(Reason::BodyTooLarge.into());
     }
     invite(session).await?;
-    let mut body = Counted { bytes: Vec::new(), counted: 0, total: bounds.total.clone() };
+    let share_max = (bounds.total_max / 2).max(bounds.bytes_max.try_into().unwrap_or(usize::MAX));
+    let totals = [(bounds.share.clone(), share_max), (bounds.total.clone(), bounds.total_max)];
+    let mut body = Counted { bytes: Vec::new(), counted: 0, totals };
     let read = async {
         while let Some(piece) =
             next_piece(session, declared, body.bytes.len(), bounds.pause_max).await?
         {
-            body.append(&piece, declared.unwrap_or(bounds.bytes_max), bounds.total_max)?;
+            body.append(&piece, declared.unwrap_or(bounds.bytes_max))?;
         }
         Ok(())
     };
-    let outcome = tokio::time::timeout(READ_TIME_MAX, read)
-        .await
-        .unwrap_or(Err(Failure::from(Reason::RequestTimeout)));
+    let outcome =
+        tokio::time::timeout(bounds.time_max.unwrap_or(READ_TIME_MAX).min(READ_TIME_MAX), read)
+            .await
+            .unwrap_or(Err(Failure::from(Reason::RequestTimeout)));
     outcome.inspect_err(|_| session.set_keepalive(None))?;
     if !session.is_body_empty() && session.get_retry_buffer().is_none() {
         forget_body(session).await?;
@@ -133,7 +140,7 @@ fn callers_fault(error: Box<pingora::Error>) -> Failure {
 
 impl Counted {
     /// Grows as bytes really arrive, so that declaring a length reserves nothing.
-    fn append(&mut self, piece: &[u8], length_max: u64, total_max: usize) -> Result<(), Failure> {
+    fn append(&mut self, piece: &[u8], length_max: u64) -> Result<(), Failure> {
         let (length, length_max) =
             (self.bytes.len() + piece.len(), length_max.try_into().unwrap_or(usize::MAX));
         if length > length_max {
@@ -141,11 +148,14 @@ impl Counted {
         }
         if length > self.counted {
             let more = (self.counted * 2).clamp(length, length_max) - self.counted;
-            let take = |total: usize| Some(total + more).filter(|&total| total <= total_max);
-            self.total
-                .fetch_update(Relaxed, Relaxed, take)
-                .map_err(|_| Failure::briefly(Reason::BufferFull))?;
             self.counted += more;
+            let [share_fits, total_fits] = self
+                .totals
+                .each_ref()
+                .map(|(total, max)| total.fetch_add(more, Relaxed) + more <= *max);
+            if !(share_fits && total_fits) {
+                return Err(Failure::briefly(Reason::BufferFull));
+            }
             self.bytes.reserve_exact(self.counted - self.bytes.len());
         }
         self.bytes.extend_from_slice(piece);
@@ -161,6 +171,8 @@ impl AsRef<[u8]> for Counted {
 
 impl Drop for Counted {
     fn drop(&mut self) {
-        self.total.fetch_sub(self.counted, Relaxed);
+        for (total, _) in &self.totals {
+            total.fetch_sub(self.counted, Relaxed);
+        }
     }
 }

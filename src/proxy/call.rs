@@ -32,10 +32,10 @@ pub struct Call {
 
 impl Call {
     pub fn new(started: Duration) -> Self {
-        let detached = |_| Connection::new(Ipv4Addr::UNSPECIFIED.into()).open_call();
+        let detached = |_| Arc::<Connection>::default().open_call();
         let connection = CURRENT.try_with(Connection::open_call).unwrap_or_else(detached);
         Self {
-            client: connection.peer,
+            client: connection.peer.unwrap_or(Ipv4Addr::UNSPECIFIED.into()),
             connection,
             started,
             id: RequestId::default(),

@@ -82,14 +82,14 @@ impl Visit<'_> {
         let path = Readings::of(request.uri.path().get(rest_at..).unwrap_or_default())
             .ok_or(Reason::PathInvalid)?;
         let service = Service::of(api, &request.method, &path);
-        if service == Service::ModelList {
-            return Ok(Entry::Answer(tokens::model_list(api, &caller).into()));
+        if service == Service::Models {
+            return Ok(Entry::Answer(tokens::describe_models(api, &caller, &path)?.into()));
         }
         caller.check_path(api, &path)?;
         let endpoint = api.endpoints.charged_for(&path);
 
         let mut meter = None;
-        if service.is_metered(self.session) {
+        if service.is_metered(api, self.session) {
             let body = self.whole_body(body::BYTES_MAX_DEFAULT).await?;
             meter = Some(Box::new(
                 Box::pin(tokens::meter(api, &caller, service, self.session.req_header(), body))
@@ -206,6 +206,13 @@ impl Visit<'_> {
                 .and_then(|api| api.max_body_bytes)
                 .unwrap_or(bytes_max),
             total: &self.gateway.buffered_bytes,
+            share: self
+                .call
+                .caller
+                .as_ref()
+                .and_then(Caller::account)
+                .map_or(&self.gateway.buffered_for_strangers, |it| &it.buffered_bytes),
+            time_max: self.call.api.as_ref().and_then(|api| api.deadline),
             total_max: self.catalog.clients.buffer_bytes,
             pause_max: self.catalog.clients.timeout.0,
         };
@@ -232,7 +239,7 @@ fn set_limits(session: &mut Session, catalog: &Catalog) {
 /// Notes what every answer to this request needs, a refusal included.
 fn introduce(call: &mut Call, catalog: &Catalog, api: Option<&Arc<Api>>, request: &HeaderMap) {
     call.id = RequestId::of(request);
-    call.client = client::address(call.connection.peer, request, &catalog.clients.trusted_proxies);
+    call.client = client::address(call.client, request, &catalog.clients.trusted_proxies);
     call.dialect = api.map_or(catalog.dialect, |api| api.dialect);
     call.cors = api
         .map_or(&catalog.cors, |api| &api.cors)

@@ -92,7 +92,8 @@ pub fn of_attempt(
     let setback = Setback {
         reason: failure.reason,
         closed_in_order: *error.etype() == ErrorType::ConnectionClosed || broken_pipe,
-        request_complete,
+        origin_to_blame: request_complete
+            && (failure.reason != Reason::DeadlineExceeded || session.is_body_empty()),
         replayable: !session.retry_buffer_truncated(),
     };
     let again = forward.attempts.retry(&setback, &forward.api.upstream, clock.uptime());

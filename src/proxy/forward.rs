@@ -19,7 +19,7 @@ use super::reply::head_is_out;
 use crate::admission::{Admission, Cost};
 use crate::auth::Caller;
 use crate::catalog::Api;
-use crate::errors::{Failure, Source};
+use crate::errors::{Failure, Reason, Source};
 use crate::ledger::Purchase;
 use crate::metering::Meter;
 use crate::test_hooks;
@@ -101,7 +101,7 @@ pub fn on_response_head(
         session.set_read_timeout(None);
         settle(proxy, call, true)?;
     } else if has_no_body(&session.req_header().method, response) {
-        complete(proxy, call)?;
+        complete(proxy, session, call)?;
     }
     Ok(())
 }
@@ -109,7 +109,7 @@ pub fn on_response_head(
 /// Runs before Pingora writes the piece, so the charge is journalled before the last byte leaves.
 pub fn on_response_body(
     proxy: &Proxy,
-    session: &Session,
+    session: &mut Session,
     piece: &mut Option<Bytes>,
     end: bool,
     call: &mut Call,
@@ -125,7 +125,7 @@ pub fn on_response_body(
         meter.watch(piece);
     }
     if end {
-        complete(proxy, call)?;
+        complete(proxy, session, call)?;
     }
     Ok(())
 }
@@ -135,8 +135,13 @@ pub fn on_response_body(
 pub fn on_end(proxy: &Proxy, session: &Session, call: &mut Call) {
     let unsettled =
         call.forward.as_ref().is_some_and(|it| it.head.is_some() && it.admission.is_open());
-    let our_failure =
-        call.failure.as_ref().is_some_and(|it| it.reason.entry().source != Source::Client);
+    // A caller can bring a deadline on, by reading slowly or by asking for more tokens than fit.
+    let provoked =
+        call.connection.was_held_up() || call.forward.as_ref().is_some_and(|it| it.meter.is_some());
+    let is_ours = |reason: Reason| {
+        reason.entry().source != Source::Client && !(reason == Reason::DeadlineExceeded && provoked)
+    };
+    let our_failure = call.failure.as_ref().is_some_and(|it| is_ours(it.reason));
     if unsettled
         && !our_failure
         && head_is_out(session)
@@ -153,8 +158,12 @@ fn has_no_body(method: &Method, response: &ResponseHeader) -> bool {
             && !response.headers.contains_key(TRANSFER_ENCODING))
 }
 
-fn complete(proxy: &Proxy, call: &mut Call) -> Result<(), Failure> {
+fn complete(proxy: &Proxy, session: &mut Session, call: &mut Call) -> Result<(), Failure> {
     settle(proxy, call, true)?;
+    // Pingora would wait for the rest of an HTTP/2 request for ever; the idle timeout will not.
+    if session.is_http2() && !session.is_body_done() {
+        call.connection.end(proxy.gateway.clock.uptime());
+    }
     call.forward().map(Forward::release)
 }
 

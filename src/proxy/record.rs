@@ -13,10 +13,10 @@ use crate::observe::{Context, FailureFields, Line, metrics};
 /// A caller decides how long a path or method is, and should not decide how large the log gets.
 const LOGGED_BYTES_MAX: usize = 512;
 
-pub fn record(proxy: &Proxy, session: &Session, call: &Call) {
+pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
     let gateway = &proxy.gateway;
     let now = gateway.clock.uptime();
-    call.connection.call_ended(now);
+    call.connection.end(now);
 
     let reason = call.failure.as_ref().map(|failure| failure.reason);
     let written = session

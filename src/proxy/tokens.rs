@@ -17,7 +17,8 @@ const PARSED_IN_PLACE_BYTES_MAX: usize = 256 * 1024;
 /// What a path means to an API that sells tokens.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Service {
-    ModelList,
+    /// The list of models, or one of them.
+    Models,
     Generation,
     Embedding,
     /// Sold by the call, like any other.
@@ -31,8 +32,8 @@ impl Service {
         };
         if api.models.is_empty() {
             Self::Unmetered
-        } else if method == Method::GET && (path_is("/v1/models") || *path.strict == *b"/models") {
-            Self::ModelList
+        } else if method == Method::GET && below_models(&path.strict).is_some() {
+            Self::Models
         } else if api.endpoints.candidates(path).all(|(_, endpoint)| !endpoint.metered) {
             Self::Unmetered
         } else if path_is("/embeddings") {
@@ -43,20 +44,39 @@ impl Service {
     }
 
     /// Anything that could carry a prompt is metered, or it would be a way to get tokens free.
-    pub fn is_metered(self, session: &mut Session) -> bool {
+    pub fn is_metered(self, api: &Api, session: &mut Session) -> bool {
+        let tunnels =
+            |session: &Session| api.upstream.settings.websocket && session.is_upgrade_req();
         matches!(self, Self::Generation | Self::Embedding)
-            && (session.req_header().method == Method::POST || !session.is_body_empty())
+            && (session.req_header().method == Method::POST
+                || !session.is_body_empty()
+                || tunnels(session))
     }
 }
 
-pub fn model_list(api: &Api, caller: &Caller) -> Reply {
-    Reply::json(
-        200,
-        &metering::listing(
-            api.models.iter().filter(|model| caller.may_use_model(&model.name)),
-            &api.slug,
-        ),
-    )
+/// What follows `/v1/models` or a leading `/models`.
+fn below_models(path: &[u8]) -> Option<&[u8]> {
+    const MODELS: &[u8] = b"/v1/models";
+    let rest = memchr::memmem::find(path, MODELS)
+        .map(|at| &path[at + MODELS.len()..])
+        .or(path.strip_prefix(b"/models"))?;
+    if rest.is_empty() { Some(rest) } else { rest.strip_prefix(b"/") }
+}
+
+pub fn describe_models(api: &Api, caller: &Caller, path: &Readings<'_>) -> Result<Reply, Reason> {
+    let wanted: Vec<u8> =
+        percent_encoding::percent_decode(below_models(&path.strict).unwrap_or_default()).collect();
+    let usable = api.models.iter().filter(|model| caller.may_use_model(&model.name));
+    let listing = metering::listing(
+        usable.filter(|model| wanted.is_empty() || model.name.as_bytes() == wanted),
+        &api.slug,
+    );
+    let answer = if wanted.is_empty() {
+        &listing
+    } else {
+        listing["data"].get(0).ok_or(Reason::ModelUnknown)?
+    };
+    Ok(Reply::json(200, answer))
 }
 
 pub async fn meter(

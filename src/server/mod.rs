@@ -229,6 +229,7 @@ fn open_gateway(
         flood: Default::default(),
         guests: Default::default(),
         buffered_bytes: Default::default(),
+        buffered_for_strangers: Default::default(),
         off_thread_slots: Arc::new(tokio::sync::Semaphore::new(OFF_THREAD_JOBS_MAX)),
         in_flight: pingora_limits::inflight::Inflight::new(),
         access_log: AccessLog::start(sink, fixed.workers)?,

@@ -104,8 +104,11 @@ impl Worker {
             let mut serving = tokio::spawn(worker.clone().serve(stream, tls, connection.clone()));
             tokio::select! {
                 _ = &mut serving => {}
-                () = downstream::overstayed(&connection, &worker.gateway.clock, &limits, worker.drain.clone()) => serving.abort(),
-            }
+                () = downstream::overstayed(&connection, &worker.gateway.clock, &limits, worker.drain.clone()) => {
+serving.abort();
+let _ = serving.await;
+} }
+connection.close(limits.timeout.0).await;
             worker.connections.fetch_sub(1, Ordering::Relaxed);
             CONNECTIONS.dec();
             drop(permit);

@@ -7,7 +7,6 @@ mod health;
 mod node;
 mod settings;
 mod target;
-mod wire;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -19,7 +18,6 @@ pub use node::Node;
 pub use settings::{RETRIES_MAX, UpstreamSettings};
 pub use target::Target;
 use tokio::sync::SetOnce;
-pub use wire::Wire;
 
 use crate::errors::{Failure, Reason};
 

@@ -30,6 +30,7 @@ fn refusals_follow_the_contract_and_share_one_connection() {
             "Unauthorized: malformed Authorization header",
         ),
         (get("/v1/call/nothing").key("junk"), 404, "NOT_FOUND", "Not Found: unknown API"),
+        (request("TRACE", SHOP).key(&key), 405, "BAD_REQUEST", "Method not allowed"),
         (get("/elsewhere").key(&key), 404, "NOT_FOUND", "Not found"),
         (
             get(SHOP).key("junk").bearer(&key),

@@ -20,6 +20,7 @@ fn an_error_names_its_line_and_cause_and_no_secret() {
         (api("127.0.0.1:9", ""), 8, "starts with http://"),
         (shop("").replace("'0.01'", "0.00000001"), 9, "at most 7 decimal places"),
         (shop("").replace("'0.01'", "-1"), 9, "apis[0].price"),
+        (shop("headers = 'Authorization: hunter2'"), 10, "expected a map"),
         (shop("timeout = 30"), 10, "with its unit"),
         (shop("headers.X-Secret = \"hunter2\\nmore\""), 10, "line break"),
         (shop("ca = 'tollgate.toml'"), 10, "no PEM certificate"),

@@ -161,3 +161,25 @@ fn systemd_hears_of_readiness_and_of_the_new_main_process() {
     signal(gateway.pid, Signal::TERM);
     assert_eq!(heard(), "STOPPING=1");
 }
+
+#[test]
+fn a_drain_waits_for_a_request_half_sent_and_a_response_half_read() {
+    let origin = Origin::with(|exchange| exchange.respond(200, "", vec![b'x'; 600_000]));
+    let (mut gateway, key) = Gateway::selling(&api(&origin.url(), ""));
+    let request = get(SHOP).key(&key).header("X-Request-Id", "unread").bytes();
+    let (mut sending, mut reading, mut idle) =
+        (gateway.connect(), gateway.connect(), gateway.connect());
+    sending.write(&request[..20]).unwrap();
+    reading.write(&request).unwrap();
+    idle.send(&get("/")).unwrap();
+    origin.await_hits(1);
+
+    signal(gateway.pid, Signal::TERM);
+    assert!(idle.is_closed());
+    sending.write(&request[20..]).unwrap();
+    assert_eq!(sending.receive().unwrap().status(), 200);
+    // Input on a closed socket would reset it, as an HTTP/2 client's window updates do.
+    reading.write("\r\n").unwrap();
+    assert_eq!(reading.receive().unwrap().body.len(), 600_000);
+    assert!(gateway.process.wait().success());
+}

@@ -18,6 +18,7 @@ fn every_limit_on_requests_is_exact_in_a_race_and_retry_after_is_enough() {
         (json!({ "rpd": 7 }), (429, "limit.rpd")),
         (json!({ "daily_requests": 7 }), (429, "quota.requests.daily")),
         (json!({ "monthly_requests": 7, "daily_requests": 7 }), (429, "quota.requests.monthly")),
+        (json!({ "daily_requests": 7, "rpm": 7 }), (429, "quota.requests.daily")),
         (json!({ "daily_cost": "0.075" }), (429, "quota.cost.period")),
         (json!({ "monthly_cost": "0.07" }), (429, "quota.cost.period")),
         (json!({ "lifetime_requests": 7 }), (403, "quota.requests.lifetime")),

@@ -43,12 +43,18 @@ fn what_cannot_be_priced_is_refused_before_it_goes_upstream() {
     let provider = Origin::start();
     let (gateway, key) = Gateway::selling(&llm(
         &provider.url(),
-        "[[apis.endpoints]]\npath = '/v1/files'\nmetered = false",
+        "websocket = true\n[[apis.endpoints]]\npath = '/v1/files'\nmetered = false",
     ));
     let narrow = gateway.key_with(json!({ "scopes": { "models": ["small"] } }));
     let raw = |body: &str| post(CHAT, body).key(&key);
     for (request, verdict) in [
         (raw(""), (400, "request.json.invalid")),
+        (
+            get(CHAT).key(&key).header("Connection", "Upgrade").header("Upgrade", "websocket"),
+            (400, "request.json.invalid"),
+        ),
+        (get("/v1/call/llm/v1/models/large").key(&narrow), (400, "request.model.unknown")),
+        (get("/v1/call/llm/v1/models/small").key(&narrow), (200, "")),
         (raw("[1]"), (400, "request.json.invalid")),
         (raw("{}"), (400, "request.model.missing")),
         (request("DELETE", CHAT).key(&key).body("{}"), (400, "request.model.missing")),
@@ -129,6 +135,16 @@ fn hanging_up_or_a_missing_report_costs_an_estimate() {
     gateway.reload(&llm(&silent.url(), ""));
     gateway.send(chat(&key, json!({ "stream": true })));
     assert_eq!(estimate(&gateway.charges()[0]), json!([true, 8, 4, "-0.000048"]));
+    gateway.send(chat(&key, json!({ "stream": true, "max_output_tokens": 1 })));
+    assert_eq!(
+        gateway.charges()[0]["tokens"]["output"],
+        4,
+        "a cap that the upstream ignores is no discount"
+    );
+
+    gateway.reload(&llm(&provider.url(), "deadline = '300ms'"));
+    assert!(gateway.connect().send(&chat(&key, json!({}))).is_err());
+    wait_until("what beat the deadline to be charged", || gateway.charges().len() == 4);
 }
 
 #[test]
@@ -276,20 +292,32 @@ fn so_they_are_over_http_2_with_a_length_or_without() {
 }
 
 #[test]
-fn buffered_bodies_share_one_bound() {
+fn buffered_bodies_share_one_bound_and_one_account_gets_half() {
     let provider = Origin::with(|exchange| {
         exchange.hold();
         exchange.respond(200, "", "{}")
     });
-    let (gateway, key) =
-        Gateway::selling(&format!("clients.buffer_bytes = 150000\n{}", llm(&provider.url(), "")));
-    let (large, mut first) =
-        (chat(&key, json!({ "input": "x".repeat(100_000) })), gateway.connect());
-    first.write(large.bytes()).unwrap();
+    let (gateway, key) = Gateway::selling(&format!(
+        "clients.buffer_bytes = 250000\n{}",
+        llm(&provider.url(), "max_body_bytes = 110000")
+    ));
+    let large = |key: &str| chat(key, json!({ "input": "x".repeat(100_000) }));
+    let (mut first, mut second) = (gateway.connect(), gateway.connect());
+    first.write(large(&key).bytes()).unwrap();
     provider.await_hits(1);
-    assert_eq!(gateway.send(large.clone()).verdict(), (503, "request.buffer.full"));
+    assert_eq!(gateway.send(large(&key)).verdict(), (503, "request.buffer.full"));
+    second.write(large(&gateway.customer("second", "1")).bytes()).unwrap();
+    provider.await_hits(2);
+    assert_eq!(
+        gateway.send(large(&gateway.customer("third", "1"))).verdict(),
+        (503, "request.buffer.full")
+    );
     provider.release();
-    assert_eq!([first.receive().unwrap().status(), gateway.send(large).status()], [200, 200]);
+    assert_eq!(
+        [first.receive().unwrap(), second.receive().unwrap(), gateway.send(large(&key))]
+            .map(|it| it.status()),
+        [200; 3]
+    );
 }
 
 #[test]

@@ -88,7 +88,7 @@ pub async fn import(
         if options.dry_run {
             let describe = |key: &ImportedKey| json!({ "account": key.account, "balance": key.opening_balance, "terms": key.record.terms });
             return Ok(
-                json!({ "keys": keys.len(), "rows": keys.iter().map(describe).collect::<Value>() }),
+                json!({ "keys": keys.len(), "credited": keys.iter().map(|key| key.opening_balance).fold(Money::ZERO, Money::saturating_add), "rows": keys.iter().map(describe).collect::<Value>() }),
             );
         }
         match gateway.store.import(&keys, id.as_str(), gateway.clock.now()) {

@@ -1,11 +1,19 @@
-//! A second handle on an upstream's socket, for two things that Pingora has no hook for.
+//! What only the kernel knows about a TCP connection. This is all the unsafe code there is.
 #![allow(unsafe_code)]
 
 use std::io;
 use std::net::{Shutdown, TcpStream};
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 
-/// Being a duplicate, it can never come to mean some other connection.
+/// Bytes that were written and that the peer has not acknowledged yet.
+pub fn unacknowledged(socket: BorrowedFd<'_>) -> usize {
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: this request writes one `int`, and on failure nothing.
+    unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
+    bytes.try_into().unwrap_or(0)
+}
+
+/// A second handle on an upstream's socket. Being a duplicate, it can never come to mean some other connection.
 pub struct Wire(TcpStream);
 
 impl Wire {
