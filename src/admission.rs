@@ -11,7 +11,7 @@ use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
 use crate::ledger::{
-    BudgetId, Claim, LedgerError, Money, Purchase, Receipt, Reservation, Till, Unit, Usage,
+    BudgetId, Charge, Claim, LedgerError, Money, Purchase, Receipt, Reservation, Till, Unit, Usage,
 };
 use crate::limits::{Limited, Permit, Plans, Quota, Standing};
 
@@ -105,15 +105,14 @@ pub async fn check_balance(
     caller: &Caller,
     price: Money,
 ) -> Result<(), Failure> {
-    if price == Money::ZERO {
-        return Ok(());
-    }
-    let remaining = gateway.ledger.reserve(&[nothing_of_balance(caller)?]).await?.remaining(0);
-    // It is unknown only just after a credit.
-    remaining
-        .is_none_or(|left| left >= price.units())
-        .then_some(())
-        .ok_or(Reason::BalanceInsufficient.into())
+    let covered = price == Money::ZERO
+        || balance_left(gateway, caller).await?.is_none_or(|left| left >= price.units());
+    covered.then_some(()).ok_or(Reason::BalanceInsufficient.into())
+}
+
+/// Unknown only in the moment after a credit.
+pub async fn balance_left(gateway: &Gateway, caller: &Caller) -> Result<Option<i64>, Failure> {
+    Ok(gateway.ledger.reserve(&[nothing_of_balance(caller)?]).await?.remaining(0))
 }
 
 fn quotas_of(plans: &Plans, caller: &Caller, at: Timestamp) -> Result<Vec<Quota>, Failure> {
@@ -203,6 +202,18 @@ impl Admission {
             Some((reservation, purchase)) => Ok(till.settle([(reservation, purchase, cost)])?),
             None => Ok(Receipt::default()),
         }
+    }
+
+    /// For a charge that must reach the store together with something else; see [`Reservation::settle_by`].
+    pub fn settle_by<E>(
+        mut self,
+        purchase: Purchase<'_>,
+        write: impl FnOnce(&[Charge<'_>]) -> Result<bool, E>,
+    ) -> Result<(), E> {
+        if self.reservation.take().unwrap_or_default().settle_by(purchase, write)? {
+            self.proceed();
+        }
+        Ok(())
     }
 
     /// As dropping it would: voids what is not settled, and frees the call's place in the rates.

@@ -8,6 +8,7 @@ use pingora_limits::inflight::Inflight;
 use tokio::sync::Semaphore;
 
 use crate::auth::{Directory, FloodGuard};
+use crate::billing::InProgress;
 use crate::catalog::Catalog;
 use crate::clock::Clock;
 use crate::ledger::Ledger;
@@ -23,6 +24,7 @@ pub struct Gateway {
     pub clock: Arc<Clock>,
     pub flood: FloodGuard,
     pub guests: GuestRates,
+    pub deductions: InProgress,
     /// Bytes of request bodies that are held in memory.
     pub buffered_bytes: Arc<AtomicUsize>,
     pub buffered_for_strangers: Arc<AtomicUsize>,

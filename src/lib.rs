@@ -5,6 +5,7 @@
 mod admin;
 mod admission;
 mod auth;
+mod billing;
 mod catalog;
 mod cli;
 mod clock;
@@ -23,6 +24,7 @@ mod outbound;
 mod proxy;
 mod request_id;
 mod server;
+mod soroban;
 mod statement;
 mod store;
 mod test_hooks;

@@ -13,11 +13,13 @@ use super::paging::{listing, page};
 use super::terms::{self, Fields};
 use super::{Admin, Answer, State};
 use crate::auth::{AccountRecord, AccountTerms};
+use crate::billing::IDEMPOTENT_REPLAYED;
 use crate::clock::Timestamp;
 use crate::errors::Failure;
 use crate::gateway::Gateway;
 use crate::ledger::Money;
 use crate::request_id::RequestId;
+use crate::soroban;
 use crate::store::{AccountRow, Credit, Entry};
 
 const IDEMPOTENCY_KEY_BYTES_MAX: usize = 255;
@@ -31,6 +33,7 @@ pub struct AccountView {
     terms: AccountTerms,
     suspended: bool,
     banned_users: BTreeSet<String>,
+    vault: Option<String>,
     created_at: Timestamp,
 }
 
@@ -43,6 +46,7 @@ impl AccountView {
             terms: row.record.terms,
             suspended: row.record.suspended,
             banned_users: row.record.banned_users,
+            vault: row.record.vault,
             created_at: row.created_at,
         }
     }
@@ -92,8 +96,20 @@ struct CreditView {
 
 pub async fn create(admin: State, Body(mut body): Body<Fields>) -> Answer<impl IntoResponse> {
     let name: AccountName = terms::take(&mut body, "id")?;
+    let (vault, catalog) =
+        (terms::take::<Option<String>>(&mut body, "vault")?, admin.gateway.catalog.load_full());
+    if vault
+        .as_ref()
+        .is_some_and(|contract| catalog.chain.is_none() || !soroban::is_contract_address(contract))
+    {
+        return Err(Failure::invalid(
+            "body.vault",
+            "a vault is a contract address, which starts with C, and needs [soroban]",
+        ));
+    }
     let record = AccountRecord {
-        terms: terms::of_account(&admin.gateway.catalog.load(), body)?,
+        terms: terms::of_account(&catalog, body)?,
+        vault,
         ..AccountRecord::default()
     };
     let row = admin
@@ -195,7 +211,7 @@ pub async fn credit(
             ))
         })
         .await?;
-    let replayed = credited.replayed.then_some([("idempotent-replayed", "true")]);
+    let replayed = credited.replayed.then_some([(IDEMPOTENT_REPLAYED, "true")]);
     Ok((StatusCode::CREATED, replayed, Json(CreditView { entry: credited.entry, balance })))
 }
 
@@ -209,6 +225,12 @@ pub async fn ledger(
         .report(move |gateway| gateway.store.entries(gateway.store.account(&name)?.id, page))
         .await?;
     Ok(listing("entries", page, entries.into_iter().map(|entry| (entry.id, entry))))
+}
+
+pub async fn vaults(admin: State, Query(query): Query<Paging>) -> Answer<Json<Value>> {
+    let page = page(query.cursor, query.limit)?;
+    let vaults = admin.report(move |gateway| gateway.store.vaults(page)).await?;
+    Ok(listing("vaults", page, vaults.into_iter().map(|vault| (vault.id.0, vault))))
 }
 
 fn idempotency_key(headers: &HeaderMap) -> Answer<Option<String>> {

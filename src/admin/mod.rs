@@ -53,6 +53,7 @@ fn routes(admin: Arc<Admin>) -> Router {
         .route("/admin/keys/{id}/rotate", post(keys::rotate))
         .route("/admin/keys/{id}/thaw", post(keys::thaw))
         .route("/admin/keys/{id}/revoke", post(keys::revoke))
+        .route("/admin/vaults", get(accounts::vaults))
         .route("/admin/usage", get(usage::list))
         .route("/admin/apis", get(process::apis))
         .route("/admin/reload", post(process::reload))

@@ -19,7 +19,7 @@ pub struct Jwt {
     keys: Keys,
     /// Checks all but the times, which are compared with Tollgate's own clock.
     validation: Validation,
-    require_exp: bool,
+    require_exp: Option<bool>,
     scopes: Vec<String>,
     user_claim: String,
 }
@@ -82,7 +82,7 @@ impl Jwt {
             .filter(|(_, value)| value.is_some());
         validation.required_spec_claims = pinned.map(|(claim, _)| claim.to_owned()).collect();
         let (require_exp, user_claim) =
-            (config.require_exp.unwrap_or(true), config.user_claim.clone().unwrap_or("sub".into()));
+            (config.require_exp, config.user_claim.clone().unwrap_or("sub".into()));
         Ok(Self { keys, validation, require_exp, scopes: config.scopes.clone(), user_claim })
     }
 
@@ -93,14 +93,19 @@ impl Jwt {
         }
     }
 
+    /// `needs_exp` applies unless `jwt.require_exp` is set.
     pub async fn authenticate(
         &self,
         gateway: &Gateway,
         request: &HeaderMap,
         scopes: &[String],
+        needs_exp: bool,
     ) -> Result<Caller, Failure> {
         let token = bearer(request).map_err(|reason| match reason {
             Reason::KeyMissing => Reason::TokenMissing,
+            _ if request.get(http::header::AUTHORIZATION).is_some_and(|it| it == "Bearer") => {
+                Reason::TokenMissing
+            }
             _ => Reason::TokenHeaderMalformed,
         })?;
         let claims = self.verify(token, gateway).await?;
@@ -110,7 +115,9 @@ impl Jwt {
             claims.get(claim).map(|time| time.as_f64().ok_or(Reason::TokenInvalid)).transpose()
         };
         match (time("exp")?, time("nbf")?) {
-            (None, _) if self.require_exp => return Err(Reason::TokenInvalid.into()),
+            (None, _) if self.require_exp.unwrap_or(needs_exp) => {
+                return Err(Reason::TokenInvalid.into());
+            }
             (Some(expiry), _) if expiry <= now => return Err(Reason::TokenExpired.into()),
             (_, Some(start)) if start > now => return Err(Reason::TokenNotActive.into()),
             _ => {}

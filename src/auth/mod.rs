@@ -72,7 +72,10 @@ impl Door {
             && (!self.signing_keys
                 || (offered == bearer(request) && offered.is_ok_and(jwt::resembles_token)))
         {
-            return Ok((Box::pin(jwt.authenticate(gateway, request, &self.scopes)).await?, None));
+            return Ok((
+                Box::pin(jwt.authenticate(gateway, request, &self.scopes, true)).await?,
+                None,
+            ));
         }
         let text = offered?;
         let key = gateway.directory.key(text, &gateway.clock)?;

@@ -58,6 +58,8 @@ pub struct AccountRecord {
     pub terms: AccountTerms,
     pub suspended: bool,
     pub banned_users: BTreeSet<String>,
+    /// The contract that holds the account's money. It is set at creation, for good.
+    pub vault: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

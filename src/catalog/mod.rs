@@ -23,6 +23,7 @@ use crate::auth::{Door, Jwt};
 use crate::config::{ClientsConfig, Config, ConfigError, Secret, Source, WebhookConfig};
 use crate::errors::Dialect;
 use crate::limits::Plans;
+use crate::soroban::Chain;
 
 pub struct Catalog {
     pub apis: Vec<Arc<Api>>,
@@ -33,6 +34,7 @@ pub struct Catalog {
     pub admin_token: Secret,
     pub plans: Plans,
     pub webhook: Option<WebhookConfig>,
+    pub chain: Option<Arc<Chain>>,
     /// To a caller's own statement: any key, or a token.
     pub statement_door: Door,
     by_name: HashMap<Box<str>, Arc<Api>>,
@@ -84,6 +86,12 @@ impl Catalog {
             admin_token: config.admin.token.clone(),
             plans: config.plans.clone(),
             webhook: config.webhook.clone(),
+            chain: config
+                .soroban
+                .as_ref()
+                .map(|soroban| Chain::build(soroban, source))
+                .transpose()?
+                .map(Arc::new),
             statement_door: Door {
                 name: "".into(),
                 plain_keys: true,

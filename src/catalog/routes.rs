@@ -9,6 +9,7 @@ use crate::threescale::Operation;
 
 const CALL_PREFIX: &str = "/v1/call/";
 const LEGACY_PREFIX: &str = "/api/gateway/";
+const BILLING_PREFIX: &str = "/api/billing/";
 const STATEMENT_PATH: &str = "/v1/account";
 
 pub enum Route<'c> {
@@ -25,6 +26,11 @@ pub enum Route<'c> {
     /// Spelt so that it is under one prefix, and an upstream could take it for a longer one.
     Ambiguous(&'c Arc<Api>),
     Statement,
+    Deduct,
+    /// The request id is the path from `id_at`.
+    Deduction {
+        id_at: usize,
+    },
     ThreeScale(Operation),
     Nowhere,
 }
@@ -60,7 +66,7 @@ impl Prefixes {
         let readings = Readings::of(path)
             .filter(|_| plain)
             .ok_or("a prefix starts with `/` and has only letters, digits and `/-_.~`")?;
-        if [CALL_PREFIX, LEGACY_PREFIX, STATEMENT_PATH]
+        if [CALL_PREFIX, LEGACY_PREFIX, BILLING_PREFIX, STATEMENT_PATH]
             .iter()
             .any(|own| is_under(path.as_bytes(), own.trim_end_matches('/').as_bytes()))
         {
@@ -106,6 +112,11 @@ impl Catalog {
         }
         if path == STATEMENT_PATH {
             return Route::Statement;
+        }
+        match path.strip_prefix(BILLING_PREFIX).map(|rest| (rest, rest.strip_prefix("request/"))) {
+            Some(("deduct", _)) => return Route::Deduct,
+            Some((_, Some(id))) => return Route::Deduction { id_at: path.len() - id.len() },
+            _ => {}
         }
         if let Some(id) =
             path.strip_prefix(LEGACY_PREFIX).filter(|id| !id.is_empty() && !id.contains('/'))

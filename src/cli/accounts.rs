@@ -14,11 +14,24 @@ const COLUMNS: &[&str] =
 const ENTRY_COLUMNS: &[&str] =
     &["id", "at", "kind", "amount", "api", "endpoint", "key", "model", "request_id"];
 
+const VAULT_COLUMNS: &[&str] = &[
+    "account",
+    "vault_balance",
+    "unsettled",
+    "unsettled_since",
+    "shortfall",
+    "read_at",
+    "contract",
+];
+
 #[derive(Subcommand)]
 pub enum Command {
     /// Create an account with a balance of zero
     Create {
         id: String,
+        /// The Soroban contract that holds its money, in place of credits
+        #[arg(long, value_name = "CONTRACT")]
+        vault: Option<String>,
         #[command(flatten)]
         terms: AccountTerms,
     },
@@ -26,6 +39,8 @@ pub enum Command {
     Show { id: String },
     /// List all accounts
     List,
+    /// List the accounts with a vault: what is unsettled, since when, and any shortfall
+    Vaults,
     /// Change an account's plan or limits, which all its keys share
     Update {
         id: String,
@@ -66,6 +81,9 @@ pub fn run(command: Command, remote: &Remote) -> Result<()> {
         Command::List => {
             return list(remote, "/admin/accounts", &[], usize::MAX, "accounts", COLUMNS);
         }
+        Command::Vaults => {
+            return list(remote, "/admin/vaults", &[], usize::MAX, "vaults", VAULT_COLUMNS);
+        }
         Command::Ledger { id, limit } => {
             return list(remote, &path(&id, "/ledger"), &[], limit, "entries", ENTRY_COLUMNS);
         }
@@ -81,9 +99,9 @@ pub fn run(command: Command, remote: &Remote) -> Result<()> {
                 )?,
             );
         }
-        Command::Create { id, terms } => {
+        Command::Create { id, vault, terms } => {
             let mut body = terms.json();
-            body["id"] = id.into();
+            (body["id"], body["vault"]) = (id.into(), vault.into());
             admin.post("/admin/accounts", &[], &body)
         }
         Command::Show { id } => admin.get(&path(&id, ""), &[]),

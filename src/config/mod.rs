@@ -42,6 +42,7 @@ pub struct Config {
     pub upstreams: UpstreamsConfig,
     pub jwt: Option<Spanned<JwtConfig>>,
     pub webhook: Option<WebhookConfig>,
+    pub soroban: Option<SorobanConfig>,
     #[serde(default)]
     pub plans: Plans,
     #[serde(default)]
@@ -170,4 +171,19 @@ pub struct WebhookConfig {
     pub url: WebUrl,
     pub secret: Secret,
     pub low_balance: Money,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SorobanConfig {
+    pub rpc_url: WebUrl,
+    pub passphrase: String,
+    pub secret_key: Spanned<Secret>,
+    pub max_unsettled: Money,
+    pub max_deduct: Option<Money>,
+    pub interval: Option<Span>,
+    pub timeout: Option<Span>,
+    pub rpc_timeout: Option<Span>,
+    pub inclusion_fee: Option<u32>,
+    pub max_fee: Option<u32>,
 }

@@ -237,6 +237,33 @@ catalogue! {
     LedgerUnavailable "billing.ledger.unavailable" Gateway 503 retry=true "Service unavailable",
         cause: "The journal or the store cannot be written.",
         remedy: "The operator frees the disk; the gateway recovers by itself.";
+    SettlementBehind "billing.settlement.behind" Gateway 503 retry=true "Service unavailable",
+        cause: "The account's vault has the money, but `soroban.max_unsettled` is waiting to be settled.",
+        remedy: "Wait for `Retry-After`; the operator checks the RPC node.";
+    BillingUnauthenticated "billing.credential.missing" Client 401 retry=false "Unauthorized",
+        cause: "A billing request has no `Authorization`, or the gateway has no `[jwt]`.",
+        remedy: "Send `Authorization: Bearer <token>`.";
+    BillingFieldInvalid "billing.field.invalid" Client 400 retry=false "Bad request",
+        cause: "A field of a billing request is missing or has a bad value.",
+        remedy: "Correct the field that the message names.";
+    BillingRequestUnknown "billing.request.unknown" Client 404 retry=false "Billing request not found",
+        cause: "The account has no deduction with this request id, or it failed.",
+        remedy: "Send the deduction again.";
+    RequestIdReused "billing.request.conflict" Client 409 retry=false "requestId was already used with another amount",
+        cause: "The account has a deduction with this request id and a different amount.",
+        remedy: "Use a new request id.";
+    DeductionUnfunded "billing.deduction.unfunded" Client 402 retry=false "Insufficient balance",
+        cause: "The balance, or the vault, has less than the deduction.",
+        remedy: "Add money, and send the same request again.";
+    DeductionFailed "billing.deduction.failed" Gateway 500 retry=true "Billing deduction failed",
+        cause: "The store failed while the deduction was being written.",
+        remedy: "Send the same request again.";
+    ChainTimeout "billing.chain.timeout" Upstream 504 retry=true "Soroban RPC request timed out",
+        cause: "The chain has not confirmed the deduction in time. It may still do so.",
+        remedy: "Send the same request again, which cannot deduct twice.";
+    ChainError "billing.chain.error" Upstream 502 retry=true "Soroban RPC request failed",
+        cause: "The RPC node failed or the vault refused. Nothing was deducted.",
+        remedy: "Send the same request again; the log has the cause.";
 
     TargetBlocked "upstream.target.blocked" Gateway 502 retry=false "Configured upstream target is not allowed.",
         cause: "The upstream's host or address is outside `upstreams.allow`.",
@@ -358,6 +385,9 @@ catalogue! {
     LifecycleFailed "admin.lifecycle.failed" Gateway 422 retry=false "The gateway carries on unchanged",
         cause: "A reload or an upgrade failed.",
         remedy: "Correct what the message names.";
+    IdempotencyInProgress "idempotency.in_progress" Client 409 retry=true "Request already in progress",
+        cause: "A request with this idempotency key has not been answered yet.",
+        remedy: "Send it again in a moment.";
     IdempotencyConflict "idempotency.conflict" Client 409 retry=false "Idempotency key conflict: payload mismatch",
         cause: "The idempotency key was used for a different request.",
         remedy: "Use a new key for a new request.";

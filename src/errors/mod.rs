@@ -177,6 +177,7 @@ impl From<LedgerError> for Failure {
         match error {
             LedgerError::Exhausted(_) => Reason::BalanceInsufficient.into(),
             LedgerError::Unavailable => Self::briefly(Reason::LedgerUnavailable),
+            LedgerError::Unsettled => Self::briefly(Reason::SettlementBehind),
         }
     }
 }
@@ -187,7 +188,7 @@ impl From<StoreError> for Failure {
             StoreError::UnknownAccount => Reason::AccountUnknown.into(),
             StoreError::UnknownKey => Reason::KeyIdUnknown.into(),
             StoreError::AccountExists => Reason::AccountExists.into(),
-            StoreError::IdempotencyConflict => Reason::IdempotencyConflict.into(),
+
             StoreError::Refused(failure) => failure,
             StoreError::KeyExists(position) => {
                 Self::invalid("body", format_args!("key {} exists already", position + 1))

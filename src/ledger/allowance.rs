@@ -46,13 +46,20 @@ struct State {
 struct Outside {
     in_store: i64,
     with_others: i64,
+    withheld: i64,
 }
 
 /// The answer to [`Allowance::take`]. `refill` asks the caller to queue a checkout.
 pub enum Take {
-    Taken { refill: bool },
-    Short { refill: bool },
+    Taken {
+        refill: bool,
+    },
+    Short {
+        refill: bool,
+    },
     Exhausted,
+    /// The money is there, but too much is unsettled.
+    Withheld,
 }
 
 impl Allowance {
@@ -83,7 +90,10 @@ impl Allowance {
             return Take::Taken { refill: low && more_in_store && state.enqueue(floor) };
         }
         match state.remaining() {
-            Some(remaining) if remaining < claim.amount => Take::Exhausted,
+            Some(remaining) if remaining < claim.amount => {
+                let withheld = state.outside.map_or(0, |outside| outside.withheld);
+                if remaining + withheld < claim.amount { Take::Exhausted } else { Take::Withheld }
+            }
             _ => {
                 state.shortest =
                     Some(state.shortest.map_or(claim.amount, |it| it.min(claim.amount)));
@@ -192,7 +202,11 @@ impl Allowance {
             } else {
                 state.surplus += grant.amount;
             }
-            let outside = Outside { in_store: grant.in_store, with_others: grant.with_others };
+            let outside = Outside {
+                in_store: grant.in_store,
+                with_others: grant.with_others,
+                withheld: grant.withheld,
+            };
             state.outside = (epoch == state.epoch).then_some(outside);
         }
         drop(state);

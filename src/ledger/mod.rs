@@ -29,7 +29,7 @@ pub use charge::{Charge, Metered, Purchase, Tokens};
 use dashmap::DashMap;
 pub use journal::{Durable, SyncPolicy, await_folded, damaged_journals, recover};
 use journal::{Journal, Lane};
-pub use money::Money;
+pub use money::{Money, MoneyError};
 pub use reservation::{Receipt, Reservation, Till, Usage};
 use tokio::sync::oneshot;
 
@@ -50,12 +50,15 @@ pub enum LedgerError {
     Exhausted(usize),
     #[error("the ledger cannot be written")]
     Unavailable,
+    #[error("too much is waiting to be settled")]
+    Unsettled,
 }
 
 pub struct Ledger {
     allowances: DashMap<BudgetId, Arc<Allowance>, foldhash::fast::RandomState>,
     lanes: Arc<[Lane]>,
     requests: SyncSender<Request>,
+    holder: Holder,
     clock: Arc<Clock>,
     store_failing: AtomicBool,
     /// A call used more than it could reserve. Checkouts wait until the store has collected that.
@@ -87,6 +90,7 @@ impl Ledger {
             allowances: DashMap::default(),
             lanes: journal.lanes(),
             requests: sender.clone(),
+            holder,
             clock,
             store_failing: AtomicBool::new(false),
             excess_unfolded: AtomicBool::new(false),
@@ -113,12 +117,9 @@ impl Ledger {
         let mut reservation = Reservation::default();
         for (position, claim) in claims.iter().enumerate() {
             let allowance = self.allowance(&claim.budget);
-            let taken = match self.take(&allowance, claim) {
-                Some(taken) => taken,
-                None => Box::pin(self.take_after_checkout(&allowance, claim)).await?,
-            };
-            if !taken {
-                return Err(LedgerError::Exhausted(position));
+            match self.take(&allowance, claim, position) {
+                Some(taken) => taken?,
+                None => Box::pin(self.take_after_checkout(&allowance, claim, position)).await?,
             }
             reservation.add(allowance, claim.amount);
         }
@@ -145,6 +146,10 @@ impl Ledger {
         flushed.await.unwrap_or(false).then_some(()).ok_or(LedgerError::Unavailable)
     }
 
+    pub fn holder(&self) -> Holder {
+        self.holder
+    }
+
     pub fn is_writable(&self) -> bool {
         !self.store_failing.load(Ordering::Relaxed) && !self.lanes.iter().any(Lane::is_broken)
     }
@@ -162,11 +167,17 @@ impl Ledger {
     }
 
     /// Whether the claim was taken, or `None` when only the store can tell.
-    fn take(&self, allowance: &Arc<Allowance>, claim: &Claim) -> Option<bool> {
+    fn take(
+        &self,
+        allowance: &Arc<Allowance>,
+        claim: &Claim,
+        position: usize,
+    ) -> Option<Result<(), LedgerError>> {
         let (taken, refill) = match allowance.take(claim) {
-            Take::Taken { refill } => (Some(true), refill),
+            Take::Taken { refill } => (Some(Ok(())), refill),
             Take::Short { refill } => (None, refill),
-            Take::Exhausted => (Some(false), false),
+            Take::Exhausted => (Some(Err(LedgerError::Exhausted(position))), false),
+            Take::Withheld => (Some(Err(LedgerError::Unsettled)), false),
         };
         if refill && self.requests.try_send(Request::Refill(allowance.clone())).is_err() {
             allowance.not_queued();
@@ -178,14 +189,15 @@ impl Ledger {
         &self,
         allowance: &Arc<Allowance>,
         claim: &Claim,
-    ) -> Result<bool, LedgerError> {
+        position: usize,
+    ) -> Result<(), LedgerError> {
         let _awaited = allowance.await_amount(claim.amount);
         let attempts = async {
             while self.is_writable() {
                 let mut changed = pin!(allowance.changed.notified());
                 changed.as_mut().enable();
-                if let Some(taken) = self.take(allowance, claim) {
-                    return Ok(taken);
+                if let Some(taken) = self.take(allowance, claim, position) {
+                    return taken;
                 }
                 changed.await;
                 if allowance.lacks_what_others_hold(claim.amount) {
@@ -197,7 +209,9 @@ impl Ledger {
         match tokio::time::timeout(CHECKOUT_WAIT_MAX, attempts).await {
             Ok(result) => result,
             // The other process's own calls have reserved the rest.
-            Err(_) if allowance.lacks_what_others_hold(claim.amount) => Ok(false),
+            Err(_) if allowance.lacks_what_others_hold(claim.amount) => {
+                Err(LedgerError::Exhausted(position))
+            }
             Err(_) => Err(LedgerError::Unavailable),
         }
     }

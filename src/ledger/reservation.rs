@@ -46,6 +46,18 @@ impl Reservation {
     pub fn remaining(&self, position: usize) -> Option<i64> {
         self.holds.get(position)?.allowance.remaining()
     }
+
+    /// Settles past the journal: `write` puts the charge in the store, and says whether it did.
+    pub fn settle_by<E>(
+        mut self,
+        purchase: Purchase<'_>,
+        write: impl FnOnce(&[Charge<'_>]) -> Result<bool, E>,
+    ) -> Result<bool, E> {
+        let draws = self.holds.iter_mut().map(|hold| hold.draw(hold.reserved)).collect();
+        let written = write(&[Charge { purchase, draws }])?;
+        self.holds.iter_mut().filter(|_| written).for_each(|hold| hold.spent = hold.reserved);
+        Ok(written)
+    }
 }
 
 /// How much of each unit something used.

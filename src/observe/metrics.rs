@@ -9,9 +9,11 @@ use prometheus::{
     Registry, TextEncoder,
 };
 
+use crate::clock::Timestamp;
 use crate::errors::Reason;
 use crate::gateway::Gateway;
 use crate::ledger::Money;
+use crate::store::VaultTotals;
 
 const STATUS_CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
 const DURATION_BUCKETS: [f64; 14] =
@@ -114,6 +116,22 @@ impl ApiMetrics {
             self.charged.inc_by(charge.units().unsigned_abs());
         }
     }
+}
+
+/// Only a gateway with a chain has these series.
+pub fn note_vaults(totals: &VaultTotals, now: Timestamp) {
+    static UNSETTLED: Lazy<IntGauge> = Lazy::new(|| {
+        gauge("tollgate_vault_unsettled_units", "Charged and not yet deducted, in units of 10^-7.")
+    });
+    static SHORTFALL: Lazy<IntGauge> = Lazy::new(|| {
+        gauge("tollgate_vault_shortfall_units", "Unsettled money that vaults cannot cover.")
+    });
+    static AGE: Lazy<IntGauge> = Lazy::new(|| {
+        gauge("tollgate_vault_unsettled_age_seconds", "How long the oldest of it has waited.")
+    });
+    UNSETTLED.set(totals.unsettled.units());
+    SHORTFALL.set(totals.shortfall.units());
+    AGE.set(totals.unsettled_since.map_or(0, |since| since.until(now).as_secs() as i64));
 }
 
 /// The text that `/metrics` serves.

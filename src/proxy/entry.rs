@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{HeaderMap, Method, Version};
+use http::{HeaderMap, Version};
 use pingora_proxy::Session;
 
 use super::attempts::Attempts;
@@ -16,12 +16,10 @@ use super::{Proxy, client, legacy};
 use crate::admission::{self, Cost};
 use crate::auth::{self, Caller, Door};
 use crate::catalog::{Api, Catalog, Readings, Route};
-use crate::errors::{Dialect, Failure, Reason, Reply};
+use crate::errors::{Failure, Reason, Reply};
 use crate::gateway::Gateway;
-use crate::ledger::Till;
 use crate::request_id::RequestId;
-use crate::threescale::{self, Operation};
-use crate::{statement, test_hooks};
+use crate::test_hooks;
 
 pub enum Entry {
     Forward,
@@ -30,11 +28,11 @@ pub enum Entry {
 }
 
 /// A request that is being looked at.
-struct Visit<'a> {
-    gateway: &'a Arc<Gateway>,
-    catalog: &'a Catalog,
-    session: &'a mut Session,
-    call: &'a mut Call,
+pub struct Visit<'a> {
+    pub gateway: &'a Arc<Gateway>,
+    pub catalog: &'a Catalog,
+    pub session: &'a mut Session,
+    pub call: &'a mut Call,
     /// The whole body, once something has needed it.
     body: Option<Bytes>,
 }
@@ -60,6 +58,8 @@ pub async fn enter(
         Route::ThreeScale(operation) => {
             Box::pin(visit.serve_3scale(operation, gateway.ledger.till(proxy.worker))).await
         }
+        Route::Deduct => Box::pin(visit.deduct()).await,
+        Route::Deduction { id_at } => Box::pin(visit.read_deduction(id_at)).await,
         Route::Statement => Box::pin(visit.read_statement()).await,
         // The contract looks for a credential before it looks the API up.
         Route::UnknownApi => {
@@ -143,38 +143,8 @@ impl Visit<'_> {
         bought.map_err(legacy::reword)
     }
 
-    async fn serve_3scale(
-        &mut self,
-        operation: Operation,
-        till: Till<'_>,
-    ) -> Result<Entry, Failure> {
-        self.call.dialect = Dialect::ThreeScale;
-        let body = self.whole_body(threescale::BODY_BYTES_MAX).await?;
-        let request = threescale::Request::new(
-            self.gateway,
-            self.catalog,
-            till,
-            self.call.id.as_str(),
-            operation,
-        );
-        let (reply, outcome) =
-            request.serve(self.session.req_header(), body, self.call.client).await;
-        (self.call.api, self.call.caller, self.call.failure) =
-            (outcome.api, outcome.caller, outcome.failure);
-        self.call.paid(outcome.receipt);
-        Ok(Entry::Answer(reply.into()))
-    }
-
-    async fn read_statement(&mut self) -> Result<Entry, Failure> {
-        let caller = self.authenticate(&self.catalog.statement_door).await?;
-        if self.session.req_header().method != Method::GET {
-            return Err(Failure::method_not_allowed(&[Method::GET]));
-        }
-        Ok(Entry::Answer(Reply::json(200, &statement::read(self.gateway, caller).await?).into()))
-    }
-
     /// Proves who is calling, and that they may be served at all.
-    async fn authenticate(&mut self, door: &Door) -> Result<Caller, Failure> {
+    pub async fn authenticate(&mut self, door: &Door) -> Result<Caller, Failure> {
         let (gateway, client, limit) =
             (self.gateway, self.call.client, self.catalog.clients.auth_failures_per_minute);
         let throttled = |failure| gateway.flood.judge(client, limit, failure);
@@ -194,7 +164,7 @@ impl Visit<'_> {
     }
 
     /// `bytes_max` applies unless the API has its own limit.
-    async fn whole_body(&mut self, bytes_max: u64) -> Result<Bytes, Failure> {
+    pub async fn whole_body(&mut self, bytes_max: u64) -> Result<Bytes, Failure> {
         if let Some(body) = &self.body {
             return Ok(body.clone());
         }
@@ -219,7 +189,7 @@ impl Visit<'_> {
         Ok(self.body.insert(Box::pin(body::read_whole(self.session, bounds)).await?).clone())
     }
 
-    fn headers(&self) -> &HeaderMap {
+    pub fn headers(&self) -> &HeaderMap {
         &self.session.req_header().headers
     }
 }

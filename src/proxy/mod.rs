@@ -20,6 +20,7 @@ mod forward;
 mod headers;
 mod legacy;
 mod mapping;
+mod own_routes;
 mod record;
 mod reply;
 mod tokens;

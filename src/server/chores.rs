@@ -6,12 +6,14 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use crate::gateway::Gateway;
+use crate::soroban::Settler;
 use crate::store::StoreError;
 use crate::webhook;
 
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(100);
 const GUESTS_INTERVAL: Duration = Duration::from_secs(30);
 const WEBHOOK_INTERVAL: Duration = Duration::from_millis(250);
+const SETTLE_INTERVAL: Duration = Duration::from_millis(200);
 const RETENTION_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Picks up keys, revocations and credits that another process made.
@@ -56,6 +58,31 @@ pub async fn send_webhooks(gateway: Arc<Gateway>) {
         if more != Some(true) {
             sleep(WEBHOOK_INTERVAL).await;
         }
+    }
+}
+
+/// Does nothing while no chain is configured.
+pub async fn settle_vaults(gateway: Arc<Gateway>) {
+    let (mut settler, mut last_complaint) = (Settler::default(), String::new());
+    loop {
+        let (mut pause, chain) = (SETTLE_INTERVAL, gateway.catalog.load().chain.clone());
+        if let Some(chain) = chain {
+            let gateway = gateway.clone();
+            let stepped =
+                tokio::task::spawn_blocking(move || (settler.step(&gateway, &chain), settler))
+                    .await;
+            let outcome;
+            (outcome, settler) = stepped.unwrap_or_else(|_| (Ok(false), Settler::default()));
+            match outcome.map_err(|error| error.to_string()) {
+                Ok(true) => pause = Duration::ZERO,
+                Err(error) if error != last_complaint => {
+                    tracing::warn!(error, "settlement is held up");
+                    last_complaint = error;
+                }
+                _ => {}
+            }
+        }
+        sleep(pause).await;
     }
 }
 

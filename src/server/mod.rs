@@ -64,7 +64,10 @@ pub fn block_on(life: impl Future<Output = Result<()>>) -> Result<()> {
         .enable_all()
         .max_blocking_threads(16)
         .build()?;
-    runtime.block_on(life)
+    let outcome = runtime.block_on(life);
+    // A chore may be waiting on the network, and all that it does can be done again.
+    runtime.shutdown_background();
+    outcome
 }
 
 impl Server {
@@ -95,6 +98,7 @@ impl Server {
         tokio::spawn(chores::follow_store(gateway.clone()));
         tokio::spawn(chores::forget_idle_guests(gateway.clone()));
         tokio::spawn(chores::send_webhooks(gateway.clone()));
+        tokio::spawn(chores::settle_vaults(gateway.clone()));
         tokio::spawn(chores::retire_old_entries(gateway.clone(), fixed.retention));
 
         let (address, admin_address) =
@@ -228,6 +232,7 @@ fn open_gateway(
         clock,
         flood: Default::default(),
         guests: Default::default(),
+        deductions: Default::default(),
         buffered_bytes: Default::default(),
         buffered_for_strangers: Default::default(),
         off_thread_slots: Arc::new(tokio::sync::Semaphore::new(OFF_THREAD_JOBS_MAX)),

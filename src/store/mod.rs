@@ -1,12 +1,14 @@
 //! What Tollgate keeps for good, behind one interface. Its methods block: no call waits on them.
 
 mod model;
+mod settlement;
 mod sqlite;
 
 use std::ops::Range;
 use std::path::Path;
 
 pub use model::*;
+pub use settlement::*;
 pub use sqlite::SqliteStore;
 
 use crate::auth::{AccountRecord, KeyRecord};
@@ -29,8 +31,7 @@ pub enum StoreError {
     /// An edit turned the change down.
     #[error(transparent)]
     Refused(#[from] Failure),
-    #[error("the idempotency key was used for a different request")]
-    IdempotencyConflict,
+
     #[error("the account's credits would pass the largest amount")]
     Overflow,
     #[error("the store has format {found}, from a newer Tollgate; this one reads up to {known}")]
@@ -56,9 +57,9 @@ pub type Result<T> = std::result::Result<T, StoreError>;
 /// Changes a record inside the transaction that read it.
 pub type Edit<'a, T> = &'a dyn Fn(&mut T) -> std::result::Result<(), Failure>;
 
-pub trait Store: Registry + Books + Reports + Notices + Send + Sync {}
+pub trait Store: Registry + Books + Reports + Notices + Deductions + Vaults + Send + Sync {}
 
-impl<T: Registry + Books + Reports + Notices + Send + Sync> Store for T {}
+impl<T: Registry + Books + Reports + Notices + Deductions + Vaults + Send + Sync> Store for T {}
 
 /// Accounts and keys. Every write is on disk when it returns.
 pub trait Registry {

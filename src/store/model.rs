@@ -143,6 +143,8 @@ pub struct Grant {
     /// What is left that no one holds. Negative when usage has passed a quota.
     pub in_store: i64,
     pub with_others: i64,
+    /// What the balance has besides, which must wait for settlement.
+    pub withheld: i64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -150,6 +152,20 @@ pub struct Grant {
 pub enum EntryKind {
     Credit,
     Charge,
+    /// Of a deduction that the chain did not take.
+    Refund,
+    /// A deposit to the account's vault, or a withdrawal from it.
+    Vault,
+}
+
+impl EntryKind {
+    /// As the store has it.
+    pub const NAMES: [(Self, Option<&str>); 4] = [
+        (Self::Charge, None),
+        (Self::Credit, Some("credit")),
+        (Self::Refund, Some("refund")),
+        (Self::Vault, Some("vault")),
+    ];
 }
 
 #[derive(Clone, Debug, Serialize)]

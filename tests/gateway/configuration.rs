@@ -84,6 +84,13 @@ fn the_commented_example_is_valid_with_every_setting_switched_on() {
         .map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line));
     for text in [switched_on.collect::<Vec<_>>().join("\n"), example.clone()] {
         site.write("tollgate.toml", text);
+        site.write(
+            "tollgate.env",
+            format!(
+                "STELLAR_SECRET_KEY='{}'",
+                stellar_strkey::ed25519::PrivateKey([7; 32]).as_unredacted()
+            ),
+        );
         let variables =
             ["TOLLGATE_ADMIN_TOKEN", "PROVIDER_KEY", "TOLLGATE_JWT_SECRET", "WEBHOOK_SECRET"]
                 .map(|name| (name, "a value of a good many characters"));

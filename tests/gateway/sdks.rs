@@ -6,8 +6,10 @@ use crate::support::*;
 fn openai_and_anthropic_calls_are_billed_to_the_unit() {
     let provider = Origin::provider();
     let (gateway, key) = Gateway::selling(&llm(&provider.url(), ""));
-    run(python("llm_sdks.py").arg(format!("http://{}/v1/call/llm", gateway.address)).arg(&key))
-        .success();
+    run(python("clients/llm_sdks.py")
+        .arg(format!("http://{}/v1/call/llm", gateway.address))
+        .arg(&key))
+    .success();
 
     // 20 × 10 + 10 × 1 + 7 × 100; then 10 × 10 + 2 × 1 + 5 × 100; 8 × 10; and 9 × 10 + 4 × 1 + 3 × 20 + 6 × 100.
     let (chat, responses, embedding, messages) =
@@ -36,7 +38,7 @@ fn the_openai_sdk_raises_its_own_exceptions_and_retries_none_of_them() {
         gateway.key_with(json!({ "scopes": { "models": ["small"] } })),
         gateway.customer("penniless", "0"),
     ];
-    run(python("openai_errors.py")
+    run(python("clients/openai_errors.py")
         .arg(format!("http://{}/v1/call/llm/v1", gateway.address))
         .args(keys))
     .success();

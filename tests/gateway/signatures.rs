@@ -40,7 +40,7 @@ fn a_signature_covers_the_bytes_as_sent_or_their_canonical_json() {
         r#"{ "z": [1.5, {"b": null, "a": 1e-07}], "é": "😀\u007f \/ \"\n", "a": {} }"#,
         unix_now().to_string(),
     );
-    let signature = run(python("sign.py")
+    let signature = run(python("clients/sign.py")
         .args([&signer.key, &signer.secret, &now, "canonical", body])
         .env("PYTHONUTF8", "1"))
     .success();

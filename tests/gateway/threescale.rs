@@ -42,7 +42,7 @@ fn the_real_client_authorizes_counts_and_reports() {
     let key = gateway.key_with(
         json!({ "app_id": "legacy-app", "plan": "gold", "limits": { "lifetime_requests": 4 } }),
     );
-    run(python("threescale_client.py").args([&format!("http://{}", gateway.address), &key]))
+    run(python("clients/threescale_client.py").args([&format!("http://{}", gateway.address), &key]))
         .success();
     assert_eq!(gateway.balance(), "0.95");
     gateway.verify();

@@ -18,11 +18,14 @@ struct Envelope<'a> {
 pub fn render(failure: &Failure, (status, code): Spelling, request_id: &str) -> Reply {
     let envelope =
         Envelope { code, message: failure.message(), request_id, details: failure.details() };
-    Reply::new(
-        status,
-        "application/json; charset=utf-8",
-        serde_json::to_vec(&envelope).unwrap_or_default(),
-    )
+    let body = match failure.reason {
+        // The contract gives these two a shape of their own.
+        Reason::IdempotencyConflict | Reason::IdempotencyInProgress => serde_json::to_vec(
+            &serde_json::json!({ "error": "Conflict", "message": failure.message(), "code": code }),
+        ),
+        _ => serde_json::to_vec(&envelope),
+    };
+    Reply::new(status, "application/json; charset=utf-8", body.unwrap_or_default())
 }
 
 #[rustfmt::skip]
@@ -30,10 +33,10 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
     use Reason::*;
     let code = match reason {
         MethodNotAllowed | RequestMalformed | PathInvalid | JsonInvalid | CallerLeft | ModelMissing
-            | ModelUnknown | TokensOverRate => "BAD_REQUEST",
+            | ModelUnknown | TokensOverRate | BillingFieldInvalid => "BAD_REQUEST",
         ValidationFailed => "VALIDATION_ERROR",
         KeyMissing | AuthHeaderMalformed | KeyUnknown | KeyInvalid | KeyWrongApi | KeyExpired
-            | bad_signature!() | AdminUnauthorized => "UNAUTHORIZED",
+            | bad_signature!() | AdminUnauthorized | BillingUnauthenticated => "UNAUTHORIZED",
         TokenMissing => "MISSING_TOKEN",
         TokenHeaderMalformed => "INVALID_AUTH_HEADER",
         TokenInvalid => "INVALID_TOKEN",
@@ -44,7 +47,13 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         KeyRevoked | denied!() | over_quota_for_good!() => "FORBIDDEN",
         RouteNotFound | ApiUnknown | AccountUnknown | KeyIdUnknown => "NOT_FOUND",
         RequestTimeout | ProviderTimeout => "REQUEST_TIMEOUT",
-        AccountExists => "CONFLICT",
+        AccountExists | RequestIdReused => "CONFLICT",
+        IdempotencyInProgress => "IDEMPOTENCY_IN_PROGRESS",
+        BillingRequestUnknown => "BILLING_REQUEST_NOT_FOUND",
+        DeductionUnfunded => "INSUFFICIENT_BALANCE",
+        DeductionFailed => "BILLING_DEDUCTION_FAILED",
+        ChainTimeout => "SOROBAN_RPC_TIMEOUT",
+        ChainError => "SOROBAN_RPC_ERROR",
         IdempotencyConflict => "IDEMPOTENCY_CONFLICT",
         BodyTooLarge => "REQUEST_BODY_TOO_LARGE",
         EncodingUnsupported => "UNSUPPORTED_MEDIA_TYPE",

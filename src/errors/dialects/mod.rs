@@ -37,6 +37,15 @@ macro_rules! only_callora {
             | KeyIdUnknown
             | LifecycleFailed
             | IdempotencyConflict
+            | IdempotencyInProgress
+            | BillingUnauthenticated
+            | BillingFieldInvalid
+            | BillingRequestUnknown
+            | RequestIdReused
+            | DeductionUnfunded
+            | DeductionFailed
+            | ChainTimeout
+            | ChainError
     };
 }
 
@@ -96,7 +105,7 @@ macro_rules! upstream_said_no {
 
 macro_rules! short_of_room {
     () => {
-        UpstreamSaturated | BufferFull | TokenKeysUnavailable
+        UpstreamSaturated | BufferFull | TokenKeysUnavailable | SettlementBehind
     };
 }
 

@@ -67,6 +67,8 @@ CREATE TABLE budgets (
     name     TEXT PRIMARY KEY,
     credited INTEGER NOT NULL DEFAULT 0,
     spent    INTEGER NOT NULL DEFAULT 0,
+    -- For an account with a vault: how far `spent` may go before more has been settled.
+    ceiling  INTEGER,
     ends_at  INTEGER
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX budgets_by_end ON budgets (ends_at) WHERE ends_at IS NOT NULL;
@@ -97,6 +99,8 @@ CREATE TABLE entries (
     at         INTEGER NOT NULL,
     account    INTEGER NOT NULL,
     amount     INTEGER NOT NULL,
+    -- NULL for a charge, which nearly every entry is.
+    kind       TEXT,
     key        INTEGER,
     api        TEXT,
     endpoint   TEXT,
@@ -124,8 +128,59 @@ CREATE TABLE idempotency (
     account     INTEGER NOT NULL,
     key         TEXT NOT NULL,
     fingerprint TEXT NOT NULL,
-    entry       INTEGER NOT NULL,
+    outcome     INTEGER NOT NULL,
     expires_at  INTEGER NOT NULL,
     PRIMARY KEY (account, key)
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX idempotency_by_expiry ON idempotency (expires_at);
+
+CREATE TABLE deductions (
+    account          INTEGER NOT NULL,
+    request_id       TEXT NOT NULL,
+    amount           INTEGER NOT NULL,
+    entry            INTEGER NOT NULL,
+    at               INTEGER NOT NULL,
+    idempotency_key  TEXT,
+    state            INTEGER NOT NULL,
+    transaction_hash TEXT,
+    PRIMARY KEY (account, request_id)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX deductions_by_time ON deductions (at);
+
+CREATE TABLE vaults (
+    account         INTEGER NOT NULL PRIMARY KEY REFERENCES accounts,
+    contract        TEXT NOT NULL UNIQUE,
+    -- The part of the account's spending that has been deducted on the chain, or refunded.
+    settled         INTEGER NOT NULL DEFAULT 0,
+    observed        INTEGER NOT NULL DEFAULT 0,
+    observed_at     INTEGER,
+    due_at          INTEGER NOT NULL DEFAULT 0,
+    gathered_at     INTEGER NOT NULL DEFAULT 0,
+    unsettled_since INTEGER
+) STRICT;
+CREATE INDEX vaults_by_due ON vaults (due_at);
+
+-- The outbox. An item is one deduction if it has a `request_id`, and otherwise a sum of calls.
+CREATE TABLE settlements (
+    id         TEXT PRIMARY KEY,
+    account    INTEGER NOT NULL,
+    amount     INTEGER NOT NULL,
+    request_id TEXT,
+    at         INTEGER NOT NULL,
+    attempts   INTEGER NOT NULL DEFAULT 0,
+    submission TEXT
+) STRICT, WITHOUT ROWID;
+CREATE INDEX settlements_by_account ON settlements (account);
+
+-- The one transaction in flight, if any.
+CREATE TABLE submissions (
+    hash       TEXT PRIMARY KEY,
+    envelope   TEXT NOT NULL,
+    expires_at INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE leases (
+    name    TEXT PRIMARY KEY,
+    holder  INTEGER NOT NULL,
+    ends_at INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;

@@ -1,38 +1,29 @@
 //! Credits, holders and their allowances.
 
 use std::ops::Range;
-use std::time::Duration;
 
 use rusqlite::Connection;
 
-use super::{Commit, SqliteStore, Statements, fold, next_revision, reports, retention};
+use super::idempotency::Once;
+use super::{Commit, SqliteStore, Statements, fold, next_revision, reports, retention, vaults};
 use crate::clock::Timestamp;
-use crate::ledger::{BudgetId, Charge};
-use crate::store::{Ask, Books, Credit, Credited, Grant, Holder, Result, StoreError};
-
-const IDEMPOTENCY_KEPT: Duration = Duration::from_hours(24);
+use crate::errors::Failure;
+use crate::ids::AccountId;
+use crate::ledger::{BudgetId, Charge, Money};
+use crate::store::{Ask, Books, Credit, Credited, EntryKind, Grant, Holder, Result, StoreError};
 
 impl Books for SqliteStore {
     fn credit(&self, credit: &Credit, now: Timestamp) -> Result<Credited> {
-        let (account, key) = (credit.account.0, credit.idempotency_key.as_deref());
-        let fingerprint = format!("credit {}", credit.amount);
+        let fingerprint = credit.amount.to_string();
+        let once =
+            Once::new(credit.account, "credit", credit.idempotency_key.as_deref(), &fingerprint);
         self.write(Commit::Synced, |db| {
-            let earlier: Option<(String, i64)> = db.first(
-                "SELECT fingerprint, entry FROM idempotency WHERE account = ? AND key = ? AND expires_at > ?",
-                (account, key, now.0),
-                |row| row.try_into(),
-            )?;
-            let id = match &earlier {
-                Some((earlier, id)) if *earlier == fingerprint => *id,
-                Some(_) => return Err(StoreError::IdempotencyConflict),
-                None => add_credit(db, credit, now)?,
+            let earlier = once.recall(db, now)?;
+            let id = match earlier {
+                Some(id) => id,
+                None => add_credit(db, credit, now)
+                    .and_then(|id| once.remember(db, id, now).map(|()| id))?,
             };
-            if key.is_some() && earlier.is_none() {
-                db.run(
-                    "INSERT OR REPLACE INTO idempotency VALUES (?, ?, ?, ?, ?)",
-                    (account, key, &fingerprint, id, now.after(IDEMPOTENCY_KEPT).0),
-                )?;
-            }
             Ok(Credited { entry: reports::entry(db, id)?, replayed: earlier.is_some() })
         })
     }
@@ -49,6 +40,7 @@ impl Books for SqliteStore {
     fn release(&self, holder: Holder) -> Result<()> {
         self.write(Commit::Synced, |db| {
             db.run("DELETE FROM allowances WHERE holder = ?", [holder.0])?;
+            db.run("DELETE FROM leases WHERE holder = ?", [holder.0])?;
             db.run("DELETE FROM holders WHERE id = ?", [holder.0]).map(drop)
         })
     }
@@ -103,29 +95,56 @@ impl Books for SqliteStore {
 
 /// Returns the new entry's id.
 pub fn add_credit(db: &Connection, credit: &Credit, now: Timestamp) -> Result<i64> {
-    let (account, units) = (credit.account.0, credit.amount.units());
-    let budget = BudgetId::balance(credit.account).to_string();
+    if vaults::has_vault(db, credit.account)? {
+        return Err(Failure::invalid(
+            "body.amount",
+            "this account's money is in its vault; deposit it there",
+        )
+        .into());
+    }
+    add_entry(db, credit.account, EntryKind::Credit, credit.amount, &credit.request_id, now)
+}
+
+/// Any entry but a charge. Returns its id.
+pub fn add_entry(
+    db: &Connection,
+    account: AccountId,
+    kind: EntryKind,
+    amount: Money,
+    request_id: &str,
+    now: Timestamp,
+) -> Result<i64> {
+    let budget = BudgetId::balance(account).to_string();
     let credited = db.number("SELECT credited FROM budgets WHERE name = ?", [&budget])?;
-    let credited = credited.checked_add(units).ok_or(StoreError::Overflow)?;
+    let credited = credited.checked_add(amount.units()).ok_or(StoreError::Overflow)?;
     db.run("UPDATE budgets SET credited = ? WHERE name = ?", (credited, &budget))?;
-    // Other processes learn of the credit as a change to the account.
-    db.run("UPDATE accounts SET revision = ? WHERE id = ?", (next_revision(db)?, account))?;
+    announce(db, account)?;
+    let kind =
+        EntryKind::NAMES.into_iter().find_map(|(named, name)| name.filter(|_| named == kind));
     db.number(
-        "INSERT INTO entries (at, account, amount, request_id) VALUES (?, ?, ?, ?) RETURNING id",
-        (now.0, account, units, &credit.request_id),
+        "INSERT INTO entries (at, account, amount, kind, request_id) VALUES (?, ?, ?, ?, ?) RETURNING id",
+        (now.0, account.0, amount.units(), kind, request_id),
     )
+}
+
+/// Every process learns that the account may have more to spend, as a change to the account.
+pub fn announce(db: &Connection, account: AccountId) -> Result<()> {
+    db.run("UPDATE accounts SET revision = ? WHERE id = ?", (next_revision(db)?, account.0))
+        .map(drop)
 }
 
 fn exchange(db: &Connection, holder: Holder, ask: &Ask) -> Result<Grant> {
     let name = ask.budget.to_string();
-    let sql = "SELECT credited, spent FROM budgets WHERE name = ?";
-    let (credited, spent): (i64, i64) =
+    let sql = "SELECT credited, spent, ceiling FROM budgets WHERE name = ?";
+    let (credited, spent, ceiling): (i64, i64, Option<i64>) =
         db.first(sql, [&name], |row| row.try_into())?.unwrap_or_default();
+    let withheld = ceiling.map_or(0, |ceiling| (credited - ceiling).max(0));
     let sql = "SELECT sum(amount) FROM allowances WHERE budget = ? AND (holder = ?) = ?";
     let kept = db.number(sql, (&name, holder.0, true))? - ask.give_back;
     let with_others = db.number(sql, (&name, holder.0, false))?;
 
-    let free = (ask.limit.unwrap_or(credited) - spent).saturating_sub(kept + with_others);
+    let free =
+        (ask.limit.unwrap_or(credited - withheld) - spent).saturating_sub(kept + with_others);
     let amount = ask.share_of(free);
     if kept + amount > 0 {
         db.run(
@@ -142,7 +161,7 @@ fn exchange(db: &Connection, holder: Holder, ask: &Ask) -> Result<Grant> {
             (&name, holder.0),
         )?;
     }
-    Ok(Grant { amount, in_store: free - amount, with_others })
+    Ok(Grant { amount, in_store: free - amount, with_others, withheld })
 }
 
 fn folded(db: &Connection, journal: &str) -> Result<Option<u64>> {

@@ -1,11 +1,14 @@
 //! The embedded store: one SQLite file in WAL mode, which several processes may share.
 
 mod books;
+mod deductions;
 mod fold;
+mod idempotency;
 mod notices;
 mod registry;
 mod reports;
 mod retention;
+mod vaults;
 
 use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use rusqlite::{Connection, Row};
 
-use super::{Commit, Json, SqliteStore, Statements, books, next_revision};
+use super::{Commit, Json, SqliteStore, Statements, books, next_revision, vaults};
 use crate::auth::{AccountRecord, KeyRecord};
 use crate::clock::Timestamp;
 use crate::ids::{AccountId, KeyId};
@@ -28,7 +28,8 @@ impl Registry for SqliteStore {
         now: Timestamp,
     ) -> Result<AccountRow> {
         self.write(Commit::Synced, |db| {
-            add_account(db, name, record, now)?.ok_or(StoreError::AccountExists)?;
+            let id = add_account(db, name, record, now)?.ok_or(StoreError::AccountExists)?;
+            record.vault.as_ref().map(|contract| vaults::attach(db, id, contract)).transpose()?;
             account(db, name)
         })
     }

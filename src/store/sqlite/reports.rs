@@ -13,7 +13,8 @@ use crate::store::{
     Audit, Entry, EntryKind, Page, Reports, Result, StoreError, UsageFilter, UsageRow,
 };
 
-const ENTRIES: &str = "SELECT id, at, amount, key, api, endpoint, request_id, metered FROM entries";
+const ENTRIES: &str =
+    "SELECT id, at, amount, key, api, endpoint, request_id, metered, kind FROM entries";
 
 impl Reports for SqliteStore {
     fn entries(&self, account: AccountId, page: Page) -> Result<Vec<Entry>> {
@@ -48,19 +49,20 @@ impl Reports for SqliteStore {
             let mut accounts = db.prepare(
                 "SELECT a.name, coalesce(b.credited - b.spent, 0), coalesce(e.count, 0),
                     coalesce(e.sum, 0) - (SELECT coalesce(sum(retired), 0) FROM usage WHERE account = a.id),
-                    (SELECT coalesce(sum(amount), 0) FROM allowances WHERE budget = a.balance)
+                    (SELECT coalesce(sum(amount), 0) FROM allowances WHERE budget = a.balance), b.ceiling
                  FROM accounts a LEFT JOIN budgets b ON b.name = a.balance
                  LEFT JOIN (SELECT account, count(*) AS count, sum(amount) AS sum FROM entries GROUP BY account) e
                     ON e.account = a.id",
             )?;
             for row in accounts.query_map([], |row| row.try_into())? {
-                let (name, balance, entries, sum, held): (String, i64, i64, i64, i64) = row?;
+                let (name, balance, entries, sum, held, ceiling): (String, i64, i64, i64, i64, Option<i64>) = row?;
                 let [balance, sum, held] = [balance, sum, held].map(Money::from_units);
                 audit.accounts += 1;
                 audit.entries += entries.unsigned_abs();
                 if balance != sum {
                     audit.faults.push(format!("{name}: the balance is {balance} but its entries sum to {sum}"));
-                } else if balance < held {
+                } else if balance < held && ceiling.is_none() {
+// Only a vault, which has a ceiling, can be emptied behind our back.
                     audit.faults.push(format!("{name}: the balance is {balance} with {held} checked out"));
                 }
             }
@@ -90,14 +92,15 @@ pub fn entry(db: &Connection, id: i64) -> Result<Entry> {
 }
 
 fn entry_row(row: &Row<'_>) -> rusqlite::Result<Entry> {
-    let api: Option<String> = row.get(4)?;
+    let stored: Option<String> = row.get(8)?;
+    let kind = EntryKind::NAMES.into_iter().find(|(_, name)| *name == stored.as_deref());
     Ok(Entry {
         id: row.get(0)?,
         at: Timestamp(row.get(1)?),
-        kind: if api.is_some() { EntryKind::Charge } else { EntryKind::Credit },
+        kind: kind.map_or(EntryKind::Charge, |(kind, _)| kind),
         amount: Money::from_units(row.get(2)?),
         key: row.get::<_, Option<i64>>(3)?.map(KeyId),
-        api,
+        api: row.get(4)?,
         endpoint: row.get(5)?,
         request_id: row.get(6)?,
         metered: row.get::<_, Option<Json<_>>>(7)?.map(|json| json.0).unwrap_or_default(),

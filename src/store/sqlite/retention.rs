@@ -6,12 +6,14 @@ use rusqlite::Connection;
 
 use super::Statements;
 use crate::clock::Timestamp;
-use crate::store::Result;
+use crate::store::{DeductionState, Result};
 
 /// Small enough that a checkout waiting behind a batch is not noticed.
 const BATCH_ROWS: i64 = 2000;
 /// A call reserved in one window can settle long after that window has ended.
 const ENDED_BUDGET_KEPT: Duration = Duration::from_hours(48);
+/// However short the retention, a deduction outlives its idempotency key.
+const DEDUCTION_KEPT_MIN: Duration = Duration::from_hours(48);
 
 pub fn retire(db: &Connection, cutoff: Timestamp, now: Timestamp) -> Result<bool> {
     let charges = retire_charges(db, cutoff)?;
@@ -19,11 +21,20 @@ pub fn retire(db: &Connection, cutoff: Timestamp, now: Timestamp) -> Result<bool
         "DELETE FROM budgets WHERE name IN (SELECT name FROM budgets WHERE ends_at < ? LIMIT ?)",
         (now.before(ENDED_BUDGET_KEPT).0, BATCH_ROWS),
     )?;
+    let deductions = db.run(
+        "DELETE FROM deductions WHERE (account, request_id) IN
+         (SELECT account, request_id FROM deductions WHERE at < ? AND state != ? LIMIT ?)",
+        (cutoff.min(now.before(DEDUCTION_KEPT_MIN)).0, DeductionState::Pending as i64, BATCH_ROWS),
+    )?;
     let expire = |table: &str, key: &str| {
         let expired = format!("SELECT {key} FROM {table} WHERE expires_at < ? LIMIT ?");
         db.run(&format!("DELETE FROM {table} WHERE ({key}) IN ({expired})"), (now.0, BATCH_ROWS))
     };
-    Ok(charges + budgets + expire("idempotency", "account, key")? + expire("nonces", "key, nonce")?
+    Ok(charges
+        + budgets
+        + deductions
+        + expire("idempotency", "account, key")?
+        + expire("nonces", "key, nonce")?
         > 0)
 }
 
@@ -35,7 +46,7 @@ fn retire_charges(db: &Connection, cutoff: Timestamp) -> Result<usize> {
     let oldest: Vec<(i64, i64)> = db.all(sql, (after, BATCH_ROWS), |row| row.try_into())?;
     let is_old = |(_, at): &&(i64, i64)| *at < cutoff.0;
     let Some((last, _)) = oldest.iter().rfind(is_old) else { return Ok(0) };
-    let old_charges = "entries WHERE id > ? AND id <= ? AND at < ? AND api IS NOT NULL";
+    let old_charges = "entries WHERE id > ? AND id <= ? AND at < ? AND kind IS NULL";
     let roll_up = format!(
         "UPDATE usage SET retired = retired - old.amount
          FROM (SELECT account, at - at % 86400000 AS day, api, sum(amount) AS amount

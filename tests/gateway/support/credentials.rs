@@ -48,6 +48,19 @@ pub fn token(header: Value, changes: Value, sign: impl Fn(&[u8]) -> Vec<u8>) -> 
     format!("{message}.{}", base64url(sign(message.as_bytes())))
 }
 
+/// A billing request from `acme`.
+pub fn deduct(request_id: &str, amount: &str) -> Request {
+    post("/api/billing/deduct", deduction(request_id, amount).to_string()).bearer(&hs256(json!({})))
+}
+
+pub fn deduction(request_id: &str, amount: &str) -> Value {
+    json!({ "requestId": request_id, "apiId": "api_001", "endpointId": "forecast", "apiKeyId": "key_001", "amountUsdc": amount })
+}
+
+pub fn look_up(request_id: &str) -> Request {
+    get(&format!("/api/billing/request/{request_id}")).bearer(&hs256(json!({})))
+}
+
 pub fn hs256(changes: Value) -> String {
     token(json!({ "alg": "HS256", "typ": "JWT" }), changes, |message| {
         hmac_sha256(JWT_SECRET.as_bytes(), message)

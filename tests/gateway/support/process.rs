@@ -98,12 +98,12 @@ impl Ran {
     }
 }
 
-/// A script in `tests/clients`, on the interpreter that `make test` sets up.
+/// A script under `tests`, on the interpreter that `make test` sets up.
 pub fn python(script: &str) -> Command {
     let project = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
     let mut command = Command::new(project.join("target/venv/bin/python"));
     // With no environment, no client can be steered to another host or a proxy.
-    command.arg("-B").arg(project.join("tests/clients").join(script)).env_clear();
+    command.arg("-B").arg(project.join("tests").join(script)).env_clear();
     command
 }
 

@@ -1,0 +1,88 @@
+//! The routes that Tollgate answers by itself, each handed to the module that knows it.
+
+use http::Method;
+use http::header::AUTHORIZATION;
+
+use super::entry::{Entry, Visit};
+use crate::auth::Caller;
+use crate::errors::{Dialect, Failure, Reason, Reply};
+use crate::ledger::Till;
+use crate::threescale::{self, Operation};
+use crate::{billing, statement};
+
+impl Visit<'_> {
+    pub async fn serve_3scale(
+        &mut self,
+        operation: Operation,
+        till: Till<'_>,
+    ) -> Result<Entry, Failure> {
+        self.call.dialect = Dialect::ThreeScale;
+        let body = self.whole_body(threescale::BODY_BYTES_MAX).await?;
+        let request = threescale::Request::new(
+            self.gateway,
+            self.catalog,
+            till,
+            self.call.id.as_str(),
+            operation,
+        );
+        let (reply, outcome) =
+            request.serve(self.session.req_header(), body, self.call.client).await;
+        (self.call.api, self.call.caller, self.call.failure) =
+            (outcome.api, outcome.caller, outcome.failure);
+        self.call.paid(outcome.receipt);
+        Ok(Entry::Answer(reply.into()))
+    }
+
+    pub async fn read_statement(&mut self) -> Result<Entry, Failure> {
+        let caller = self.authenticate(&self.catalog.statement_door).await?;
+        self.require(Method::GET)?;
+        Ok(Entry::Answer(Reply::json(200, &statement::read(self.gateway, caller).await?).into()))
+    }
+
+    pub async fn deduct(&mut self) -> Result<Entry, Failure> {
+        let caller = self.authenticate_for_billing(Method::POST).await?;
+        let body = self.whole_body(billing::BODY_BYTES_MAX).await?;
+        let (reply, charged) =
+            billing::deduct(self.gateway, self.catalog, caller, self.headers(), &body).await?;
+        self.call.charged = charged;
+        Ok(Entry::Answer(reply.into()))
+    }
+
+    pub async fn read_deduction(&mut self, id_at: usize) -> Result<Entry, Failure> {
+        let caller = self.authenticate_for_billing(Method::GET).await?;
+        let id = self.session.req_header().uri.path().get(id_at..).unwrap_or_default();
+        Ok(Entry::Answer(
+            billing::look_up(self.gateway, caller.account().ok_or(Reason::Internal)?, id)
+                .await?
+                .into(),
+        ))
+    }
+
+    /// By token alone, which in this contract need not have an `exp`.
+    async fn authenticate_for_billing(&mut self, method: Method) -> Result<Caller, Failure> {
+        self.call.dialect = Dialect::Callora;
+        self.require(method)?;
+        let jwt = self
+            .catalog
+            .statement_door
+            .jwt
+            .as_ref()
+            .filter(|_| self.headers().contains_key(AUTHORIZATION));
+        let proven = jwt
+            .ok_or(Reason::BillingUnauthenticated)?
+            .authenticate(self.gateway, self.headers(), &[], false)
+            .await;
+        let limit = self.catalog.clients.auth_failures_per_minute;
+        let caller =
+            proven.map_err(|failure| self.gateway.flood.judge(self.call.client, limit, failure))?;
+        self.call.caller = Some(caller.clone());
+        caller.check_account()?;
+        Ok(caller)
+    }
+
+    fn require(&self, method: Method) -> Result<(), Failure> {
+        (self.session.req_header().method == method)
+            .then_some(())
+            .ok_or_else(|| Failure::method_not_allowed(&[method]))
+    }
+}

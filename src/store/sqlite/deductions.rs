@@ -1,0 +1,103 @@
+//! The billing API's deductions.
+
+use rusqlite::Connection;
+
+use super::idempotency::Once;
+use super::{Commit, SqliteStore, Statements, fold, vaults};
+use crate::clock::Timestamp;
+use crate::errors::{Failure, Reason};
+use crate::ids::AccountId;
+use crate::ledger::{Charge, Money};
+use crate::store::{Deducted, Deduction, DeductionState, Deductions, Holder, NewDeduction, Result};
+
+impl Deductions for SqliteStore {
+    fn deduct(
+        &self,
+        new: &NewDeduction,
+        charges: Option<(Holder, &[Charge<'_>])>,
+        now: Timestamp,
+    ) -> Result<Option<Deducted>> {
+        let once =
+            Once::new(new.account, "deduct", new.idempotency_key.as_deref(), &new.fingerprint);
+        let Some((holder, charges)) = charges else {
+            return match self.read(|db| earlier(db, new, &once, now))? {
+                // A new key for an old request has to be remembered too.
+                Some(found) if !found.replayed && once.key().is_some() => {
+                    self.write(Commit::Synced, |db| repeat(db, new, &once, now))
+                }
+                found => Ok(found),
+            };
+        };
+        self.write(Commit::Synced, |db| {
+            if let Some(found) = repeat(db, new, &once, now)? {
+                return Ok(Some(found));
+            }
+            fold::absorb(db, holder, charges)?;
+            let entry = db.number("SELECT max(id) FROM entries WHERE account = ?", [new.account.0])?;
+            let queued = vaults::queue_deduction(db, new, now)?;
+            let state = if queued { DeductionState::Pending } else { DeductionState::Settled };
+            db.run("DELETE FROM deductions WHERE account = ? AND request_id = ?", (new.account.0, &new.request_id))?;
+            db.run(
+                "INSERT INTO deductions (account, request_id, amount, entry, at, idempotency_key, state) VALUES (?, ?, ?, ?, ?, ?, ?)",
+                (new.account.0, &new.request_id, new.amount.units(), entry, now.0, once.key(), state as i64),
+            )?;
+            once.remember(db, false.into(), now)?;
+            let deduction = Deduction { entry, amount: new.amount, state, transaction: None };
+            Ok(Some(Deducted { deduction, replayed: false, already_processed: false }))
+        })
+    }
+
+    fn deduction(&self, account: AccountId, request_id: &str) -> Result<Option<Deduction>> {
+        self.read(|db| deduction(db, account, request_id))
+    }
+}
+
+/// A deduction that failed is as if it had never been asked for.
+fn earlier(
+    db: &Connection,
+    new: &NewDeduction,
+    once: &Once<'_>,
+    now: Timestamp,
+) -> Result<Option<Deducted>> {
+    let remembered = once.recall(db, now)?;
+    match deduction(db, new.account, &new.request_id)?.filter(|it| !it.state.is_failed()) {
+        Some(deduction) if deduction.amount != new.amount => {
+            Err(Failure::from(Reason::RequestIdReused).into())
+        }
+        found => Ok(found.map(|deduction| Deducted {
+            deduction,
+            replayed: remembered.is_some(),
+            already_processed: remembered != Some(0),
+        })),
+    }
+}
+
+fn repeat(
+    db: &Connection,
+    new: &NewDeduction,
+    once: &Once<'_>,
+    now: Timestamp,
+) -> Result<Option<Deducted>> {
+    let found = earlier(db, new, once, now)?;
+    if found.as_ref().is_some_and(|found| !found.replayed) {
+        once.remember(db, true.into(), now)?;
+    }
+    Ok(found)
+}
+
+fn deduction(db: &Connection, account: AccountId, request_id: &str) -> Result<Option<Deduction>> {
+    let sql = "SELECT entry, amount, state, transaction_hash FROM deductions WHERE account = ? AND request_id = ?";
+    db.first(sql, (account.0, request_id), |row| {
+        let stored: i64 = row.get(2)?;
+        let state = DeductionState::ALL
+            .into_iter()
+            .find(|&state| state as i64 == stored)
+            .unwrap_or(DeductionState::Rejected);
+        Ok(Deduction {
+            entry: row.get(0)?,
+            amount: Money::from_units(row.get(1)?),
+            state,
+            transaction: row.get(3)?,
+        })
+    })
+}

@@ -1,0 +1,356 @@
+//! Vaults and their outbox.
+//!
+//! For an account with a vault, `credited = observed + settled` and `unsettled = spent - settled`.
+//! Its balance is therefore the vault's, less what is unsettled.
+
+use rusqlite::{Connection, Row};
+
+use super::books::{add_entry, announce};
+use super::{Commit, SqliteStore, Statements};
+use crate::clock::Timestamp;
+use crate::errors::Failure;
+use crate::ids::AccountId;
+use crate::ledger::{BudgetId, Money};
+use crate::store::{
+    Batch, DeductionState, EntryKind, Holder, NewDeduction, Page, Result, Settlement, Submission,
+    VaultRow, VaultTotals, Vaults,
+};
+
+/// The most that `batch_deduct` takes.
+const BATCH_ITEMS_MAX: i64 = 50;
+
+const JOINED: &str =
+    "FROM vaults v JOIN accounts a ON a.id = v.account JOIN budgets b ON b.name = a.balance";
+const COLUMNS: &str = "v.account, a.name, v.contract, v.observed, v.observed_at, v.settled, b.spent - v.settled, v.unsettled_since";
+
+impl Vaults for SqliteStore {
+    fn take_settler_lease(&self, holder: Holder, now: Timestamp, until: Timestamp) -> Result<bool> {
+        let sql = "INSERT INTO leases VALUES ('settler', ?1, ?2) ON CONFLICT (name) DO UPDATE SET holder = ?1, ends_at = ?2
+            WHERE leases.holder = ?1 OR leases.ends_at < ?3";
+        self.write(Commit::Lazy, |db| Ok(db.run(sql, (holder.0, until.0, now.0))? > 0))
+    }
+
+    fn gather(&self, item_max: Money, rested_since: Timestamp, now: Timestamp) -> Result<()> {
+        self.write(Commit::Lazy, |db| {
+            let idle = "NOT EXISTS (SELECT 1 FROM settlements WHERE account = v.account AND request_id IS NULL)";
+            let sql = format!("SELECT {COLUMNS} {JOINED} WHERE b.spent > v.settled AND v.gathered_at <= ? AND {idle}");
+            for vault in db.all(&sql, [rested_since.0], vault_row)? {
+                let queued = db.number("SELECT sum(amount) FROM settlements WHERE account = ?", [vault.id.0])?;
+                // Of a shortfall, as much as the vault has.
+                let mut left = vault.unsettled.min(vault.vault_balance).units() - queued;
+                for _ in 0..BATCH_ITEMS_MAX {
+                    let amount @ 1.. = left.min(item_max.units()) else { break };
+                    queue(db, vault.id, amount, None, now)?;
+                    left -= amount;
+                }
+                let sql = "UPDATE vaults SET gathered_at = ?1, unsettled_since = coalesce(unsettled_since, ?1) WHERE account = ?2";
+                db.run(sql, (now.0, vault.id.0))?;
+            }
+            Ok(())
+        })
+    }
+
+    fn next_batch(&self) -> Result<Option<Batch>> {
+        self.read(|db| {
+            batch(db, "s.account = (SELECT account FROM settlements ORDER BY at LIMIT 1)")
+        })
+    }
+
+    fn record_submission(&self, submission: &Submission, batch: &Batch) -> Result<bool> {
+        self.write(Commit::Synced, |db| {
+            let present = |item: &Settlement| {
+                db.number("SELECT count(*) FROM settlements WHERE id = ?", [&item.id])
+            };
+            if is_in_flight(db)?
+                || batch.items.iter().map(present).sum::<Result<i64>>()? != batch.items.len() as i64
+            {
+                return Ok(false);
+            }
+            db.run(
+                "INSERT INTO submissions VALUES (?, ?, ?)",
+                (&submission.hash, &submission.envelope, submission.expires_at),
+            )?;
+            let sql = "UPDATE settlements SET submission = ?, attempts = attempts + 1 WHERE id = ?";
+            batch
+                .items
+                .iter()
+                .try_for_each(|item| db.run(sql, (&submission.hash, &item.id)).map(drop))
+                .map(|()| true)
+        })
+    }
+
+    fn submission(&self) -> Result<Option<(Submission, Batch)>> {
+        self.read(|db| {
+            let read = |row: &Row<'_>| {
+                Ok(Submission { hash: row.get(0)?, envelope: row.get(1)?, expires_at: row.get(2)? })
+            };
+            let Some(submission) =
+                db.first("SELECT hash, envelope, expires_at FROM submissions", (), read)?
+            else {
+                return Ok(None);
+            };
+            Ok(batch(db, "s.submission IS NOT NULL")?.map(|batch| (submission, batch)))
+        })
+    }
+
+    fn void_submission(&self, hash: &str) -> Result<bool> {
+        self.write(Commit::Synced, |db| end_submission(db, hash))
+    }
+
+    fn confirm(
+        &self,
+        batch: &Batch,
+        hash: Option<&str>,
+        unsettled_max: Money,
+        now: Timestamp,
+    ) -> Result<()> {
+        let account = batch.account.0;
+        self.write(Commit::Synced, |db| {
+            hash.map(|hash| end_submission(db, hash)).transpose()?;
+            for (amount, request_id) in take_items(db, batch)? {
+                db.run("UPDATE vaults SET settled = settled + ?1, observed = observed - ?1 WHERE account = ?2", (amount, account))?;
+                let sql = "UPDATE deductions SET state = ?, transaction_hash = ? WHERE account = ? AND request_id = ?";
+                db.run(sql, (DeductionState::Settled as i64, hash, account, request_id))?;
+            }
+            let vault = vault(db, batch.account)?;
+            let since = (vault.unsettled > Money::ZERO).then_some(now.0);
+            let sql = "UPDATE vaults SET unsettled_since = ? WHERE account = ?";
+            // While the vault is short, the oldest debt is still there.
+            if vault.shortfall == Money::ZERO {
+                db.run(sql, (since, account))?;
+            }
+            set_ceiling(db, &vault, unsettled_max)
+        })
+    }
+
+    fn abandon(&self, batch: &Batch, state: DeductionState, now: Timestamp) -> Result<()> {
+        self.write(Commit::Synced, |db| {
+            for (amount, request_id) in take_items(db, batch)? {
+                request_id
+                    .map(|request_id| refund(db, batch.account, amount, &request_id, state, now))
+                    .transpose()?;
+            }
+            // The vault may have less than we think, so it is read again at once.
+            let since = vault(db, batch.account)
+                .map(|it| it.unsettled_since.filter(|_| it.unsettled > Money::ZERO))?;
+            db.run(
+                "UPDATE vaults SET due_at = 0, unsettled_since = ? WHERE account = ?",
+                (since.map(|it| it.0), batch.account.0),
+            )
+            .map(drop)
+        })
+    }
+
+    fn take_due_vault(&self, now: Timestamp, next: Timestamp) -> Result<Option<VaultRow>> {
+        let sql =
+            format!("SELECT {COLUMNS} {JOINED} WHERE v.due_at <= ? ORDER BY v.due_at LIMIT 1");
+        let Some(vault) = self.read(|db| db.first(&sql, [now.0], vault_row))? else {
+            return Ok(None);
+        };
+        self.write(Commit::Lazy, |db| {
+            db.run("UPDATE vaults SET due_at = ? WHERE account = ?", (next.0, vault.id.0))
+        })?;
+        Ok(Some(vault))
+    }
+
+    fn observe_vault(
+        &self,
+        seen: &VaultRow,
+        balance: Money,
+        unsettled_max: Money,
+        now: Timestamp,
+    ) -> Result<()> {
+        self.write(Commit::Lazy, |db| {
+            let vault = vault(db, seen.id)?;
+            if vault.settled != seen.settled || is_in_flight(db)? {
+                return Ok(());
+            }
+            db.run(
+                "UPDATE vaults SET observed = ?, observed_at = ? WHERE account = ?",
+                (balance.units(), now.0, vault.id.0),
+            )?;
+            let change = balance.units() - vault.vault_balance.units();
+            if change != 0 {
+                add_entry(db, vault.id, EntryKind::Vault, Money::from_units(change), "", now)?;
+            }
+            if change < 0 {
+                // What processes have checked out may no longer be there.
+                db.run(
+                    "UPDATE allowances SET wanted = 1 WHERE budget = ?",
+                    [BudgetId::balance(vault.id).to_string()],
+                )?;
+            }
+            set_ceiling(db, &vault, unsettled_max)
+        })
+    }
+
+    fn vaults(&self, page: Page) -> Result<Vec<VaultRow>> {
+        let sql =
+            format!("SELECT {COLUMNS} {JOINED} WHERE v.account > ? ORDER BY v.account LIMIT ?");
+        self.read(|db| db.all(&sql, (page.after.unwrap_or(0), page.limit), vault_row))
+    }
+
+    fn vault_totals(&self) -> Result<VaultTotals> {
+        let owing = self.read(|db| {
+            db.all(&format!("SELECT {COLUMNS} {JOINED} WHERE b.spent > v.settled"), (), vault_row)
+        })?;
+        let total = |part: fn(&VaultRow) -> Money| {
+            owing.iter().map(part).fold(Money::ZERO, Money::saturating_add)
+        };
+        let unsettled_since = owing.iter().filter_map(|vault| vault.unsettled_since).min();
+        Ok(VaultTotals {
+            unsettled: total(|it| it.unsettled),
+            shortfall: total(|it| it.shortfall),
+            unsettled_since,
+        })
+    }
+}
+
+pub fn attach(db: &Connection, account: AccountId, contract: &str) -> Result<()> {
+    let attached = db.run(
+        "INSERT INTO vaults (account, contract) VALUES (?, ?) ON CONFLICT DO NOTHING",
+        (account.0, contract),
+    )?;
+    (attached > 0)
+        .then_some(())
+        .ok_or_else(|| Failure::invalid("body.vault", "another account has this vault").into())
+}
+
+pub fn has_vault(db: &Connection, account: AccountId) -> Result<bool> {
+    Ok(db.number("SELECT count(*) FROM vaults WHERE account = ?", [account.0])? > 0)
+}
+
+/// Returns false for an account without a vault.
+pub fn queue_deduction(db: &Connection, new: &NewDeduction, now: Timestamp) -> Result<bool> {
+    let sql = "UPDATE vaults SET unsettled_since = coalesce(unsettled_since, ?) WHERE account = ?";
+    let has_vault = db.run(sql, (now.0, new.account.0))? > 0;
+    has_vault
+        .then(|| queue(db, new.account, new.amount.units(), Some(&new.request_id), now))
+        .transpose()
+        .map(|_| has_vault)
+}
+
+/// The id is ours, and fits a Symbol: a user's could be too long, or the same as another's.
+fn queue(
+    db: &Connection,
+    account: AccountId,
+    amount: i64,
+    request_id: Option<&str>,
+    now: Timestamp,
+) -> Result<()> {
+    let (sql, id) = (
+        "INSERT INTO settlements (id, account, amount, request_id, at) VALUES (?, ?, ?, ?, ?)",
+        hex::encode(rand::random::<[u8; 16]>()),
+    );
+    db.run(sql, (id, account.0, amount, request_id, now.0)).map(drop)
+}
+
+fn batch(db: &Connection, condition: &str) -> Result<Option<Batch>> {
+    let sql = format!(
+        "SELECT s.account, v.contract, s.id, s.amount, s.attempts FROM settlements s JOIN vaults v ON v.account = s.account
+         WHERE {condition} ORDER BY s.at, s.id LIMIT {BATCH_ITEMS_MAX}"
+    );
+    let rows = db.all(&sql, (), |row| {
+        let item = Settlement {
+            id: row.get(2)?,
+            amount: Money::from_units(row.get(3)?),
+            attempts: row.get(4)?,
+        };
+        Ok(((AccountId(row.get(0)?), row.get(1)?), item))
+    })?;
+    let (mut vaults, items): (Vec<_>, _) = rows.into_iter().unzip();
+    Ok(vaults.pop().map(|(account, contract)| Batch { account, contract, items }))
+}
+
+fn is_in_flight(db: &Connection) -> Result<bool> {
+    Ok(db.number("SELECT count(*) FROM submissions", ())? > 0)
+}
+
+fn end_submission(db: &Connection, hash: &str) -> Result<bool> {
+    db.run("UPDATE settlements SET submission = NULL WHERE submission = ?", [hash])?;
+    Ok(db.run("DELETE FROM submissions WHERE hash = ?", [hash])? > 0)
+}
+
+/// Removes those of the items that are still there and not in flight, and returns their amounts and requests.
+fn take_items(db: &Connection, batch: &Batch) -> Result<Vec<(i64, Option<String>)>> {
+    let sql =
+        "DELETE FROM settlements WHERE id = ? AND submission IS NULL RETURNING amount, request_id";
+    batch
+        .items
+        .iter()
+        .filter_map(|item| {
+            db.first(sql, [&item.id], |row| Ok((row.get(0)?, row.get(1)?))).transpose()
+        })
+        .collect()
+}
+
+fn refund(
+    db: &Connection,
+    account: AccountId,
+    amount: i64,
+    request_id: &str,
+    state: DeductionState,
+    now: Timestamp,
+) -> Result<()> {
+    let this = "FROM deductions WHERE account = ?1 AND request_id = ?2";
+    db.run(
+        &format!(
+            "DELETE FROM idempotency WHERE account = ?1 AND key = (SELECT idempotency_key {this})"
+        ),
+        (account.0, request_id),
+    )?;
+    db.run(
+        &format!(
+            "UPDATE usage SET calls = calls - 1, amount = amount - ?3
+             WHERE account = ?1 AND (day, api) = (SELECT at - at % 86400000, api FROM entries WHERE id = (SELECT entry {this}))"
+        ),
+        (account.0, request_id, amount),
+    )?;
+    db.run(
+        "UPDATE deductions SET state = ? WHERE account = ? AND request_id = ?",
+        (state as i64, account.0, request_id),
+    )?;
+    db.run("UPDATE vaults SET settled = settled + ? WHERE account = ?", (amount, account.0))?;
+    db.run(
+        "UPDATE budgets SET ceiling = ceiling + ? WHERE name = ?",
+        (amount, BudgetId::balance(account).to_string()),
+    )?;
+    add_entry(db, account, EntryKind::Refund, Money::from_units(amount), request_id, now).map(drop)
+}
+
+/// No more than `unsettled_max` can be spent beyond what has been settled.
+fn set_ceiling(db: &Connection, vault: &VaultRow, unsettled_max: Money) -> Result<()> {
+    let sql = "UPDATE budgets SET ceiling = ?1 WHERE name = ?2 AND coalesce(ceiling, -1) != ?1";
+    let moved = db.run(
+        sql,
+        (
+            vault.settled.saturating_add(unsettled_max).units(),
+            BudgetId::balance(vault.id).to_string(),
+        ),
+    )? > 0;
+    if moved { announce(db, vault.id) } else { Ok(()) }
+}
+
+fn vault(db: &Connection, account: AccountId) -> Result<VaultRow> {
+    let found = db.first(
+        &format!("SELECT {COLUMNS} {JOINED} WHERE v.account = ?"),
+        [account.0],
+        vault_row,
+    )?;
+    found.ok_or(crate::store::StoreError::UnknownAccount)
+}
+
+fn vault_row(row: &Row<'_>) -> rusqlite::Result<VaultRow> {
+    let (observed, unsettled): (i64, i64) = (row.get(3)?, row.get(6)?);
+    Ok(VaultRow {
+        id: AccountId(row.get(0)?),
+        account: row.get(1)?,
+        contract: row.get(2)?,
+        vault_balance: Money::from_units(observed),
+        read_at: row.get::<_, Option<i64>>(4)?.map(Timestamp),
+        settled: Money::from_units(row.get(5)?),
+        unsettled: Money::from_units(unsettled),
+        unsettled_since: row.get::<_, Option<i64>>(7)?.map(Timestamp),
+        shortfall: Money::from_units((unsettled - observed).max(0)),
+    })
+}
