@@ -14,7 +14,7 @@ from ..harness.net import call as send
 from ..harness.origins import json_of_size
 from ..harness.streaming_origin import chunk
 
-APIS = ["catalogue", "lookup", "free", "live"]
+APIS = ["catalogue", "lookup", "weather", "archive", "free", "live"]
 FILE_SIZES = {"small.json": 400, "medium.json": 6_000, "large.json": 150_000}
 CUSTOMERS = 12
 LIMITS: list[Mapping[str, int]] = [{"rpm": AMPLE_RPM}, {"rpm": AMPLE_RPM // 2}, {}]
@@ -79,6 +79,9 @@ def build(gateway: Gateway) -> list[Request]:
         Call(60, "/v1/call/api_catalogue/medium.json?page=2"),
         Call(8, "/v1/call/catalogue/large.json"),
         Call(60, "/v1/call/catalogue/small.json?q=electric%20kettle"),
+        Call(140, "/weather/v2/forecast/porto?days=3"),
+        Call(30, "/weather/v2/alerts", body_bytes=300),
+        Call(40, "/files/small.json"),
         Call(40, "/v1/call/free/ping"),
         Call(120, "/v1/call/lookup/search", body_bytes=300),
         Call(30, "/v1/call/live/upload", body_bytes=5_000),
@@ -88,6 +91,7 @@ def build(gateway: Gateway) -> list[Request]:
         Call(10, "/v1/call/live/events/40"),
         Call(12, "/v1/call/catalogue/missing.json", 404),
         Call(10, "/v1/call/no-such-api/status", 404),
+        Call(4, "/weather/v20/forecast", 404),
         Call(8, "/v1/call/lookup/status", 401, key=""),
         Call(12, "/v1/call/lookup/status", 401, key=keys[0][:-8] + "0" * 8),
         Call(12, "/v1/call/lookup/status", 402, key=penniless),
