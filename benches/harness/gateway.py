@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 import signal
 import subprocess
@@ -41,14 +42,28 @@ class Gateway:
     pid: int
 
     def __init__(
-        self, lab: Lab, binary: Path, apis: str, *, threads: int = 1, access_log: str = "off"
+        self,
+        lab: Lab,
+        binary: Path,
+        apis: str,
+        *,
+        threads: int = 1,
+        access_log: str = "off",
+        store: Mapping[str, str] | None = None,
     ) -> None:
+        """`store` holds further settings for that section of the configuration."""
         self._lab = lab
         self._binary = binary.absolute()
         self._token = secrets.token_hex(24)
         self._config = lab.subfolder("store") / "tollgate.toml"
         settings = render(
-            "tollgate.toml", threads=threads, access_log=access_log, token=self._token
+            "tollgate.toml",
+            threads=threads,
+            access_log=access_log,
+            token=self._token,
+            store="\n".join(
+                f"{name} = {json.dumps(value)}" for name, value in (store or {}).items()
+            ),
         )
         self._config.write_text(settings + apis)
         self._start()
@@ -76,6 +91,14 @@ class Gateway:
         calls, remainder = divmod(CREDIT - balance, PRICE)
         require(remainder == 0, f"a balance of {balance} is not a whole number of calls")
         return int(calls)
+
+    def counter(self, name: str) -> float:
+        """A metric, summed over its labels."""
+        status, page = call(self._admin_address, "GET", "/metrics", {})
+        require(status == 200, f"GET /metrics gave {status}")
+        samples = re.findall(rf"^{name}(?:{{.*}})? (\S+)", page.decode(), re.MULTILINE)
+        require(bool(samples), f"Tollgate exports no {name}")
+        return sum(map(float, samples))
 
     def reload(self, added_apis: str) -> None:
         self._config.write_text(self._config.read_text() + added_apis)

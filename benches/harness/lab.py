@@ -1,6 +1,7 @@
 """The folder and the processes of one scenario, cleared away together."""
 
 import os
+import pwd
 import re
 import shutil
 import signal
@@ -30,11 +31,18 @@ class Lab:
     def subfolder(self, name: str) -> Path:
         return Path(tempfile.mkdtemp(prefix=f"{name}-", dir=self.folder))
 
-    def start(self, name: str, command: Sequence[str | Path], *, is_proxy: bool = False) -> Process:
+    def start(
+        self,
+        name: str,
+        command: Sequence[str | Path],
+        *,
+        is_proxy: bool = False,
+        user: pwd.struct_passwd | None = None,
+    ) -> Process:
         """Proxies get their own core; everything else inherits the harness's."""
         if is_proxy and self.proxy_core is not None:
             command = ["taskset", "--cpu-list", str(self.proxy_core), *command]
-        process = Process(name, command, self.subfolder(name) / "output.log")
+        process = Process(name, command, self.subfolder(name) / "output.log", user)
         self.cleanup.callback(process.kill)
         return process
 

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import os
+import pwd
 import signal
 import subprocess
 from collections.abc import Callable, Sequence
@@ -13,17 +14,35 @@ from .checks import require, wait_until
 KIB = 1024
 MIB = 1024 * KIB
 PR_SET_CHILD_SUBREAPER = 36
+# User and system ticks, among the fields that follow the name in /proc/PID/stat.
+OWN_TIMES = slice(11, 13)
+REAPED_TIMES = slice(13, 15)
 
 
 class Process:
     """Runs in a process group of its own, so that `kill` reaches its descendants too."""
 
-    def __init__(self, name: str, command: Sequence[str | Path], log: Path) -> None:
+    def __init__(
+        self,
+        name: str,
+        command: Sequence[str | Path],
+        log: Path,
+        user: pwd.struct_passwd | None = None,
+    ) -> None:
         self.name = name
         self.log = log
         with log.open("ab") as output:
             self.child = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, process_group=0
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                process_group=0,
+                # Another user may be unable to enter our working folder.
+                cwd="/" if user else None,
+                user=user.pw_uid if user else None,
+                group=user.pw_gid if user else None,
+                extra_groups=[] if user else None,
             )
 
     def wait_for(self, condition: Callable[[], bool], what: str) -> None:
@@ -59,9 +78,18 @@ def children(pid: int) -> list[int]:
 
 def cpu_seconds(pid: int) -> float:
     """User and system time of all the process's threads."""
-    after_name = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    user_ticks, system_ticks = after_name[11:13]
-    return (int(user_ticks) + int(system_ticks)) / os.sysconf("SC_CLK_TCK")
+    return _stat_seconds(pid, OWN_TIMES)
+
+
+def family_cpu_seconds(pid: int) -> float:
+    """The same for a process and its children, whether they still run or have ended."""
+    while True:
+        living = children(pid)
+        # A child reaped meanwhile would be counted twice or not at all.
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+            total = _stat_seconds(pid, REAPED_TIMES) + sum(map(cpu_seconds, [pid, *living]))
+            if children(pid) == living:
+                return total
 
 
 def resident_bytes(pid: int) -> int:
@@ -75,6 +103,11 @@ def peak_resident_bytes(pid: int) -> int:
 
 def reset_peak(pid: int) -> None:
     Path(f"/proc/{pid}/clear_refs").write_text("5")
+
+
+def _stat_seconds(pid: int, fields: slice) -> float:
+    after_name = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return sum(map(int, after_name[fields])) / os.sysconf("SC_CLK_TCK")
 
 
 def _status_bytes(pid: int, field: str) -> int:

@@ -1,0 +1,109 @@
+"""Proxies that take turns under the same load of small calls."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from statistics import median
+
+from ..harness import report
+from ..harness.checks import require
+from ..harness.lab import Lab
+from ..harness.net import call
+from ..harness.origins import BODY
+from ..harness.peers import Proxy
+from ..harness.process import cpu_seconds, resident_bytes
+from ..harness.wrk import CONNECTIONS, Wrk
+from .options import Options
+
+SLUG = "bench"
+PREFIX = f"/v1/call/{SLUG}"
+PATH = f"{PREFIX}/quote"
+WARM_UP_SECONDS = 1
+
+
+@dataclass(frozen=True)
+class Round:
+    calls_per_second: float
+    cpu_us_per_call: float
+    p99_ms: float
+    resident_bytes: int
+    responses: int
+    # How far each of the contender's meters advanced.
+    metered: Mapping[str, float]
+
+
+@dataclass
+class Contender:
+    proxy: Proxy
+    key: str
+    # Running totals, read before and after every round.
+    meters: Mapping[str, Callable[[], float]] = field(default_factory=dict)
+    rounds: list[Round] = field(default_factory=list)
+    # All that it has served, measured or not.
+    responses: int = 0
+
+    @property
+    def calls_per_second(self) -> float:
+        return median(each.calls_per_second for each in self.rounds)
+
+    @property
+    def cpu_us_per_call(self) -> float:
+        return median(each.cpu_us_per_call for each in self.rounds)
+
+    @property
+    def p99_ms(self) -> float:
+        return median(each.p99_ms for each in self.rounds)
+
+    @property
+    def rate_range(self) -> str:
+        rates = [each.calls_per_second for each in self.rounds]
+        return f"{min(rates):,.0f} to {max(rates):,.0f}"
+
+    def per_call(self, meter: str) -> float:
+        """A mean, since a median would hide work that comes only every few rounds."""
+        total = sum(each.metered[meter] for each in self.rounds)
+        return total / sum(each.responses for each in self.rounds)
+
+    def check(self) -> None:
+        """A proxy that skips its work would look fast."""
+        name, address, key = self.proxy.name, self.proxy.address, self.key
+        answer = call(address, "GET", PATH, {"X-Api-Key": key})
+        require(answer == (200, BODY.encode()), f"{name} answered a good key with {answer}")
+        self.responses += 1
+        if self.proxy.checks_keys:
+            near_miss = key[:-1] + ("1" if key.endswith("0") else "0")
+            for headers in ({"X-Api-Key": near_miss}, {}):
+                status, _ = call(address, "GET", PATH, headers)
+                require(status == 401, f"{name} answered a bad or missing key with {status}")
+
+    def load(self, lab: Lab, seconds: int) -> Round:
+        before = {name: read() for name, read in self.meters.items()}
+        cpu_before = cpu_seconds(self.proxy.pid)
+        summary = Wrk(lab, f"http://{self.proxy.address}{PATH}", seconds, key=self.key).finish()
+        cpu_used = cpu_seconds(self.proxy.pid) - cpu_before
+        summary.require_success(self.proxy.name)
+        self.responses += summary.responses
+        return Round(
+            calls_per_second=summary.responses / summary.seconds,
+            cpu_us_per_call=cpu_used / summary.responses * 1e6,
+            p99_ms=summary.p99_ms,
+            resident_bytes=resident_bytes(self.proxy.pid),
+            responses=summary.responses,
+            metered={name: read() - before[name] for name, read in self.meters.items()},
+        )
+
+
+def compete(lab: Lab, contenders: Sequence[Contender], options: Options) -> None:
+    for contender in contenders:
+        contender.check()
+        contender.load(lab, WARM_UP_SECONDS)
+    for index in range(options.rounds):
+        report.progress(f"round {index + 1} of {options.rounds}")
+        # Rotating the order spreads a drift in the machine's speed over all of them.
+        first = index % len(contenders)
+        for contender in [*contenders[first:], *contenders[:first]]:
+            contender.rounds.append(contender.load(lab, options.seconds))
+
+
+def abandoned_max(options: Options) -> int:
+    """Calls in flight when wrk stops, over one contender's warm-up and rounds."""
+    return CONNECTIONS * (options.rounds + 1)
