@@ -6,14 +6,14 @@ use std::time::Duration;
 use http::{HeaderName, HeaderValue};
 use smallvec::SmallVec;
 
-use crate::auth::Caller;
+use crate::auth::{Allotment, Caller};
 use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
 use crate::ledger::{
     BudgetId, Charge, Claim, LedgerError, Money, Purchase, Receipt, Reservation, Till, Unit, Usage,
 };
-use crate::limits::{Limited, Permit, Plans, Quota, Standing};
+use crate::limits::{Limited, Nonce, Permit, Plans, Quota, Standing};
 
 /// What one request takes: at most, when it is admitted, and in fact, when it is settled.
 #[derive(Clone, Debug)]
@@ -39,19 +39,34 @@ pub async fn admit(
     plans: &Plans,
     caller: &Caller,
     cost: &Cost,
+    nonce: Option<Box<Nonce>>,
     uptime: Duration,
 ) -> Result<Admission, Failure> {
     let now = gateway.clock.now();
-    let (permit, quotas) = caller.with_limits(plans, |limits| {
-        let rates: SmallVec<[_; 2]> =
-            limits.iter().map(|it| Limited { rates: it.rates, limits: it.limits }).collect();
-        let mut quotas = Vec::new();
-        limits.iter().for_each(|it| it.add_quotas(now, &mut quotas));
-        quotas.retain(|quota| cost.of(&quota.budget.unit) > 0);
-        // Longest wait first, so that a refusal's Retry-After is enough for all of them.
-        quotas.sort_by_key(|quota| Reverse(quota.budget.period));
-        Ok((Permit::acquire(&rates, cost.tokens, uptime, now), quotas))
-    })?;
+    let here = |all: &[Allotment<'_>]| Permit::acquire(&rates_of(all), cost.tokens, uptime, now);
+    let mut quotas = Vec::new();
+    let mut add_quotas =
+        |all: &[Allotment<'_>]| all.iter().for_each(|it| it.add_quotas(now, &mut quotas));
+    let permit = match &gateway.shared_rates {
+        None => caller.with_limits(plans, |all| {
+            add_quotas(all);
+            Ok(here(all))
+        })?,
+        Some(shared) => {
+            let rules = caller.with_limits(plans, |all| {
+                add_quotas(all);
+                Ok(shared.rules(&rates_of(all), cost.tokens))
+            })?;
+            let locally = || caller.with_limits(plans, here);
+            match Box::pin(shared.acquire(rules, nonce, &gateway.clock, locally)).await {
+                Err(failure) if failure.reason == Reason::NonceReused => return Err(failure),
+                permit => permit,
+            }
+        }
+    };
+    quotas.retain(|quota| cost.of(&quota.budget.unit) > 0);
+    // Longest wait first, so that a refusal's Retry-After is enough for all of them.
+    quotas.sort_by_key(|quota| Reverse(quota.budget.period));
 
     let in_full = |claim: Claim| Claim { amount: cost.of(&claim.budget.unit), ..claim };
     let mut claims: SmallVec<[_; 1]> = quotas.iter().map(nothing_of).map(in_full).collect();
@@ -113,6 +128,10 @@ pub async fn check_balance(
 /// Unknown only in the moment after a credit.
 pub async fn balance_left(gateway: &Gateway, caller: &Caller) -> Result<Option<i64>, Failure> {
     Ok(gateway.ledger.reserve(&[nothing_of_balance(caller)?]).await?.remaining(0))
+}
+
+fn rates_of<'a>(all: &[Allotment<'a>]) -> SmallVec<[Limited<'a>; 2]> {
+    all.iter().map(|it| it.limited).collect()
 }
 
 fn quotas_of(plans: &Plans, caller: &Caller, at: Timestamp) -> Result<Vec<Quota>, Failure> {

@@ -11,8 +11,9 @@ use crate::auth::{Directory, FloodGuard};
 use crate::billing::InProgress;
 use crate::catalog::Catalog;
 use crate::clock::Clock;
-use crate::ledger::Ledger;
-use crate::limits::GuestRates;
+use crate::errors::Failure;
+use crate::ledger::{Ledger, LedgerError};
+use crate::limits::{GuestRates, SharedRates};
 use crate::observe::AccessLog;
 use crate::store::{Store, StoreError};
 
@@ -24,6 +25,7 @@ pub struct Gateway {
     pub clock: Arc<Clock>,
     pub flood: FloodGuard,
     pub guests: GuestRates,
+    pub shared_rates: Option<Arc<SharedRates>>,
     pub deductions: InProgress,
     /// Bytes of request bodies that are held in memory.
     pub buffered_bytes: Arc<AtomicUsize>,
@@ -39,6 +41,14 @@ impl Gateway {
     /// Learns what has changed in the store, whichever process changed it. Blocks.
     pub fn follow_store(&self) -> Result<(), StoreError> {
         self.directory.follow(&*self.store, |account| self.ledger.credited(account))
+    }
+
+    /// For a key or an account that this process does not know. A node that is cut off from its
+    /// cluster's store cannot be sure that there is none.
+    pub fn unless_cut_off(&self, refusal: Failure) -> Failure {
+        let is_sure = self.store.lease().is_none()
+            || (self.ledger.is_in_touch() && !self.directory.is_behind());
+        if is_sure { refusal } else { LedgerError::Unavailable.into() }
     }
 
     /// Runs blocking work on a thread that serves no connection.

@@ -1,14 +1,16 @@
-//! The client for the few requests that Tollgate makes on its own behalf. It blocks.
+//! The connections that Tollgate makes on its own behalf.
 
+use std::io;
 use std::time::Duration;
 
-use once_cell::sync::Lazy;
+use once_cell::sync::{Lazy, OnceCell};
+use tokio::runtime::Handle;
 use ureq::Agent;
 use ureq::tls::{RootCerts, TlsConfig, TlsProvider};
 
 pub const TIMEOUT: Duration = Duration::from_secs(5);
 
-/// It trusts the system's roots, and follows no redirect and no proxy setting.
+/// A blocking HTTP client. It trusts the system's roots, and follows no redirect and no proxy setting.
 pub fn agent() -> &'static Agent {
     static AGENT: Lazy<Agent> = Lazy::new(|| {
         let tls = TlsConfig::builder()
@@ -23,4 +25,15 @@ pub fn agent() -> &'static Agent {
         config.user_agent("tollgate").timeout_global(Some(TIMEOUT)).build().into()
     });
     &AGENT
+}
+
+/// A thread that drives the connections to PostgreSQL and Redis, started when first wanted.
+pub fn runtime() -> io::Result<&'static Handle> {
+    static RUNTIME: OnceCell<Handle> = OnceCell::new();
+    RUNTIME.get_or_try_init(|| {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let handle = runtime.handle().clone();
+        let drive = move || runtime.block_on(std::future::pending::<()>());
+        std::thread::Builder::new().name("cluster".into()).spawn(drive).map(|_| handle)
+    })
 }

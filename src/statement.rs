@@ -11,7 +11,7 @@ use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
 use crate::ledger::{Money, Owner, Unit};
-use crate::limits::{Guest, Layered, Limited, Limits, Permit, Quota, RateUse};
+use crate::limits::{Guest, Layered, Limited, Limits, Permit, Quota, RateUse, Whose};
 use crate::store::{Page, UsageFilter};
 
 /// Per account. A statement reads the store, which a call never does.
@@ -25,14 +25,18 @@ pub async fn read(gateway: &Arc<Gateway>, caller: Caller) -> Result<Value, Failu
         .account()
         .map(|account| (account.id, account.name.clone()))
         .ok_or(Reason::KeyMissing)?;
-    let (now, rates) = (gateway.clock.now(), gateway.guests.of(Guest::Reader(id)));
+    let (now, reader) = (gateway.clock.now(), Guest::Reader(id));
     let pace = Limits {
         rps: NonZeroU64::new(READS_PER_SECOND),
         burst: NonZeroU64::new(READS_AT_ONCE),
         ..Limits::default()
     };
     Permit::acquire(
-        &[Limited { rates: &rates, limits: Layered::only(&pace) }],
+        &[Limited {
+            whose: Whose::Guest(&reader),
+            rates: &gateway.guests.of(&reader),
+            limits: Layered::only(&pace),
+        }],
         0,
         gateway.clock.uptime(),
         now,
@@ -59,15 +63,20 @@ pub async fn read(gateway: &Arc<Gateway>, caller: Caller) -> Result<Value, Failu
     Ok(gateway.off_thread(statement).await?)
 }
 
-/// `key` or `account`, and how much of each of its limits is in use.
+/// `key` or `account`, and how much of each of its limits is in use. Blocks.
 fn describe(
     gateway: &Gateway,
     allotment: &Allotment<'_>,
     now: Timestamp,
 ) -> Result<(String, Value), Failure> {
     let mut limits = Map::new();
+    let shared = gateway.shared_rates.as_ref();
+    let in_redis = shared.and_then(|shared| {
+        futures_executor::block_on(shared.in_use(shared.rules(&[allotment.limited], 1)))
+    });
+    let Limited { rates, limits: applying, .. } = allotment.limited;
     for RateUse { name, limit, used } in
-        allotment.rates.in_use(allotment.limits, gateway.clock.uptime())
+        in_redis.unwrap_or_else(|| rates.in_use(applying, gateway.clock.uptime()))
     {
         limits.insert(name.into(), json!({ "limit": limit, "used": used }));
     }

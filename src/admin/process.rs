@@ -28,13 +28,20 @@ pub async fn ready(admin: State) -> impl IntoResponse {
     let down = catalog.apis.iter().filter(|api| {
         api.has_upstream() && api.upstream.nodes().iter().all(|node| node.state() != "up")
     });
-    let ready = writable && !draining;
-    let body = json!({
+    let redis = admin.gateway.shared_rates.as_ref();
+    let ready = writable && !draining && redis.is_none_or(|it| it.is_serving());
+    let mut body = json!({
         "status": if ready { "ready" } else { "not ready" },
         "draining": draining,
         "ledger": if writable { "ok" } else { "unwritable" },
         "apis_down": down.map(|api| &api.id).collect::<Vec<_>>(),
     });
+    let postgres = admin.gateway.store.lease().map(|_| admin.gateway.ledger.is_in_touch());
+    for (server, up) in [("postgres", postgres), ("redis", redis.map(|it| it.is_up()))] {
+        if let Some(up) = up {
+            body[server] = if up { "ok" } else { "down" }.into();
+        }
+    }
     (if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, Json(body))
 }
 

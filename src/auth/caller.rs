@@ -11,7 +11,7 @@ use crate::catalog::{Api, Readings};
 use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
 use crate::ledger::{Owner, Purchase};
-use crate::limits::{Layered, Limits, Plans, Quota, Rates};
+use crate::limits::{Guest, Layered, Limited, Limits, Plans, Quota, Rates, Whose};
 
 #[derive(Clone)]
 pub enum Caller {
@@ -22,6 +22,7 @@ pub enum Caller {
     },
     /// On a public API, known only by an address.
     Guest {
+        guest: Guest,
         rates: Arc<Rates>,
         limits: Arc<Limits>,
     },
@@ -31,13 +32,14 @@ pub enum Caller {
 pub struct Allotment<'a> {
     /// Whose quotas they are. A guest has none.
     pub owner: Option<Owner>,
-    pub rates: &'a Arc<Rates>,
-    pub limits: Layered<'a>,
+    pub limited: Limited<'a>,
 }
 
 impl Allotment<'_> {
     pub fn add_quotas(&self, now: Timestamp, quotas: &mut Vec<Quota>) {
-        self.owner.into_iter().for_each(|owner| Quota::all(owner, self.limits, now, quotas));
+        self.owner
+            .into_iter()
+            .for_each(|owner| Quota::all(owner, self.limited.limits, now, quotas));
     }
 }
 
@@ -131,8 +133,10 @@ impl Caller {
         plans: &Plans,
         count: impl FnOnce(&[Allotment<'_>]) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        if let Self::Guest { rates, limits } = self {
-            return count(&[Allotment { owner: None, rates, limits: Layered::only(limits) }]);
+        if let Self::Guest { guest, rates, limits } = self {
+            let limited =
+                Limited { whose: Whose::Guest(guest), rates, limits: Layered::only(limits) };
+            return count(&[Allotment { owner: None, limited }]);
         }
         let key = self.key().map(|key| (key, key.record.load()));
         let account = self.account().map(|account| (account, account.record.load()));
@@ -145,7 +149,10 @@ impl Caller {
         let mut all = SmallVec::<[_; 2]>::new();
         for (owner, rates, plan, own) in of_key.chain(of_account) {
             let limits = plans.layer(plan.as_deref(), own.as_deref())?;
-            all.extend(limits.map(|limits| Allotment { owner: Some(owner), rates, limits }));
+            all.extend(limits.map(|limits| Allotment {
+                owner: Some(owner),
+                limited: Limited { whose: Whose::Owner(owner), rates, limits },
+            }));
         }
         count(&all)
     }

@@ -1,7 +1,7 @@
 //! Every account and key, in memory, so that neither a good nor a bad key ever costs a query.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use arc_swap::ArcSwap;
 use dashmap::{DashMap, DashSet};
@@ -69,6 +69,7 @@ pub struct Directory {
     account_ids: DashMap<Box<str>, AccountId, RandomState>,
     /// How far the store's changes have been followed. No call takes this lock.
     revision: Mutex<i64>,
+    behind: AtomicBool,
 }
 
 impl Directory {
@@ -114,7 +115,7 @@ impl Directory {
         mut account_changed: impl FnMut(AccountId),
     ) -> Result<(), StoreError> {
         let mut revision = self.revision.lock();
-        *revision = store.changes(*revision, &mut |change| {
+        let latest = store.changes(*revision, &mut |change| {
             match change {
                 Change::Account(row) => {
                     account_changed(row.id);
@@ -127,8 +128,14 @@ impl Directory {
                 }
             }
             Ok(())
-        })?;
-        Ok(())
+        });
+        self.behind.store(latest.is_err(), Ordering::Relaxed);
+        latest.map(|latest| *revision = latest)
+    }
+
+    /// Whether the last attempt to catch up failed.
+    pub fn is_behind(&self) -> bool {
+        self.behind.load(Ordering::Relaxed)
     }
 
     fn update_account(&self, row: AccountRow) {

@@ -130,7 +130,10 @@ impl Jwt {
         if !self.scopes.iter().chain(scopes).all(|scope| has_scope(&claims, scope)) {
             return Err(Reason::ScopeMissing.into());
         }
-        let account = gateway.directory.account(account).ok_or(Reason::NoAccount)?;
+        let account = gateway
+            .directory
+            .account(account)
+            .ok_or_else(|| gateway.unless_cut_off(Reason::NoAccount.into()))?;
         Ok(Caller::Token { account, user: name(&self.user_claim).map(Into::into) })
     }
 

@@ -41,7 +41,7 @@ pub enum Method {
 /// The ways in to one API.
 pub struct Door {
     /// Names the counters of its anonymous callers.
-    pub name: Box<str>,
+    pub name: Arc<str>,
     pub plain_keys: bool,
     pub signing_keys: bool,
     pub jwt: Option<Arc<Jwt>>,
@@ -63,10 +63,10 @@ impl Door {
         if let Some(limits) = &self.public
             && (offered == Err(Reason::KeyMissing) || !(self.signing_keys || self.jwt.is_some()))
         {
-            let rates = gateway
-                .guests
-                .of(Guest::Address { api: self.name.clone(), address: flood::subscriber(client) });
-            return Ok((Caller::Guest { rates, limits: limits.clone() }, None));
+            let guest =
+                Guest::Address { api: self.name.clone(), address: flood::subscriber(client) };
+            let rates = gateway.guests.of(&guest);
+            return Ok((Caller::Guest { guest, rates, limits: limits.clone() }, None));
         }
         if let Some(jwt) = &self.jwt
             && (!self.signing_keys
@@ -78,7 +78,10 @@ impl Door {
             ));
         }
         let text = offered?;
-        let key = gateway.directory.key(text, &gateway.clock)?;
+        let key = gateway.directory.key(text, &gateway.clock).map_err(|reason| match reason {
+            Reason::KeyUnknown | Reason::KeyInvalid => gateway.unless_cut_off(reason.into()),
+            _ => reason.into(),
+        })?;
         let signature = match &key.record.load().signing_salt {
             Some(salt) => {
                 Some(Box::new(Signature::read(request, text, salt, gateway.clock.now())?))

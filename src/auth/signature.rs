@@ -12,6 +12,7 @@ use super::{Key, canonical, secret};
 use crate::clock::{Timestamp, millis};
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
+use crate::limits::Nonce;
 
 const TOLERANCE: Duration = Duration::from_mins(5);
 const NONCE_BYTES_MAX: usize = 128;
@@ -65,14 +66,14 @@ impl Signature {
         })
     }
 
-    /// Checks it against the body and spends its nonce, off the worker's thread. The store is what
-    /// keeps a nonce spent across restarts and processes.
+    /// Checks it against the body, off the worker's thread. The store keeps a nonce spent across
+    /// restarts and processes; where Redis does, the nonce is returned to be spent there.
     pub async fn verify(
         self,
         gateway: &Arc<Gateway>,
         key: Arc<Key>,
         body: Bytes,
-    ) -> Result<(), Failure> {
+    ) -> Result<Option<Box<Nonce>>, Failure> {
         let work = move |gateway: &Gateway| {
             if !self.covers(secret::hash(&body))
                 && !canonical::hash(&body).is_some_and(|hash| self.covers(hash))
@@ -92,9 +93,12 @@ impl Signature {
             if now > self.valid_until {
                 return Ok(Err(Reason::SignatureStale));
             }
+            if let Some(shared) = &gateway.shared_rates {
+                return Ok(Ok(Some(shared.nonce(key, &self.nonce, now.until(self.valid_until)))));
+            }
             let fresh = gateway.store.spend_nonce(key.id, &self.nonce, self.valid_until, now)?;
             // A replay proves nothing, so it does not clear the strikes.
-            Ok(fresh.then(|| key.strikes.clear()).ok_or(Reason::NonceReused))
+            Ok(fresh.then(|| key.strikes.clear()).map(|()| None).ok_or(Reason::NonceReused))
         };
         Ok(gateway.off_thread(work).await??)
     }
@@ -116,7 +120,7 @@ impl Strikes {
         *count == 0
     }
 
-    fn clear(&self) {
+    pub fn clear(&self) {
         self.0.lock().0 = 0;
     }
 }

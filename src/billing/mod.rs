@@ -21,7 +21,7 @@ use crate::errors::{Failure, Reason, Reply};
 use crate::gateway::Gateway;
 use crate::ids::AccountId;
 use crate::ledger::Money;
-use crate::store::{Deducted, Deduction, DeductionState, NewDeduction};
+use crate::store::{Deducted, Deduction, DeductionState, NewDeduction, StoreError};
 
 pub const BODY_BYTES_MAX: u64 = 100 * 1024;
 pub const IDEMPOTENT_REPLAYED: HeaderName = HeaderName::from_static("idempotent-replayed");
@@ -115,7 +115,8 @@ async fn charge(
         gateway.directory.application(&request.key).filter(|key| key.account.id == new.account);
     let (caller, cost) = (own_key.map_or(caller, Caller::Key), Cost::of_call(request.amount, 0));
     let admitted =
-        admission::admit(gateway, &catalog.plans, &caller, &cost, gateway.clock.uptime()).await;
+        admission::admit(gateway, &catalog.plans, &caller, &cost, None, gateway.clock.uptime())
+            .await;
     let api = catalog.api(&request.api).map_or(request.api.clone(), |api| api.id.to_string());
     let (endpoint, sought) = (request.endpoint.clone(), new.clone());
     let admission = match admitted {
@@ -135,8 +136,12 @@ async fn charge(
             .purchase(now, &api, &endpoint, &new.request_id)
             .ok_or(Failure::from(Reason::Internal))?;
         admission.settle_by(purchase, |charges| {
-            deducted = gateway.store.deduct(&new, Some((gateway.ledger.holder(), charges)), now)?;
-            Ok::<_, crate::store::StoreError>(deducted.as_ref().is_some_and(Deducted::is_new))
+            let written = gateway.store.deduct(&new, Some((gateway.ledger.holder(), charges)), now);
+            if let Err(StoreError::Unconfirmed(_)) = written {
+                gateway.ledger.start_afresh();
+            }
+            deducted = written?;
+            Ok::<_, StoreError>(deducted.as_ref().is_some_and(Deducted::is_new))
         })?;
         Ok(deducted.ok_or(Failure::from(Reason::Internal))?)
     };

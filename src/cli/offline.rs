@@ -10,7 +10,7 @@ use super::{ConfigFile, print};
 use crate::config::{Source, StoreConfig};
 use crate::ledger;
 use crate::server::Setup;
-use crate::store::{Reports, SqliteStore};
+use crate::store::{Allowances, Reports, Shared, SqlStore, sqlite_path};
 
 #[derive(Subcommand)]
 pub enum LedgerCommand {
@@ -28,6 +28,8 @@ pub enum LedgerCommand {
         #[command(flatten)]
         file: ConfigFile,
     },
+    /// Copy a stopped gateway's embedded store to an empty `store.postgres`, and verify the copy
+    Migrate(ConfigFile),
 }
 
 pub fn check(path: &Path) -> Result<()> {
@@ -37,20 +39,24 @@ pub fn check(path: &Path) -> Result<()> {
 
 pub fn ledger(command: LedgerCommand) -> Result<()> {
     match command {
-        LedgerCommand::Verify(file) => verify(&open(&store_dir(&file)?)?),
+        LedgerCommand::Verify(file) => {
+            let (dir, shared) = location(&file)?;
+            verify(&open(&dir, shared.as_ref())?)
+        }
+        LedgerCommand::Migrate(file) => migrate(&file),
         LedgerCommand::Backup { destination, file } => {
             ensure!(
                 !destination.exists(),
                 "{} exists, and a backup replaces nothing",
                 destination.display()
             );
-            let written = open(&store_dir(&file)?)?.back_up(&destination);
+            let written = open(&embedded_dir(&file)?, None)?.back_up(&destination);
             written.with_context(|| format!("cannot write {}", destination.display()))?;
             print(format_args!("wrote {}", destination.display()))
         }
         LedgerCommand::Restore { backup, file } => {
-            let dir = store_dir(&file)?;
-            let store = SqliteStore::restore(&backup, &dir)
+            let dir = embedded_dir(&file)?;
+            let store = SqlStore::restore(&backup, &dir)
                 .with_context(|| format!("cannot restore {}", backup.display()))?;
             ledger::recover(&dir, &store)?;
             verify(&store)?;
@@ -60,20 +66,44 @@ pub fn ledger(command: LedgerCommand) -> Result<()> {
     }
 }
 
-fn store_dir(file: &ConfigFile) -> Result<PathBuf> {
-    let source = Source::read(&file.config)?;
-    Ok(source.resolve(&source.section::<StoreConfig>("store")?.dir))
+fn migrate(file: &ConfigFile) -> Result<()> {
+    let (dir, shared) = location(file)?;
+    let shared = shared.context("store.postgres is not set")?;
+    let source = open(&dir, None)?;
+    ensure!(
+        source.local_holders()?.is_empty(),
+        "a gateway is using {}; stop it first",
+        dir.display()
+    );
+    let target = SqlStore::open(&dir, Some(&shared))?;
+    target.take_over(&source)?;
+    ensure!(target.audit()? == source.audit()?, "the copy does not add up as the original does");
+    verify(&target)
 }
 
-/// The store with every charge so far in it, from dead processes and from live ones.
-fn open(dir: &Path) -> Result<SqliteStore> {
-    let path = SqliteStore::path_in(dir);
-    path.metadata().with_context(|| format!("there is no store at {}", path.display()))?;
-    let store =
-        SqliteStore::open(dir).with_context(|| format!("cannot open {}", path.display()))?;
-    ledger::recover(dir, &store)?;
-    ledger::await_folded(dir, &store)?;
-    if let Some(damaged) = ledger::damaged_journals(dir)?.first() {
+fn location(file: &ConfigFile) -> Result<(PathBuf, Option<Shared>)> {
+    let source = Source::read(&file.config)?;
+    let config: StoreConfig = source.section("store")?;
+    Ok((source.resolve(&config.dir), config.shared(&source)?))
+}
+
+fn embedded_dir(file: &ConfigFile) -> Result<PathBuf> {
+    let (dir, shared) = location(file)?;
+    ensure!(shared.is_none(), "the store is in PostgreSQL: use pg_dump and pg_restore");
+    Ok(dir)
+}
+
+/// The store with every charge so far on this machine in it, from dead processes and from live ones.
+fn open(dir: &Path, shared: Option<&Shared>) -> Result<SqlStore> {
+    if shared.is_none() {
+        let path = sqlite_path(dir);
+        path.metadata().with_context(|| format!("there is no store at {}", path.display()))?;
+    }
+    let store = SqlStore::open(dir, shared)
+        .with_context(|| format!("cannot open the store in {}", dir.display()))?;
+    ledger::recover(&store.home, &store)?;
+    ledger::await_folded(&store.home, &store)?;
+    if let Some(damaged) = ledger::damaged_journals(&store.home)?.first() {
         bail!(
             "charges may be missing: {} was folded only in part; move it away once you have looked",
             damaged.display()
@@ -82,7 +112,7 @@ fn open(dir: &Path) -> Result<SqliteStore> {
     Ok(store)
 }
 
-fn verify(store: &SqliteStore) -> Result<()> {
+fn verify(store: &SqlStore) -> Result<()> {
     let audit = store.audit()?;
     audit.faults.iter().try_for_each(print)?;
     ensure!(
@@ -97,5 +127,5 @@ fn verify(store: &SqliteStore) -> Result<()> {
 /// A restore run by root must leave a file that the service's user can write.
 fn give_to_folder_owner(dir: &Path) -> Result<()> {
     let folder = dir.metadata()?;
-    Ok(std::os::unix::fs::chown(SqliteStore::path_in(dir), Some(folder.uid()), None)?)
+    Ok(std::os::unix::fs::chown(sqlite_path(dir), Some(folder.uid()), None)?)
 }

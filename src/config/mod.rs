@@ -2,6 +2,7 @@
 
 mod api;
 mod source;
+mod store;
 mod values;
 
 use std::net::SocketAddr;
@@ -13,12 +14,13 @@ pub use api::{
 };
 use serde::Deserialize;
 pub use source::{ConfigError, Source};
+pub use store::StoreConfig;
 use toml::Spanned;
 pub use values::{Listen, Name, Network, OneOrMany, Parsed, Secret, Span, WebUrl};
 
 use crate::catalog::Origin;
 use crate::errors::Dialect;
-use crate::ledger::{Money, SyncPolicy};
+use crate::ledger::Money;
 use crate::limits::Plans;
 use crate::upstream::Allowlist;
 
@@ -87,15 +89,6 @@ pub struct CorsConfig {
 pub struct AdminConfig {
     pub listen: Listen,
     pub token: Secret,
-}
-
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct StoreConfig {
-    pub dir: PathBuf,
-    #[serde(default)]
-    pub sync: SyncPolicy,
-    pub retention: Option<Span>,
 }
 
 #[derive(Clone, Debug, Deserialize)]

@@ -235,8 +235,11 @@ catalogue! {
         cause: "The balance, less what calls in flight have reserved, is below the call's price.",
         remedy: "Add credit.";
     LedgerUnavailable "billing.ledger.unavailable" Gateway 503 retry=true "Service unavailable",
-        cause: "The journal or the store cannot be written.",
-        remedy: "The operator frees the disk; the gateway recovers by itself.";
+        cause: "The journal or the store cannot be written, or money is held by a node that has gone silent.",
+        remedy: "The operator frees the disk or brings PostgreSQL back; the gateway recovers by itself.";
+    RatesUnavailable "rate.unavailable" Gateway 503 retry=true "Service unavailable",
+        cause: "Redis is down, and the call is signed or `store.redis_down` is `refuse`.",
+        remedy: "The operator brings Redis back; the gateway recovers by itself.";
     SettlementBehind "billing.settlement.behind" Gateway 503 retry=true "Service unavailable",
         cause: "The account's vault has the money, but `soroban.max_unsettled` is waiting to be settled.",
         remedy: "Wait for `Retry-After`; the operator checks the RPC node.";

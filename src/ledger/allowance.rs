@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::{BudgetId, Claim, Unit};
-use crate::store::{Ask, Grant};
+use crate::store::{Ask, Grant, Term};
 
 /// The first checkout covers this many calls like the one that caused it.
 const FIRST_BATCH_CALLS: i64 = 16;
@@ -15,6 +15,7 @@ const BATCH_PACE: Duration = Duration::from_secs(1);
 
 pub struct Allowance {
     pub budget: BudgetId,
+    pub term: Term,
     /// Wakes the calls that wait for a checkout.
     pub changed: Notify,
     state: Mutex<State>,
@@ -46,6 +47,7 @@ struct State {
 struct Outside {
     in_store: i64,
     with_others: i64,
+    stranded: bool,
     withheld: i64,
 }
 
@@ -63,8 +65,8 @@ pub enum Take {
 }
 
 impl Allowance {
-    pub fn new(budget: BudgetId) -> Self {
-        Self { budget, changed: Notify::new(), state: Mutex::default() }
+    pub fn new(budget: BudgetId, term: Term) -> Self {
+        Self { budget, term, changed: Notify::new(), state: Mutex::default() }
     }
 
     pub fn take(&self, claim: &Claim) -> Take {
@@ -155,6 +157,11 @@ impl Allowance {
         state.outside.is_some_and(|it| state.available + it.in_store < amount && it.with_others > 0)
     }
 
+    /// Whether a process that has gone silent holds some of it.
+    pub fn is_stranded(&self) -> bool {
+        self.state.lock().outside.is_some_and(|it| it.stranded)
+    }
+
     /// The budget has grown, so what the store last said of it no longer holds.
     pub fn replenished(&self) {
         self.state.lock().forget_outside();
@@ -191,24 +198,18 @@ impl Allowance {
         (Ask { budget, limit, give_back, least, need, want }, state.epoch)
     }
 
-    /// `grant` is `None` when the store failed and nothing moved.
-    pub fn answer(&self, ask: &Ask, epoch: u64, grant: Option<&Grant>) {
+    pub fn answer(&self, ask: &Ask, epoch: u64, grant: &Grant) {
+        let Grant { amount, in_store, with_others, stranded, withheld } = *grant;
         let mut state = self.state.lock();
         state.queued = false;
-        if let Some(grant) = grant {
-            state.surplus -= ask.give_back;
-            if ask.limit == state.limit {
-                state.available += grant.amount;
-            } else {
-                state.surplus += grant.amount;
-            }
-            let outside = Outside {
-                in_store: grant.in_store,
-                with_others: grant.with_others,
-                withheld: grant.withheld,
-            };
-            state.outside = (epoch == state.epoch).then_some(outside);
+        state.surplus -= ask.give_back;
+        if ask.limit == state.limit {
+            state.available += amount;
+        } else {
+            state.surplus += amount;
         }
+        state.outside =
+            (epoch == state.epoch).then_some(Outside { in_store, with_others, stranded, withheld });
         drop(state);
         self.changed.notify_waiters();
     }
@@ -216,6 +217,12 @@ impl Allowance {
     /// The checkout that `take` called for could not be queued.
     pub fn not_queued(&self) {
         self.state.lock().queued = false;
+    }
+
+    /// It was queued, and could not be made.
+    pub fn not_served(&self) {
+        self.not_queued();
+        self.changed.notify_waiters();
     }
 }
 

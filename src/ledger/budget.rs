@@ -111,13 +111,19 @@ impl BudgetId {
     }
 }
 
+impl fmt::Display for Owner {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Account(id) => write!(formatter, "account:{}", id.0),
+            Self::Key(id) => write!(formatter, "key:{}", id.0),
+        }
+    }
+}
+
 /// The budget's name in the store, such as `account:7/balance/eternity/0`.
 impl fmt::Display for BudgetId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.owner {
-            Owner::Account(id) => write!(formatter, "account:{}/", id.0)?,
-            Owner::Key(id) => write!(formatter, "key:{}/", id.0)?,
-        }
+        write!(formatter, "{}/", self.owner)?;
         match &self.unit {
             Unit::Balance => formatter.write_str("balance")?,
             Unit::Requests => formatter.write_str("requests")?,

@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 use super::{BudgetId, Unit};
 use crate::clock::Timestamp;
 use crate::ids::{AccountId, KeyId};
+use crate::store::Term;
 
 /// The order and types of these fields are the journal's format.
 #[derive(Debug, Serialize, Deserialize)]
@@ -61,6 +62,19 @@ pub struct Draw {
     /// Used beyond that. The store collects as much of it as a balance has, and counts all of it
     /// against a quota.
     pub excess: i64,
+    /// That of the allowance.
+    pub term: Term,
+}
+
+impl Draw {
+    /// What the allowance covers and what it does not. One that was taken back covers nothing.
+    pub fn split(&self, current: Option<Term>) -> (i64, i64) {
+        if current == Some(self.term) {
+            (self.amount, self.excess)
+        } else {
+            (0, self.amount + self.excess)
+        }
+    }
 }
 
 impl Charge<'_> {

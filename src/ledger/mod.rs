@@ -8,9 +8,11 @@ mod allowance;
 mod bookkeeper;
 mod budget;
 mod charge;
+mod desk;
 mod journal;
 mod money;
 mod reservation;
+mod tenure;
 #[cfg(test)]
 mod tests;
 
@@ -23,14 +25,18 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use allowance::{Allowance, Take};
-use bookkeeper::{Bookkeeper, Desk, Request};
+use bookkeeper::Bookkeeper;
 pub use budget::{BudgetId, Claim, Owner, Period, Unit};
+#[cfg(test)]
+pub use charge::Draw;
 pub use charge::{Charge, Metered, Purchase, Tokens};
 use dashmap::DashMap;
+use desk::{Desk, Request};
 pub use journal::{Durable, SyncPolicy, await_folded, damaged_journals, recover};
 use journal::{Journal, Lane};
 pub use money::{Money, MoneyError};
 pub use reservation::{Receipt, Reservation, Till, Usage};
+use tenure::Tenure;
 use tokio::sync::oneshot;
 
 use crate::clock::Clock;
@@ -41,6 +47,8 @@ use crate::store::{Holder, Store, StoreError};
 const CHECKOUT_WAIT_MAX: Duration = Duration::from_secs(2);
 /// The pause between checkouts while another process holds what a call needs.
 const CONTENDED_RETRY: Duration = Duration::from_millis(20);
+/// Past this much unfolded journal the store is not keeping up, and paid calls are refused.
+const BACKLOG_BYTES_MAX: u64 = 256 * 1024 * 1024;
 const REQUESTS_QUEUED_MAX: usize = 16 * 1024;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -60,7 +68,7 @@ pub struct Ledger {
     requests: SyncSender<Request>,
     holder: Holder,
     clock: Arc<Clock>,
-    store_failing: AtomicBool,
+    tenure: Tenure,
     /// A call used more than it could reserve. Checkouts wait until the store has collected that.
     excess_unfolded: AtomicBool,
     backlog_bytes: AtomicU64,
@@ -84,20 +92,20 @@ impl Ledger {
         recover(store_dir, &*store)?;
         let holder = Holder::random();
         let journal = Journal::create(store_dir, holder, lanes, policy)?;
-        store.heartbeat(holder, clock.now())?;
+
         let (sender, requests) = mpsc::sync_channel(REQUESTS_QUEUED_MAX);
         let ledger = Arc::new(Self {
             allowances: DashMap::default(),
             lanes: journal.lanes(),
             requests: sender.clone(),
             holder,
+            tenure: Tenure::new(store.lease(), &clock),
             clock,
-            store_failing: AtomicBool::new(false),
             excess_unfolded: AtomicBool::new(false),
             backlog_bytes: AtomicU64::new(0),
         });
-        let desk = Desk::new(ledger.clone(), store, holder, requests);
-        let bookkeeper = Bookkeeper { journal, desk, store_dir: store_dir.to_owned() };
+        let desk = Desk::open(ledger.clone(), store, requests)?;
+        let bookkeeper = Bookkeeper { journal, desk, home: store_dir.to_owned() };
         let thread = thread::Builder::new().name("bookkeeper".into()).spawn(|| bookkeeper.run())?;
         Ok((ledger, Bookkeeping { requests: sender, thread }))
     }
@@ -151,7 +159,19 @@ impl Ledger {
     }
 
     pub fn is_writable(&self) -> bool {
-        !self.store_failing.load(Ordering::Relaxed) && !self.lanes.iter().any(Lane::is_broken)
+        self.tenure.may_spend(&self.clock)
+            && self.backlog_bytes() <= BACKLOG_BYTES_MAX
+            && !self.lanes.iter().any(Lane::is_broken)
+    }
+
+    /// Whether the store answers. In a cluster a node goes on for a while without it.
+    pub fn is_in_touch(&self) -> bool {
+        self.tenure.is_in_touch(&self.clock)
+    }
+
+    /// For when it is unknown whether the store took a charge: only it can then say what is left.
+    pub fn start_afresh(&self) {
+        self.tenure.end_term();
     }
 
     pub fn backlog_bytes(&self) -> u64 {
@@ -159,11 +179,16 @@ impl Ledger {
     }
 
     fn allowance(&self, budget: &BudgetId) -> Arc<Allowance> {
-        if let Some(allowance) = self.allowances.get(budget) {
+        let term = self.tenure.term();
+        if let Some(allowance) = self.allowances.get(budget).filter(|it| it.term >= term) {
             return allowance.clone();
         }
-        let fresh = || Arc::new(Allowance::new(budget.clone()));
-        self.allowances.entry(budget.clone()).or_insert_with(fresh).clone()
+        let fresh = || Arc::new(Allowance::new(budget.clone(), term));
+        let mut allowance = self.allowances.entry(budget.clone()).or_insert_with(fresh);
+        if allowance.term < term {
+            *allowance = fresh();
+        }
+        allowance.clone()
     }
 
     /// Whether the claim was taken, or `None` when only the store can tell.
@@ -176,6 +201,8 @@ impl Ledger {
         let (taken, refill) = match allowance.take(claim) {
             Take::Taken { refill } => (Some(Ok(())), refill),
             Take::Short { refill } => (None, refill),
+            // There may have been a credit since.
+            Take::Exhausted if !self.is_in_touch() => (Some(Err(LedgerError::Unavailable)), false),
             Take::Exhausted => (Some(Err(LedgerError::Exhausted(position))), false),
             Take::Withheld => (Some(Err(LedgerError::Unsettled)), false),
         };
@@ -193,7 +220,7 @@ impl Ledger {
     ) -> Result<(), LedgerError> {
         let _awaited = allowance.await_amount(claim.amount);
         let attempts = async {
-            while self.is_writable() {
+            while self.is_in_touch() && allowance.term == self.tenure.term() {
                 let mut changed = pin!(allowance.changed.notified());
                 changed.as_mut().enable();
                 if let Some(taken) = self.take(allowance, claim, position) {
@@ -209,7 +236,11 @@ impl Ledger {
         match tokio::time::timeout(CHECKOUT_WAIT_MAX, attempts).await {
             Ok(result) => result,
             // The other process's own calls have reserved the rest.
-            Err(_) if allowance.lacks_what_others_hold(claim.amount) => {
+            Err(_)
+                if allowance.lacks_what_others_hold(claim.amount)
+                    && !allowance.is_stranded()
+                    && self.is_in_touch() =>
+            {
                 Err(LedgerError::Exhausted(position))
             }
             Err(_) => Err(LedgerError::Unavailable),

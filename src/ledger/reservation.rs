@@ -106,7 +106,12 @@ impl Hold {
             self.reserved += self.allowance.take_up_to(used - self.reserved);
         }
         let amount = used.min(self.reserved);
-        Draw { budget: self.allowance.budget.clone(), amount, excess: used - amount }
+        Draw {
+            budget: self.allowance.budget.clone(),
+            amount,
+            excess: used - amount,
+            term: self.allowance.term,
+        }
     }
 }
 

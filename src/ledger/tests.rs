@@ -6,7 +6,7 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::clock::Timestamp;
-use crate::store::{Books, Credit, Registry, Reports, SqliteStore};
+use crate::store::{Books, Credit, Registry, Reports, SqlStore};
 
 const ACCOUNTS: [&str; 2] = ["a", "b"];
 
@@ -50,7 +50,7 @@ impl Usage for i64 {
 }
 
 struct Process {
-    store: Arc<SqliteStore>,
+    store: Arc<SqlStore>,
     ledger: Arc<Ledger>,
     bookkeeping: Bookkeeping,
     open: Vec<(usize, i64, Reservation)>,
@@ -59,7 +59,7 @@ struct Process {
 
 impl Process {
     fn start(folder: tempfile::TempDir) -> Self {
-        let store = Arc::new(SqliteStore::open(folder.path()).unwrap());
+        let store = Arc::new(SqlStore::open(folder.path(), None).unwrap());
         let (ledger, bookkeeping) =
             Ledger::open(folder.path(), store.clone(), Arc::default(), 2, SyncPolicy::Interval)
                 .unwrap();
@@ -75,7 +75,7 @@ impl Process {
     /// The store is copied first, so that the journal's copy is never behind it.
     fn image(&self) -> tempfile::TempDir {
         let image = tempfile::tempdir().unwrap();
-        self.store.back_up(&SqliteStore::path_in(image.path())).unwrap();
+        self.store.back_up(&crate::store::sqlite_path(image.path())).unwrap();
         copy_folder(&self.folder.path().join("journal"), &image.path().join("journal"));
         image
     }

@@ -1,5 +1,6 @@
 //! Counters for callers who have no key to hang them on.
 
+use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,12 +14,21 @@ use crate::ids::AccountId;
 /// Past this, newcomers share one set of counters until idle ones have been forgotten.
 const GUESTS_MAX: usize = 200_000;
 
-#[derive(PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Guest {
     /// A caller of a public API.
-    Address { api: Box<str>, address: IpAddr },
+    Address { api: Arc<str>, address: IpAddr },
     /// An account that reads its own statement.
     Reader(AccountId),
+}
+
+impl fmt::Display for Guest {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Address { api, address } => write!(formatter, "guest:{api}:{address}"),
+            Self::Reader(account) => write!(formatter, "reader:{}", account.0),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -28,11 +38,11 @@ pub struct GuestRates {
 }
 
 impl GuestRates {
-    pub fn of(&self, guest: Guest) -> Arc<Rates> {
-        match self.known.get(&guest).map(|rates| rates.clone()) {
+    pub fn of(&self, guest: &Guest) -> Arc<Rates> {
+        match self.known.get(guest).map(|rates| rates.clone()) {
             Some(rates) => rates,
             None if self.known.len() >= GUESTS_MAX => self.overflow.clone(),
-            None => self.known.entry(guest).or_default().clone(),
+            None => self.known.entry(guest.clone()).or_default().clone(),
         }
     }
 

@@ -4,6 +4,7 @@ mod guests;
 mod plans;
 mod quotas;
 mod rates;
+mod shared;
 mod window;
 
 use std::time::Duration;
@@ -12,7 +13,8 @@ pub use guests::{Guest, GuestRates};
 use http::{HeaderName, HeaderValue};
 pub use plans::{Layered, Limits, Plans};
 pub use quotas::{HITS, Quota};
-pub use rates::{Limited, Permit, RateUse, Rates};
+pub use rates::{Limited, Permit, RateUse, Rates, Whose};
+pub use shared::{Nonce, RedisUrl, SharedRates, WhenDown};
 
 use crate::clock::Timestamp;
 

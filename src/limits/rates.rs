@@ -1,5 +1,6 @@
 //! Rates: limits over a sliding stretch of time, and on open calls, counted in memory.
 
+use std::fmt;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,25 +9,27 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use smallvec::SmallVec;
 
+use super::shared::Ticket;
 use super::window::Window;
-use super::{Layered, Limits, Standing};
+use super::{Guest, Layered, Limits, Standing};
 use crate::clock::{Timestamp, millis};
 use crate::errors::{Failure, Reason};
+use crate::ledger::Owner;
 
 const MINUTE_MS: u64 = 60_000;
 const DAY_MS: u64 = 86_400_000;
 /// No one knows when an open call will end.
-const CONCURRENT_RETRY: Duration = Duration::from_secs(1);
+pub(super) const CONCURRENT_RETRY: Duration = Duration::from_secs(1);
 
-struct WindowKind {
-    name: &'static str,
-    setting: fn(&Limits) -> Option<NonZeroU64>,
-    length_ms: u64,
-    counts_tokens: bool,
-    reason: Reason,
+pub(super) struct WindowKind {
+    pub name: &'static str,
+    pub setting: fn(&Limits) -> Option<NonZeroU64>,
+    pub length_ms: u64,
+    pub counts_tokens: bool,
+    pub reason: Reason,
 }
 
-const WINDOWS: [WindowKind; 4] = [
+pub(super) const WINDOWS: [WindowKind; 4] = [
     WindowKind {
         name: "rpm",
         setting: |it| it.rpm,
@@ -70,9 +73,34 @@ struct Counters {
 }
 
 /// Someone's counters, and the limits that apply to them.
+#[derive(Clone, Copy)]
 pub struct Limited<'a> {
+    pub whose: Whose<'a>,
     pub rates: &'a Arc<Rates>,
     pub limits: Layered<'a>,
+}
+
+/// Names a set of counters to the other nodes.
+#[derive(Clone, Copy)]
+pub enum Whose<'a> {
+    Owner(Owner),
+    Guest(&'a Guest),
+}
+
+impl fmt::Display for Whose<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Owner(owner) => owner.fmt(formatter),
+            Self::Guest(guest) => guest.fmt(formatter),
+        }
+    }
+}
+
+/// What stays counted when a call ends.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Kept {
+    pub request: bool,
+    pub tokens: u64,
 }
 
 /// A call's place in the rates. Dropping it gives back all that was not kept.
@@ -81,8 +109,8 @@ pub struct Permit {
     shares: SmallVec<[Share; 1]>,
     taken_ms: u64,
     tokens_reserved: u64,
-    tokens_used: u64,
-    request_kept: bool,
+    kept: Kept,
+    in_redis: Option<Box<Ticket>>,
     /// Against the tightest limit on requests.
     pub standing: Option<Standing>,
 }
@@ -95,10 +123,10 @@ struct Share {
     open_call: bool,
 }
 
-struct Refusal {
-    reason: Reason,
-    limit: u64,
-    wait: Duration,
+pub(super) struct Refusal {
+    pub reason: Reason,
+    pub limit: u64,
+    pub wait: Duration,
 }
 
 /// How much of a rate is in use.
@@ -141,31 +169,40 @@ impl Permit {
         Ok(permit)
     }
 
+    pub(super) fn counted_in_redis(ticket: Ticket, standing: Option<Standing>) -> Self {
+        let mut permit = Self::default();
+        (permit.in_redis, permit.standing) = (Some(ticket.into()), standing);
+        permit
+    }
+
     /// The request counts, however it ends.
     pub fn keep_request(&mut self) {
-        self.request_kept = true;
+        self.kept.request = true;
     }
 
     pub fn keep_tokens(&mut self, used: u64) {
-        self.tokens_used = used;
+        self.kept.tokens = used;
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        let settled = self.request_kept && self.tokens_used == self.tokens_reserved;
+        if let Some(ticket) = &mut self.in_redis {
+            ticket.kept = self.kept;
+        }
+        let settled = self.kept.request && self.kept.tokens == self.tokens_reserved;
         for share in self.shares.iter().filter(|share| share.open_call || !settled) {
             let mut counters = share.rates.0.lock();
             let counters = counters.get_or_insert_default();
             counters.open_calls -= u64::from(share.open_call);
-            if !self.request_kept {
+            if !self.kept.request {
                 counters.bucket_full_at = counters.bucket_full_at.saturating_sub(share.bucket);
             }
             let windows = WINDOWS.iter().zip(&mut counters.windows).zip(share.windows);
             for ((kind, window), _) in windows.filter(|(_, counted)| *counted) {
                 match kind.counts_tokens {
-                    true => window.correct(self.tokens_reserved, self.tokens_used, self.taken_ms),
-                    false => window.correct(1, self.request_kept.into(), self.taken_ms),
+                    true => window.correct(self.tokens_reserved, self.kept.tokens, self.taken_ms),
+                    false => window.correct(1, self.kept.request.into(), self.taken_ms),
                 }
             }
         }
@@ -301,13 +338,13 @@ impl WindowKind {
 }
 
 /// `rps` with `burst`: a bucket of `burst` calls that gets one back every `interval`.
-struct Bucket {
-    interval: Duration,
-    burst: u32,
+pub(super) struct Bucket {
+    pub interval: Duration,
+    pub burst: u32,
 }
 
 impl Bucket {
-    fn of(limits: Layered<'_>) -> Option<Self> {
+    pub fn of(limits: Layered<'_>) -> Option<Self> {
         let rps = limits.get(|it| it.rps)?;
         let burst = limits.get(|it| it.burst).unwrap_or(rps).get().try_into().unwrap_or(u32::MAX);
         Some(Self { interval: Duration::from_nanos(1_000_000_000u64.div_ceil(rps.get())), burst })
@@ -323,7 +360,7 @@ impl Bucket {
 }
 
 impl Refusal {
-    fn into_failure(self, now: Timestamp) -> Failure {
+    pub fn into_failure(self, now: Timestamp) -> Failure {
         let failure = Failure::from(self.reason);
         if self.reason == Reason::TokensOverRate {
             return failure;

@@ -77,6 +77,13 @@ pub static LOG_LINES_DROPPED: Lazy<IntCounter> = Lazy::new(|| {
         "Lines that the access log could not take.",
     ))
 });
+pub static STORE_STATEMENTS: Lazy<IntCounter> = Lazy::new(|| {
+    register(IntCounter::new("tollgate_store_statements_total", "Statements sent to PostgreSQL."))
+});
+static POSTGRES_UP: Lazy<IntGauge> =
+    Lazy::new(|| gauge("tollgate_postgres_up", "1 while this node is in touch with PostgreSQL."));
+static REDIS_UP: Lazy<IntGauge> =
+    Lazy::new(|| gauge("tollgate_redis_up", "1 while this node is connected to Redis."));
 /// For requests that name no API. No id starts with a dot.
 pub static UNROUTED: Lazy<ApiMetrics> = Lazy::new(|| ApiMetrics::new(".none"));
 
@@ -141,6 +148,12 @@ pub fn render(gateway: &Gateway) -> String {
     Lazy::force(&LOG_LINES_DROPPED);
     LEDGER_WRITABLE.set(gateway.ledger.is_writable().into());
     BACKLOG.set(gateway.ledger.backlog_bytes() as i64);
+    if gateway.store.lease().is_some() {
+        POSTGRES_UP.set(gateway.ledger.is_in_touch().into());
+    }
+    if let Some(rates) = &gateway.shared_rates {
+        REDIS_UP.set(rates.is_up().into());
+    }
     TARGETS.reset();
     for api in gateway.catalog.load().apis.iter().filter(|api| api.has_upstream()) {
         let nodes = api.upstream.nodes();

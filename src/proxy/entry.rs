@@ -18,6 +18,7 @@ use crate::auth::{self, Caller, Door};
 use crate::catalog::{Api, Catalog, Readings, Route};
 use crate::errors::{Failure, Reason, Reply};
 use crate::gateway::Gateway;
+use crate::limits::Nonce;
 use crate::request_id::RequestId;
 use crate::test_hooks;
 
@@ -71,7 +72,7 @@ pub async fn enter(
 
 impl Visit<'_> {
     async fn buy(&mut self, api: &Arc<Api>, rest_at: usize) -> Result<Entry, Failure> {
-        let caller = self.authenticate(&api.door).await?;
+        let (caller, nonce) = self.identify(&api.door).await?;
         caller.check_api(api)?;
 
         let request = self.session.req_header();
@@ -83,6 +84,7 @@ impl Visit<'_> {
             .ok_or(Reason::PathInvalid)?;
         let service = Service::of(api, &request.method, &path);
         if service == Service::Models {
+            spend(self.gateway, nonce).await?;
             return Ok(Entry::Answer(tokens::describe_models(api, &caller, &path)?.into()));
         }
         caller.check_path(api, &path)?;
@@ -101,7 +103,7 @@ impl Visit<'_> {
 
         let now = if self.body.is_some() { self.gateway.clock.uptime() } else { self.call.started };
         let mut admission =
-            admission::admit(self.gateway, &self.catalog.plans, &caller, &cost, now).await?;
+            admission::admit(self.gateway, &self.catalog.plans, &caller, &cost, nonce, now).await?;
         let attempts = Attempts::begin(
             self.gateway,
             api,
@@ -145,6 +147,12 @@ impl Visit<'_> {
 
     /// Proves who is calling, and that they may be served at all.
     pub async fn authenticate(&mut self, door: &Door) -> Result<Caller, Failure> {
+        let (caller, nonce) = self.identify(door).await?;
+        spend(self.gateway, nonce).await.map(|()| caller)
+    }
+
+    /// If there is a nonce, the proof holds only once that has been spent.
+    async fn identify(&mut self, door: &Door) -> Result<(Caller, Option<Box<Nonce>>), Failure> {
         let (gateway, client, limit) =
             (self.gateway, self.call.client, self.catalog.clients.auth_failures_per_minute);
         let throttled = |failure| gateway.flood.judge(client, limit, failure);
@@ -155,12 +163,14 @@ impl Visit<'_> {
         self.call.caller = Some(caller.clone());
         // Before the signature, so that no one outside `allowed_ips` can get the key frozen.
         caller.check_address(client)?;
+        let mut nonce = None;
         if let (Caller::Key(key), Some(signature)) = (&caller, signature) {
             let body = self.whole_body(body::BYTES_MAX_DEFAULT).await?;
-            Box::pin(signature.verify(gateway, key.clone(), body)).await.map_err(throttled)?;
+            nonce =
+                Box::pin(signature.verify(gateway, key.clone(), body)).await.map_err(throttled)?;
         }
         caller.check_account()?;
-        Ok(caller)
+        Ok((caller, nonce))
     }
 
     /// `bytes_max` applies unless the API has its own limit.
@@ -192,6 +202,11 @@ impl Visit<'_> {
     pub fn headers(&self) -> &HeaderMap {
         &self.session.req_header().headers
     }
+}
+
+async fn spend(gateway: &Gateway, nonce: Option<Box<Nonce>>) -> Result<(), Failure> {
+    let Some(nonce) = nonce else { return Ok(()) };
+    Box::pin(nonce.spend(&gateway.clock)).await
 }
 
 fn set_limits(session: &mut Session, catalog: &Catalog) {

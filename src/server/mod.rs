@@ -32,8 +32,9 @@ use crate::admin::AdminServer;
 use crate::clock::Clock;
 use crate::gateway::Gateway;
 use crate::ledger::{Bookkeeping, Ledger};
+use crate::limits::SharedRates;
 use crate::observe::{AccessLog, Sink, metrics};
-use crate::store::SqliteStore;
+use crate::store::{Shared, SqlStore};
 
 /// How long an idle connection stays open for one more request. After an upgrade that request is
 /// answered with `Connection: close`, so a busy client moves over without losing one.
@@ -89,8 +90,20 @@ impl Server {
         let fixed = setup.fixed();
         let listeners = Listeners::open(&setup.config, inherited)?;
         let sink = Sink::open(&setup.config.access_log, &setup.source)?;
-        let (gateway, bookkeeping) = open_gateway(setup.catalog, sink, &fixed)
-            .with_context(|| format!("cannot use the store in {}", fixed.store_dir.display()))?;
+        let shared_rates = match &fixed.store.redis {
+            Some(url) => Some(SharedRates::start(
+                url.clone(),
+                fixed.store.tls(&setup.source)?,
+                fixed.store.redis_down,
+                fixed.store.lease.0,
+            )?),
+            None => None,
+        };
+        let (gateway, bookkeeping) =
+            open_gateway(setup.catalog, sink, &fixed, setup.shared_store.as_ref(), shared_rates)
+                .with_context(|| {
+                    format!("cannot use the store in {}", fixed.store_dir.display())
+                })?;
 
         let descriptors = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors });
@@ -219,11 +232,13 @@ fn open_gateway(
     catalog: crate::catalog::Catalog,
     sink: Sink,
     fixed: &Fixed,
+    shared_store: Option<&Shared>,
+    shared_rates: Option<Arc<SharedRates>>,
 ) -> Result<(Arc<Gateway>, Bookkeeping)> {
     let clock = Arc::new(Clock::default());
-    let store = Arc::new(SqliteStore::open(&fixed.store_dir)?);
+    let store = Arc::new(SqlStore::open(&fixed.store_dir, shared_store)?);
     let (ledger, bookkeeping) =
-        Ledger::open(&fixed.store_dir, store.clone(), clock.clone(), fixed.workers, fixed.sync)?;
+        Ledger::open(&store.home, store.clone(), clock.clone(), fixed.workers, fixed.store.sync)?;
     let gateway = Gateway {
         catalog: ArcSwap::from_pointee(catalog),
         directory: Default::default(),
@@ -232,6 +247,7 @@ fn open_gateway(
         clock,
         flood: Default::default(),
         guests: Default::default(),
+        shared_rates,
         deductions: Default::default(),
         buffered_bytes: Default::default(),
         buffered_for_strangers: Default::default(),

@@ -7,15 +7,16 @@ use std::time::Duration;
 use openssl::ssl::SslAcceptor;
 
 use crate::catalog::Catalog;
-use crate::config::{Config, ConfigError, Listen, Source};
+use crate::config::{Config, ConfigError, Listen, Source, StoreConfig};
 use crate::downstream::tls;
-use crate::ledger::SyncPolicy;
+use crate::store::Shared;
 
 pub struct Setup {
     pub source: Source,
     pub config: Config,
     pub catalog: Catalog,
     pub tls: Option<Arc<SslAcceptor>>,
+    pub shared_store: Option<Shared>,
 }
 
 /// The settings that only a restart or an upgrade applies.
@@ -25,7 +26,7 @@ pub struct Fixed {
     max_connections: u32,
     pub workers: usize,
     pub store_dir: PathBuf,
-    pub sync: SyncPolicy,
+    pub store: StoreConfig,
     pub retention: Duration,
     pub drain_timeout: Duration,
 }
@@ -41,7 +42,8 @@ impl Setup {
             .map(|config| tls::acceptor(config, &source))
             .transpose()?
             .map(Arc::new);
-        Ok(Self { source, config, catalog, tls })
+        let shared_store = config.store.shared(&source)?;
+        Ok(Self { source, config, catalog, tls, shared_store })
     }
 
     pub fn fixed(&self) -> Fixed {
@@ -52,7 +54,7 @@ impl Setup {
             max_connections: config.clients.max_connections.get(),
             workers: config.threads.map_or_else(cores, |threads| threads.get().into()),
             store_dir: self.source.resolve(&config.store.dir),
-            sync: config.store.sync,
+            store: config.store.clone(),
             retention: config.store.retention.map_or(Duration::from_hours(90 * 24), |span| span.0),
             drain_timeout: config.drain_timeout.map_or(Duration::from_mins(1), |span| span.0),
         }

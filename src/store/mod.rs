@@ -2,14 +2,16 @@
 
 mod model;
 mod settlement;
-mod sqlite;
+mod sql;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
-use std::path::Path;
+use std::time::Duration;
 
 pub use model::*;
 pub use settlement::*;
-pub use sqlite::SqliteStore;
+pub use sql::{SqlStore, sqlite_path};
 
 use crate::auth::{AccountRecord, KeyRecord};
 use crate::clock::Timestamp;
@@ -38,6 +40,13 @@ pub enum StoreError {
     NewerFormat { found: i64, known: i64 },
     #[error("{0}")]
     Inconsistent(String),
+    #[error("this process's allowances have been taken back")]
+    Fenced,
+    /// The work may or may not have been committed.
+    #[error("the commit was not confirmed: {0}")]
+    Unconfirmed(Box<Self>),
+    #[error("PostgreSQL: {0}")]
+    Postgres(String),
     #[error(transparent)]
     Sqlite(#[from] rusqlite::Error),
     #[error(transparent)]
@@ -54,12 +63,25 @@ impl StoreError {
 
 pub type Result<T> = std::result::Result<T, StoreError>;
 
+/// How to reach a store that several machines use.
+pub struct Shared {
+    pub postgres: tokio_postgres::Config,
+    pub tls: openssl::ssl::SslConnector,
+    pub lease: Duration,
+}
+
 /// Changes a record inside the transaction that read it.
 pub type Edit<'a, T> = &'a dyn Fn(&mut T) -> std::result::Result<(), Failure>;
 
-pub trait Store: Registry + Books + Reports + Notices + Deductions + Vaults + Send + Sync {}
+pub trait Store:
+    Registry + Allowances + Books + Reports + Notices + Deductions + Vaults + Send + Sync
+{
+}
 
-impl<T: Registry + Books + Reports + Notices + Deductions + Vaults + Send + Sync> Store for T {}
+impl<T: Registry + Allowances + Books + Reports + Notices + Deductions + Vaults + Send + Sync> Store
+    for T
+{
+}
 
 /// Accounts and keys. Every write is on disk when it returns.
 pub trait Registry {
@@ -92,27 +114,42 @@ pub trait Registry {
     fn changes(&self, revision: i64, visit: &mut dyn FnMut(Change) -> Result<()>) -> Result<i64>;
 }
 
-/// Budgets, allowances and entries.
+/// The shares of budgets that processes may spend without asking.
+pub trait Allowances {
+    /// How long a silent holder keeps its allowances. `None` on one machine, where a lock file
+    /// tells whether it lives.
+    fn lease(&self) -> Option<Duration>;
+    /// Begins a term, in which `holder` has nothing yet.
+    fn enrol(&self, holder: Holder, term: Term) -> Result<()>;
+    /// Renews the lease, which also shows that the store can be written. False if the term is over.
+    fn heartbeat(&self, holder: Holder, term: Term) -> Result<bool>;
+    /// The holders that can only be on this machine.
+    fn local_holders(&self) -> Result<Vec<Holder>>;
+    /// Frees a dead holder's allowances. Its journal must have been folded.
+    fn release(&self, holder: Holder) -> Result<()>;
+    /// Ends the terms of the holders that have been silent this long, and frees their allowances.
+    fn reclaim(&self, silent_for: Duration) -> Result<Vec<Holder>>;
+    /// Answers every ask, in order and in one transaction. Exchanges are numbered upwards from one,
+    /// and a repeat of the last gets the same answer.
+    fn exchange(&self, holder: Holder, term: Term, number: i64, asks: &[Ask])
+    -> Result<Vec<Grant>>;
+    /// The names of the budgets of which other holders want `holder`'s allowance.
+    fn wanted(&self, holder: Holder) -> Result<Vec<String>>;
+}
+
+/// Budgets and entries.
 pub trait Books {
     /// On disk when it returns.
     fn credit(&self, credit: &Credit, now: Timestamp) -> Result<Credited>;
-    /// Records that `holder` is alive, which also shows that the store can be written.
-    fn heartbeat(&self, holder: Holder, now: Timestamp) -> Result<()>;
-    fn holders(&self) -> Result<Vec<Holder>>;
-    /// Frees a dead holder's allowances. Its journal must have been folded.
-    fn release(&self, holder: Holder) -> Result<()>;
-    /// Answers every ask, in order and in one transaction.
-    fn exchange(&self, holder: Holder, asks: &[Ask]) -> Result<Vec<Grant>>;
-    /// The names of the budgets of which other holders want `holder`'s allowance.
-    fn wanted(&self, holder: Holder) -> Result<Vec<String>>;
-    /// Absorbs the charges that fill `bytes` of a journal. A range is accepted only once.
+    /// Absorbs the charges that fill `bytes` of a journal, unless it has before. Returns how far the
+    /// journal is folded now.
     fn fold(
         &self,
         holder: Holder,
         journal: &str,
         bytes: Range<u64>,
         charges: &[Charge<'_>],
-    ) -> Result<()>;
+    ) -> Result<u64>;
     /// How far a journal has been folded.
     fn folded(&self, journal: &str) -> Result<Option<u64>>;
     fn forget_journal(&self, journal: &str) -> Result<()>;
@@ -133,8 +170,6 @@ pub trait Reports {
     fn spent(&self, budgets: &[BudgetId]) -> Result<Vec<i64>>;
     /// Recomputes every balance from its entries, in one snapshot.
     fn audit(&self) -> Result<Audit>;
-    /// Writes a consistent copy to a new file.
-    fn back_up(&self, destination: &Path) -> Result<()>;
 }
 
 /// The outbox for webhooks.
@@ -143,10 +178,6 @@ pub trait Notices {
     /// Returns whether more entries are left to look at.
     fn raise_low_balances(&self, threshold: Money, now: Timestamp) -> Result<bool>;
     /// Takes the notices that are due, and puts each off by `pause(attempts)` in case it fails.
-    fn take_due_notices(
-        &self,
-        now: Timestamp,
-        pause: fn(u32) -> std::time::Duration,
-    ) -> Result<Vec<Notice>>;
+    fn take_due_notices(&self, now: Timestamp, pause: fn(u32) -> Duration) -> Result<Vec<Notice>>;
     fn drop_notice(&self, id: &str) -> Result<()>;
 }

@@ -5,7 +5,7 @@ use std::num::ParseIntError;
 use std::str::FromStr;
 use std::sync::Arc;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::auth::{AccountRecord, KeyRecord};
 use crate::clock::Timestamp;
@@ -35,6 +35,9 @@ impl FromStr for Holder {
         i64::from_str_radix(text, 16).map(Self)
     }
 }
+
+/// Counts the times that a holder has lost its allowances and begun again with none.
+pub type Term = u32;
 
 /// Up to `limit` rows that follow the row numbered `after`.
 #[derive(Clone, Copy, Debug)]
@@ -137,12 +140,14 @@ impl Ask {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Grant {
     pub amount: i64,
     /// What is left that no one holds. Negative when usage has passed a quota.
     pub in_store: i64,
     pub with_others: i64,
+    /// Some of that is with a holder that has gone silent.
+    pub stranded: bool,
     /// What the balance has besides, which must wait for settlement.
     pub withheld: i64,
 }
@@ -206,7 +211,7 @@ pub struct UsageRow {
     pub amount: Money,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq)]
 pub struct Audit {
     pub accounts: u64,
     pub entries: u64,

@@ -133,9 +133,15 @@ async fn count(
     endpoint: &str,
 ) -> Result<Receipt, Failure> {
     let gateway = request.gateway;
-    let mut admission =
-        admission::admit(gateway, &request.catalog.plans, caller, cost, gateway.clock.uptime())
-            .await?;
+    let mut admission = admission::admit(
+        gateway,
+        &request.catalog.plans,
+        caller,
+        cost,
+        None,
+        gateway.clock.uptime(),
+    )
+    .await?;
     admission.proceed();
     let purchase = caller.purchase(gateway.clock.now(), &api.id, endpoint, request.id);
     admission.settle(request.till, purchase, cost)

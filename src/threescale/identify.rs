@@ -67,7 +67,11 @@ pub fn application(gateway: &Gateway, api: &Api, params: &Params) -> Result<Appl
         (Some(text), None) => {
             match directory.find(text.as_bytes(), clock).filter(|(key, _)| serves(key)) {
                 Some((key, standing)) => Ok(Application { key, standing, proven: true }),
-                None => Err(super::quoting(Reason::KeyUnknown, "user key", &masked(text))),
+                None => Err(gateway.unless_cut_off(super::quoting(
+                    Reason::KeyUnknown,
+                    "user key",
+                    &masked(text),
+                ))),
             }
         }
         (None, Some(id)) => {
@@ -75,7 +79,10 @@ pub fn application(gateway: &Gateway, api: &Api, params: &Params) -> Result<Appl
                 Failure::from(Reason::ApplicationUnknown)
                     .saying(format!(r#"application with id="{}" was not found"#, clip(id)))
             };
-            let key = directory.application(id).filter(|key| serves(key)).ok_or_else(unknown)?;
+            let key = directory
+                .application(id)
+                .filter(|key| serves(key))
+                .ok_or_else(|| gateway.unless_cut_off(unknown()))?;
             let by_text =
                 params.get("app_key").and_then(|text| directory.find(text.as_bytes(), clock));
             Ok(match by_text.filter(|(other, _)| other.id == key.id) {

@@ -118,7 +118,7 @@ fn a_busy_port_or_an_unusable_store_ends_start_up() {
     let site = Gateway::start("").stop();
     rusqlite::Connection::open(site.path("data/tollgate.db"))
         .unwrap()
-        .pragma_update(None, "user_version", 99)
+        .execute("UPDATE counters SET value = 99 WHERE name = 'format'", [])
         .unwrap();
     assert!(site.run(&["serve"]).failure().contains("format 99, from a newer Tollgate"));
     assert!(

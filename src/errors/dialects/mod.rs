@@ -105,7 +105,7 @@ macro_rules! upstream_said_no {
 
 macro_rules! short_of_room {
     () => {
-        UpstreamSaturated | BufferFull | TokenKeysUnavailable | SettlementBehind
+        UpstreamSaturated | BufferFull | TokenKeysUnavailable | SettlementBehind | RatesUnavailable
     };
 }
 

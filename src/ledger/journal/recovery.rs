@@ -21,7 +21,7 @@ pub(super) fn claim(folder: &Path, holder: Holder) -> io::Result<File> {
 /// Winds up every holder whose process is gone. Safe to run from any process at any time.
 pub fn recover(store_dir: &Path, store: &dyn Store) -> Result<(), StoreError> {
     let folder = folder_in(store_dir);
-    let mut holders: BTreeSet<Holder> = store.holders()?.into_iter().collect();
+    let mut holders: BTreeSet<Holder> = store.local_holders()?.into_iter().collect();
     holders.extend(file_names(&folder)?.iter().filter_map(|name| holder_of(name)));
     for holder in holders {
         // A holder without a lock file is dead too: a restored backup has none.

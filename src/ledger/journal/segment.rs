@@ -73,10 +73,7 @@ impl Segment {
         let bytes = self.read(from, end.saturating_sub(from).min(FOLD_BYTES_MAX))?;
         let (charges, length) = format::decode(&bytes);
         let to = from + length as u64;
-        if to > from {
-            store.fold(holder, &self.name, from..to, &charges)?;
-        }
-        Ok(to)
+        if to > from { store.fold(holder, &self.name, from..to, &charges) } else { Ok(from) }
     }
 
     /// Whether the bad record at `offset` has good ones after it, which a torn tail does not.

@@ -24,11 +24,25 @@ pub fn shop(path: &str) -> String {
 }
 
 /// A configuration file, and the store beside it.
-pub struct Site(TempDir);
+pub struct Site {
+    folder: TempDir,
+    postgres: Option<Postgres>,
+}
 
 impl Site {
+    /// With `TOLLGATE_TEST_STORE=postgres`, the store is a PostgreSQL server of the site's own.
     pub fn new(config: &str) -> Self {
-        let site = Self(tempfile::tempdir().unwrap());
+        let wanted = std::env::var("TOLLGATE_TEST_STORE").is_ok_and(|store| store == "postgres");
+        Self::create(config, (wanted && !config.contains("store.postgres")).then(Postgres::new))
+    }
+
+    /// Whatever `TOLLGATE_TEST_STORE` says.
+    pub fn on_sqlite(config: &str) -> Self {
+        Self::create(config, None)
+    }
+
+    fn create(config: &str, postgres: Option<Postgres>) -> Self {
+        let site = Self { folder: tempfile::tempdir().unwrap(), postgres };
         std::os::unix::fs::symlink(BINARY, site.path("tollgate")).unwrap();
         site.configure(config);
         site
@@ -36,14 +50,19 @@ impl Site {
 
     /// Dotted keys, so that `config` can add to `store` and the top level alike.
     pub fn configure(&self, config: &str) {
-        let required = format!(
+        let mut required = format!(
             "listen = '127.0.0.1:0'\nthreads = 2\nadmin.listen = '127.0.0.1:0'\nadmin.token = '{TOKEN}'\nstore.dir = 'data'"
         );
+        if let Some(postgres) =
+            self.postgres.as_ref().filter(|_| !config.contains("store.postgres"))
+        {
+            required += &format!("\nstore.postgres = '{}'", postgres.url());
+        }
         self.write("tollgate.toml", format!("{required}\n{config}"));
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
+        self.folder.path().join(name)
     }
 
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {

@@ -5,8 +5,10 @@ mod gateway;
 mod http;
 mod load;
 mod origin;
+mod postgres;
 mod process;
 mod provider;
+mod redis;
 
 use std::time::{Duration, Instant};
 
@@ -17,8 +19,10 @@ pub use gateway::*;
 pub use http::*;
 pub use load::*;
 pub use origin::*;
+pub use postgres::*;
 pub use process::*;
 pub use provider::*;
+pub use redis::*;
 pub use serde_json::{Value, json};
 
 /// Only a failing test ever waits this long.

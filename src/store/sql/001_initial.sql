@@ -1,14 +1,13 @@
 -- Amounts are integers of 10^-7. Times are milliseconds since the Unix epoch.
 
-CREATE TABLE counters (
-    name  TEXT PRIMARY KEY,
-    value INTEGER NOT NULL
-) STRICT, WITHOUT ROWID;
+-- PostgreSQL gets the same text with its own words for the types.
 
+-- `counters` is made before any migration, and `format` counts those.
 -- `revision` orders changes to accounts and keys, so that each process can follow them.
 -- `retired` is the last entry that retention has looked at.
 -- `watched` is the last entry after which balances were compared with their thresholds.
-INSERT INTO counters VALUES ('revision', 0), ('retired', 0), ('watched', 0), ('syncs', 0);
+-- `retired_at` and `watched_at` are when those two chores last caught up.
+INSERT INTO counters VALUES ('revision', 0);
 
 CREATE TABLE accounts (
     id         INTEGER PRIMARY KEY,
@@ -28,13 +27,14 @@ CREATE TABLE keys (
     id         INTEGER PRIMARY KEY,
     account    INTEGER NOT NULL REFERENCES accounts,
     record     TEXT NOT NULL,
+    -- A copy from `record`, to keep it unique.
+    app_id     TEXT,
     created_at INTEGER NOT NULL,
     revision   INTEGER NOT NULL
 ) STRICT;
-CREATE INDEX keys_by_account ON keys (account);
+CREATE INDEX keys_by_account ON keys (account /*, id */);
 CREATE INDEX keys_by_revision ON keys (revision);
-CREATE UNIQUE INDEX keys_by_app_id ON keys (record ->> '$.terms.app_id')
-    WHERE record ->> '$.terms.app_id' IS NOT NULL;
+CREATE UNIQUE INDEX keys_by_app_id ON keys (app_id) WHERE app_id IS NOT NULL;
 
 -- A key has one digest for each text that it has had. All but the newest have `retires_at`.
 CREATE TABLE digests (
@@ -74,8 +74,12 @@ CREATE TABLE budgets (
 CREATE INDEX budgets_by_end ON budgets (ends_at) WHERE ends_at IS NOT NULL;
 
 CREATE TABLE holders (
-    id      INTEGER PRIMARY KEY,
-    seen_at INTEGER NOT NULL
+    id       INTEGER PRIMARY KEY,
+    term     INTEGER NOT NULL,
+    seen_at  INTEGER NOT NULL,
+    -- The number of its last exchange and the answer, as JSON, in case that was lost.
+    exchange INTEGER NOT NULL DEFAULT 0,
+    grants   TEXT NOT NULL DEFAULT '[]'
 ) STRICT;
 
 -- What a holder has checked out and not yet accounted for with a folded charge.
@@ -86,7 +90,7 @@ CREATE TABLE allowances (
     wanted INTEGER NOT NULL DEFAULT 0,
     PRIMARY KEY (budget, holder)
 ) STRICT, WITHOUT ROWID;
-CREATE INDEX allowances_wanted ON allowances (holder) WHERE wanted;
+CREATE INDEX allowances_wanted ON allowances (holder) WHERE wanted = 1;
 
 CREATE TABLE journals (
     name   TEXT PRIMARY KEY,
@@ -108,11 +112,11 @@ CREATE TABLE entries (
     -- JSON: the model, its tokens, and what could not be collected.
     metered    TEXT
 ) STRICT;
-CREATE INDEX entries_by_account ON entries (account);
+CREATE INDEX entries_by_account ON entries (account /*, id */);
 
 -- `retired` is the part of `amount` whose entries retention has deleted.
 CREATE TABLE usage (
-    id      INTEGER PRIMARY KEY,
+    id      INTEGER PRIMARY KEY AUTOINCREMENT,
     account INTEGER NOT NULL,
     day     INTEGER NOT NULL,
     api     TEXT NOT NULL,

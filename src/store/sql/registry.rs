@@ -1,11 +1,11 @@
 //! Accounts and keys.
 
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use rusqlite::{Connection, Row};
 
-use super::{Commit, Json, SqliteStore, Statements, books, next_revision, vaults};
+use super::{Access, Commit, Db, Json, Row, SqlStore, books, next_revision, vaults};
 use crate::auth::{AccountRecord, KeyRecord};
 use crate::clock::Timestamp;
 use crate::ids::{AccountId, KeyId};
@@ -20,22 +20,23 @@ pub const ACCOUNTS: &str = "SELECT a.id, a.name, b.credited - b.spent, a.record,
 const KEYS: &str =
     "SELECT k.id, a.name, k.record, k.created_at FROM keys k JOIN accounts a ON a.id = k.account";
 
-impl Registry for SqliteStore {
+impl Registry for SqlStore {
     fn create_account(
         &self,
         name: &str,
         record: &AccountRecord,
         now: Timestamp,
     ) -> Result<AccountRow> {
-        self.write(Commit::Synced, |db| {
-            let id = add_account(db, name, record, now)?.ok_or(StoreError::AccountExists)?;
+        self.write(Access::Registry, Commit::Synced, |db| {
+            let id = add_account(db, name, record, next_revision(db)?, now)?
+                .ok_or(StoreError::AccountExists)?;
             record.vault.as_ref().map(|contract| vaults::attach(db, id, contract)).transpose()?;
             account(db, name)
         })
     }
 
     fn edit_account(&self, name: &str, edit: Edit<'_, AccountRecord>) -> Result<AccountRow> {
-        self.write(Commit::Synced, |db| {
+        self.write(Access::Registry, Commit::Synced, |db| {
             let mut row = account(db, name)?;
             edit(&mut row.record)?;
             let sql = "UPDATE accounts SET record = ?, revision = ? WHERE id = ?";
@@ -44,48 +45,52 @@ impl Registry for SqliteStore {
     }
 
     fn account(&self, name: &str) -> Result<AccountRow> {
-        self.read(|db| account(db, name))
+        self.glance(|db| account(db, name))
     }
 
     fn accounts(&self, page: Page) -> Result<Vec<AccountRow>> {
         let sql = format!("{ACCOUNTS} WHERE a.id > ? ORDER BY a.id LIMIT ?");
-        self.read(|db| db.all(&sql, (page.after.unwrap_or(0), page.limit), account_row))
+        self.glance(|db| db.all(&sql, (page.after.unwrap_or(0), page.limit), account_row))
     }
 
     fn create_key(&self, new: &NewKey, now: Timestamp) -> Result<KeyRow> {
-        self.write(Commit::Synced, |db| {
-            let id = add_key(db, new.account, &new.record, now)?;
+        self.write(Access::Registry, Commit::Synced, |db| {
+            let id = add_key(db, new.account, &new.record, next_revision(db)?, now)?;
             add_digest(db, id, new.digest, 0)?;
             key(db, id)
         })
     }
 
     fn key(&self, id: KeyId) -> Result<KeyRow> {
-        self.read(|db| key(db, id))
+        self.glance(|db| key(db, id))
     }
 
     fn keys(&self, account: Option<AccountId>, page: Page) -> Result<Vec<KeyRow>> {
-        let owned = if account.is_some() { "k.account = ?1" } else { "?1 IS NULL" };
+        let owned = if account.is_some() { "k.account = ?1" } else { "CAST(?1 AS BIGINT) IS NULL" };
         let sql = format!("{KEYS} WHERE {owned} AND k.id > ?2 ORDER BY k.id LIMIT ?3");
         let params = (account.map(|id| id.0), page.after.unwrap_or(0), page.limit);
-        self.read(|db| db.all(&sql, params, key_row))
+        self.glance(|db| db.all(&sql, params, key_row))
     }
 
     fn edit_key(&self, id: KeyId, edit: Edit<'_, KeyRecord>) -> Result<KeyRow> {
-        self.write(Commit::Synced, |db| {
+        self.write(Access::Registry, Commit::Synced, |db| {
             let mut row = key(db, id)?;
             edit(&mut row.record)?;
-            let sql = "UPDATE OR IGNORE keys SET record = ?, revision = ? WHERE id = ?";
-            let updated = db.run(sql, (Json(&row.record), next_revision(db)?, id.0))?;
+            let sql = "UPDATE keys SET record = ?1, app_id = ?2, revision = ?3
+                WHERE id = ?4 AND NOT EXISTS (SELECT 1 FROM keys WHERE app_id = ?2 AND id != ?4)";
+            let updated = db.run(
+                sql,
+                (Json(&row.record), &row.record.terms.app_id, next_revision(db)?, id.0),
+            )?;
             if updated > 0 { Ok(row) } else { Err(StoreError::app_id_taken(&row.record)) }
         })
     }
 
     fn rotate_key(&self, id: KeyId, digest: KeyDigest, retire_at: Timestamp) -> Result<KeyRow> {
-        self.write(Commit::Synced, |db| {
+        self.write(Access::Registry, Commit::Synced, |db| {
             let row = key(db, id)?;
             db.run(
-                "UPDATE digests SET retires_at = min(coalesce(retires_at, ?1), ?1) WHERE key = ?2",
+                "UPDATE digests SET retires_at = least(coalesce(retires_at, ?1), ?1) WHERE key = ?2",
                 (retire_at.0, id.0),
             )?;
             db.run("UPDATE keys SET revision = ? WHERE id = ?", (next_revision(db)?, id.0))?;
@@ -94,14 +99,33 @@ impl Registry for SqliteStore {
     }
 
     fn import(&self, keys: &[ImportedKey], request_id: &str, now: Timestamp) -> Result<Imported> {
-        self.write(Commit::Synced, |db| {
+        self.write(Access::Registry, Commit::Synced, |db| {
             let mut done = Imported { keys: keys.len(), ..Imported::default() };
+            let (revision, mut accounts) = (next_revision(db)?, HashMap::default());
             for (position, key) in keys.iter().enumerate() {
-                let added = add_account(db, &key.account, &AccountRecord::default(), now)?;
-                done.new_accounts += usize::from(added.is_some());
-                let account =
-                    added.map_or_else(|| account(db, &key.account).map(|row| row.id), Ok)?;
-                add_digest(db, add_key(db, account, &key.record, now)?, key.digest, position)?;
+                let account = match accounts.entry(&key.account) {
+                    Entry::Occupied(known) => *known.get(),
+                    Entry::Vacant(new) => {
+                        let added = add_account(
+                            db,
+                            &key.account,
+                            &AccountRecord::default(),
+                            revision,
+                            now,
+                        )?;
+                        done.new_accounts += usize::from(added.is_some());
+                        *new.insert(
+                            added
+                                .map_or_else(|| account(db, &key.account).map(|row| row.id), Ok)?,
+                        )
+                    }
+                };
+                add_digest(
+                    db,
+                    add_key(db, account, &key.record, revision, now)?,
+                    key.digest,
+                    position,
+                )?;
                 if key.opening_balance > Money::ZERO {
                     let (amount, request_id) = (key.opening_balance, request_id.to_owned());
                     books::add_credit(
@@ -123,66 +147,59 @@ impl Registry for SqliteStore {
         expires_at: Timestamp,
         now: Timestamp,
     ) -> Result<bool> {
-        let sql = "INSERT INTO nonces VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET expires_at = ?3 WHERE expires_at < ?4";
-        self.write(Commit::Lazy, |db| Ok(db.run(sql, (key.0, nonce, expires_at.0, now.0))? > 0))
+        let sql = "INSERT INTO nonces VALUES (?1, ?2, ?3) ON CONFLICT (key, nonce) DO UPDATE SET expires_at = ?3 WHERE nonces.expires_at < ?4";
+        self.write(Access::Budgets(&[]), Commit::Lazy, |db| {
+            Ok(db.run(sql, (key.0, nonce, expires_at.0, now.0))? > 0)
+        })
     }
 
     fn changes(&self, revision: i64, visit: &mut dyn FnMut(Change) -> Result<()>) -> Result<i64> {
-        self.read(|db| {
-            let latest = db.number("SELECT value FROM counters WHERE name = 'revision'", [])?;
-            if latest > revision {
-                let mut accounts =
-                    db.prepare_cached(&format!("{ACCOUNTS} WHERE a.revision > ?"))?;
-                accounts
-                    .query_map([revision], account_row)?
-                    .try_for_each(|row| visit(Change::Account(row?)))?;
-                changed_keys(db, revision, visit)?;
-            }
-            Ok(latest)
+        if self.glance(|db| db.counter("revision"))? <= revision {
+            return Ok(revision);
+        }
+        self.snapshot(|db| {
+            let sql = format!("{ACCOUNTS} WHERE a.revision > ?");
+            db.each(&sql, [revision], |row| visit(Change::Account(account_row(row)?)))?;
+            changed_keys(db, revision, visit)?;
+            db.counter("revision")
         })
     }
 }
 
-fn changed_keys(
-    db: &Connection,
-    revision: i64,
-    visit: &mut dyn FnMut(Change) -> Result<()>,
-) -> Result<()> {
-    let mut statement = db.prepare_cached(
-        "SELECT k.id, k.account, k.record, d.hash, d.prefix, d.retires_at
-         FROM keys k CROSS JOIN digests d ON d.key = k.id WHERE k.revision > ?",
-    )?;
+fn changed_keys(db: &Db, revision: i64, visit: &mut dyn FnMut(Change) -> Result<()>) -> Result<()> {
+    let sql = "SELECT k.id, k.account, k.record, d.hash, d.prefix, d.retires_at
+        FROM keys k CROSS JOIN digests d WHERE d.key = k.id AND k.revision > ?";
     // Most keys have the same record as many others: it is parsed once, and they share it.
     let mut records: HashMap<String, Arc<KeyRecord>> = HashMap::default();
-    let mut change = |row: &Row<'_>| {
-        let record = match records.get(row.get_ref(2)?.as_str()?) {
-            Some(record) => record.clone(),
-            None => records.entry(row.get(2)?).or_insert(row.get::<_, Json<_>>(2)?.0).clone(),
+    db.each(sql, [revision], |row| {
+        let record = match records.entry(row.get(2)?) {
+            Entry::Occupied(known) => known.get().clone(),
+            Entry::Vacant(new) => new.insert(row.get::<Json<_>>(2)?.0).clone(),
         };
-        Ok(Change::Key {
+        visit(Change::Key {
             id: KeyId(row.get(0)?),
             account: AccountId(row.get(1)?),
             record,
             digest: KeyDigest { hash: row.get(3)?, prefix: row.get(4)? },
-            retires_at: row.get::<_, Option<i64>>(5)?.map(Timestamp),
+            retires_at: row.get::<Option<i64>>(5)?.map(Timestamp),
         })
-    };
-    statement.query_map([revision], &mut change)?.try_for_each(|change| visit(change?))
+    })
 }
 
 /// `None` if the name is taken.
 fn add_account(
-    db: &Connection,
+    db: &Db,
     name: &str,
     record: &AccountRecord,
+    revision: i64,
     now: Timestamp,
 ) -> Result<Option<AccountId>> {
-    let id = AccountId(db.number("SELECT max(id) FROM accounts", [])? + 1);
+    let id = AccountId(db.number("SELECT max(id) FROM accounts", ())? + 1);
     let balance = BudgetId::balance(id).to_string();
     let inserted = db.run(
         "INSERT INTO accounts (id, name, balance, record, created_at, revision) VALUES (?, ?, ?, ?, ?, ?)
          ON CONFLICT (name) DO NOTHING",
-        (id.0, name, &balance, Json(record), now.0, next_revision(db)?),
+        (id.0, name, &balance, Json(record), now.0, revision),
     )?;
     (inserted > 0)
         .then(|| db.run("INSERT INTO budgets (name) VALUES (?)", [balance]).map(|_| id))
@@ -190,51 +207,52 @@ fn add_account(
 }
 
 fn add_key(
-    db: &Connection,
+    db: &Db,
     account: AccountId,
     record: &KeyRecord,
+    revision: i64,
     now: Timestamp,
 ) -> Result<KeyId> {
-    let sql = "INSERT INTO keys (account, record, created_at, revision) VALUES (?, ?, ?, ?) ON CONFLICT DO NOTHING";
-    let inserted = db.run(sql, (account.0, Json(record), now.0, next_revision(db)?))?;
-    if inserted > 0 {
-        Ok(KeyId(db.last_insert_rowid()))
-    } else {
-        Err(StoreError::app_id_taken(record))
-    }
+    let id = KeyId(db.number("SELECT max(id) FROM keys", ())? + 1);
+    let inserted = db.run(
+        "INSERT INTO keys (id, account, record, app_id, created_at, revision) VALUES (?, ?, ?, ?, ?, ?)
+         ON CONFLICT DO NOTHING",
+        (id.0, account.0, Json(record), &record.terms.app_id, now.0, revision),
+    )?;
+    if inserted > 0 { Ok(id) } else { Err(StoreError::app_id_taken(record)) }
 }
 
-fn add_digest(db: &Connection, key: KeyId, digest: KeyDigest, position: usize) -> Result<()> {
+fn add_digest(db: &Db, key: KeyId, digest: KeyDigest, position: usize) -> Result<()> {
     let sql = "INSERT INTO digests (key, hash, prefix) VALUES (?, ?, ?) ON CONFLICT DO NOTHING";
-    (db.run(sql, (key.0, digest.hash, digest.prefix))? > 0)
+    (db.run(sql, (key.0, digest.hash.as_slice(), digest.prefix))? > 0)
         .then_some(())
         .ok_or(StoreError::KeyExists(position))
 }
 
-fn account(db: &Connection, name: &str) -> Result<AccountRow> {
+fn account(db: &Db, name: &str) -> Result<AccountRow> {
     db.first(&format!("{ACCOUNTS} WHERE a.name = ?"), [name], account_row)?
         .ok_or(StoreError::UnknownAccount)
 }
 
-fn key(db: &Connection, id: KeyId) -> Result<KeyRow> {
+fn key(db: &Db, id: KeyId) -> Result<KeyRow> {
     db.first(&format!("{KEYS} WHERE k.id = ?"), [id.0], key_row)?.ok_or(StoreError::UnknownKey)
 }
 
-pub fn account_row(row: &Row<'_>) -> rusqlite::Result<AccountRow> {
+pub fn account_row(row: &Row<'_>) -> Result<AccountRow> {
     Ok(AccountRow {
         id: AccountId(row.get(0)?),
         name: row.get(1)?,
         balance: Money::from_units(row.get(2)?),
-        record: row.get::<_, Json<_>>(3)?.0,
+        record: row.get::<Json<_>>(3)?.0,
         created_at: Timestamp(row.get(4)?),
     })
 }
 
-fn key_row(row: &Row<'_>) -> rusqlite::Result<KeyRow> {
+fn key_row(row: &Row<'_>) -> Result<KeyRow> {
     Ok(KeyRow {
         id: KeyId(row.get(0)?),
         account_name: row.get(1)?,
-        record: row.get::<_, Json<_>>(2)?.0,
+        record: row.get::<Json<_>>(2)?.0,
         created_at: Timestamp(row.get(3)?),
     })
 }

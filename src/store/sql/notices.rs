@@ -2,54 +2,55 @@
 
 use std::time::Duration;
 
-use rusqlite::Connection;
-
 use super::registry::{ACCOUNTS, account_row};
-use super::{Commit, SqliteStore, Statements};
+use super::{Access, Commit, Db, Row, SqlStore};
 use crate::clock::Timestamp;
 use crate::ledger::Money;
 use crate::store::{Notice, Notices, Result, StoreError};
 
 const ENTRIES_PER_LOOK: i64 = 20_000;
+const LOOK_REST: Duration = Duration::from_millis(200);
 const NOTICES_PER_ROUND: i64 = 4;
 
-impl Notices for SqliteStore {
+impl Notices for SqlStore {
     fn raise_low_balances(&self, threshold: Money, now: Timestamp) -> Result<bool> {
-        let unwatched = |db: &Connection| {
-            let after = db.number("SELECT value FROM counters WHERE name = 'watched'", [])?;
-            Ok((after, db.number("SELECT max(id) FROM entries", [])?))
+        let unwatched = |db: &Db| {
+            let after = db.counter("watched")?;
+            Ok((after, db.number("SELECT max(id) FROM entries", ())?))
         };
-        if self.read(unwatched).map(|(after, newest)| newest <= after)? {
+        if self.glance(unwatched).map(|(after, newest)| newest <= after)? {
             return Ok(false);
         }
-        self.write(Commit::Lazy, |db| {
+        // With every other write shut out, no entry with a lower id is still to be committed.
+        self.paced("watched_at", LOOK_REST, now, |db| {
             let (after, newest) = unwatched(db)?;
             let last = newest.min(after + ENTRIES_PER_LOOK);
+            // The `+ 0` keeps the planner from walking the whole index on accounts.
             let moved: Vec<(i64, i64, bool)> = db.all(
-                "SELECT account, -sum(min(amount, 0)), max(amount) > 0 FROM entries NOT INDEXED
-                 WHERE id > ? AND id <= ? GROUP BY account",
+                "SELECT account + 0, -sum(least(amount, 0)), max(amount) > 0 FROM entries
+                 WHERE id > ? AND id <= ? GROUP BY 1",
                 (after, last),
-                |row| row.try_into(),
+                Row::tuple,
             )?;
             for (account, charged, credited) in moved {
                 compare(db, account, Money::from_units(charged), credited, threshold, now)?;
             }
-            db.run("UPDATE counters SET value = max(value, ?) WHERE name = 'watched'", [last])?;
+            db.set_counter("watched", last.max(after))?;
             Ok(last < newest)
         })
     }
 
     fn take_due_notices(&self, now: Timestamp, pause: fn(u32) -> Duration) -> Result<Vec<Notice>> {
-        let due = |db: &Connection| {
+        let due = |db: &Db| {
             let sql = "SELECT id, body, attempts + 1 FROM notices WHERE due_at <= ? ORDER BY due_at LIMIT ?";
             db.all(sql, (now.0, NOTICES_PER_ROUND), |row| {
                 Ok(Notice { id: row.get(0)?, body: row.get(1)?, attempts: row.get(2)? })
             })
         };
-        if self.read(due)?.is_empty() {
+        if self.glance(due)?.is_empty() {
             return Ok(Vec::new());
         }
-        self.write(Commit::Lazy, |db| {
+        self.write(Access::Registry, Commit::Lazy, |db| {
             let notices = due(db)?;
             for Notice { id, attempts, .. } in &notices {
                 let sql = "UPDATE notices SET attempts = ?, due_at = ? WHERE id = ?";
@@ -60,12 +61,14 @@ impl Notices for SqliteStore {
     }
 
     fn drop_notice(&self, id: &str) -> Result<()> {
-        self.write(Commit::Lazy, |db| db.run("DELETE FROM notices WHERE id = ?", [id]).map(drop))
+        self.write(Access::Budgets(&[]), Commit::Lazy, |db| {
+            db.run("DELETE FROM notices WHERE id = ?", [id]).map(drop)
+        })
     }
 }
 
 fn compare(
-    db: &Connection,
+    db: &Db,
     id: i64,
     charged: Money,
     credited: bool,

@@ -1,16 +1,14 @@
 //! The billing API's deductions.
 
-use rusqlite::Connection;
-
 use super::idempotency::Once;
-use super::{Commit, SqliteStore, Statements, fold, vaults};
+use super::{Access, Commit, Db, SqlStore, fold, vaults};
 use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
 use crate::ids::AccountId;
-use crate::ledger::{Charge, Money};
+use crate::ledger::{BudgetId, Charge, Money};
 use crate::store::{Deducted, Deduction, DeductionState, Deductions, Holder, NewDeduction, Result};
 
-impl Deductions for SqliteStore {
+impl Deductions for SqlStore {
     fn deduct(
         &self,
         new: &NewDeduction,
@@ -19,21 +17,27 @@ impl Deductions for SqliteStore {
     ) -> Result<Option<Deducted>> {
         let once =
             Once::new(new.account, "deduct", new.idempotency_key.as_deref(), &new.fingerprint);
+        // The balance's lock is what makes copies of a request take turns.
+        let balance = BudgetId::balance(new.account);
+        let mut budgets = charges.map_or_else(Vec::new, |(_, charges)| fold::budgets(charges));
+        budgets.push(&balance);
         let Some((holder, charges)) = charges else {
-            return match self.read(|db| earlier(db, new, &once, now))? {
+            return match self.snapshot(|db| earlier(db, new, &once, now))? {
                 // A new key for an old request has to be remembered too.
                 Some(found) if !found.replayed && once.key().is_some() => {
-                    self.write(Commit::Synced, |db| repeat(db, new, &once, now))
+                    self.write(Access::Budgets(&budgets), Commit::Synced, |db| {
+                        repeat(db, new, &once, now)
+                    })
                 }
                 found => Ok(found),
             };
         };
-        self.write(Commit::Synced, |db| {
+        self.write(Access::Budgets(&budgets), Commit::Synced, |db| {
             if let Some(found) = repeat(db, new, &once, now)? {
                 return Ok(Some(found));
             }
             fold::absorb(db, holder, charges)?;
-            let entry = db.number("SELECT max(id) FROM entries WHERE account = ?", [new.account.0])?;
+            let entry = db.number("SELECT max(id) FROM entries WHERE account = ? AND kind IS NULL", [new.account.0])?;
             let queued = vaults::queue_deduction(db, new, now)?;
             let state = if queued { DeductionState::Pending } else { DeductionState::Settled };
             db.run("DELETE FROM deductions WHERE account = ? AND request_id = ?", (new.account.0, &new.request_id))?;
@@ -48,13 +52,13 @@ impl Deductions for SqliteStore {
     }
 
     fn deduction(&self, account: AccountId, request_id: &str) -> Result<Option<Deduction>> {
-        self.read(|db| deduction(db, account, request_id))
+        self.glance(|db| deduction(db, account, request_id))
     }
 }
 
 /// A deduction that failed is as if it had never been asked for.
 fn earlier(
-    db: &Connection,
+    db: &Db,
     new: &NewDeduction,
     once: &Once<'_>,
     now: Timestamp,
@@ -73,7 +77,7 @@ fn earlier(
 }
 
 fn repeat(
-    db: &Connection,
+    db: &Db,
     new: &NewDeduction,
     once: &Once<'_>,
     now: Timestamp,
@@ -85,7 +89,7 @@ fn repeat(
     Ok(found)
 }
 
-fn deduction(db: &Connection, account: AccountId, request_id: &str) -> Result<Option<Deduction>> {
+fn deduction(db: &Db, account: AccountId, request_id: &str) -> Result<Option<Deduction>> {
     let sql = "SELECT entry, amount, state, transaction_hash FROM deductions WHERE account = ? AND request_id = ?";
     db.first(sql, (account.0, request_id), |row| {
         let stored: i64 = row.get(2)?;

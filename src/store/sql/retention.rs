@@ -1,10 +1,8 @@
-//! Keeping the file bounded: old charges live on only in their daily totals.
+//! Keeping the store bounded: old charges live on only in their daily totals.
 
 use std::time::Duration;
 
-use rusqlite::Connection;
-
-use super::Statements;
+use super::{Db, Row};
 use crate::clock::Timestamp;
 use crate::store::{DeductionState, Result};
 
@@ -15,7 +13,7 @@ const ENDED_BUDGET_KEPT: Duration = Duration::from_hours(48);
 /// However short the retention, a deduction outlives its idempotency key.
 const DEDUCTION_KEPT_MIN: Duration = Duration::from_hours(48);
 
-pub fn retire(db: &Connection, cutoff: Timestamp, now: Timestamp) -> Result<bool> {
+pub fn retire(db: &Db, cutoff: Timestamp, now: Timestamp) -> Result<bool> {
     let charges = retire_charges(db, cutoff)?;
     let budgets = db.run(
         "DELETE FROM budgets WHERE name IN (SELECT name FROM budgets WHERE ends_at < ? LIMIT ?)",
@@ -40,10 +38,10 @@ pub fn retire(db: &Connection, cutoff: Timestamp, now: Timestamp) -> Result<bool
 
 /// Entries are nearly in order of time, so the old ones are found at the start with no index.
 /// Credits stay: they are few, and each one is somebody's payment.
-fn retire_charges(db: &Connection, cutoff: Timestamp) -> Result<usize> {
-    let after = db.number("SELECT value FROM counters WHERE name = 'retired'", [])?;
+fn retire_charges(db: &Db, cutoff: Timestamp) -> Result<usize> {
+    let after = db.counter("retired")?;
     let sql = "SELECT id, at FROM entries WHERE id > ? ORDER BY id LIMIT ?";
-    let oldest: Vec<(i64, i64)> = db.all(sql, (after, BATCH_ROWS), |row| row.try_into())?;
+    let oldest: Vec<(i64, i64)> = db.all(sql, (after, BATCH_ROWS), Row::tuple)?;
     let is_old = |(_, at): &&(i64, i64)| *at < cutoff.0;
     let Some((last, _)) = oldest.iter().rfind(is_old) else { return Ok(0) };
     let old_charges = "entries WHERE id > ? AND id <= ? AND at < ? AND kind IS NULL";
@@ -56,7 +54,7 @@ fn retire_charges(db: &Connection, cutoff: Timestamp) -> Result<usize> {
     db.run(&roll_up, (after, last, cutoff.0))?;
     let deleted = db.run(&format!("DELETE FROM {old_charges}"), (after, last, cutoff.0))?;
     if let Some((passed, _)) = oldest.iter().take_while(is_old).last() {
-        db.run("UPDATE counters SET value = ? WHERE name = 'retired'", [passed])?;
+        db.set_counter("retired", *passed)?;
     }
     Ok(deleted)
 }

@@ -3,10 +3,8 @@
 //! For an account with a vault, `credited = observed + settled` and `unsettled = spent - settled`.
 //! Its balance is therefore the vault's, less what is unsettled.
 
-use rusqlite::{Connection, Row};
-
 use super::books::{add_entry, announce};
-use super::{Commit, SqliteStore, Statements};
+use super::{Access, Commit, Db, Row, SqlStore};
 use crate::clock::Timestamp;
 use crate::errors::Failure;
 use crate::ids::AccountId;
@@ -23,15 +21,17 @@ const JOINED: &str =
     "FROM vaults v JOIN accounts a ON a.id = v.account JOIN budgets b ON b.name = a.balance";
 const COLUMNS: &str = "v.account, a.name, v.contract, v.observed, v.observed_at, v.settled, b.spent - v.settled, v.unsettled_since";
 
-impl Vaults for SqliteStore {
+impl Vaults for SqlStore {
     fn take_settler_lease(&self, holder: Holder, now: Timestamp, until: Timestamp) -> Result<bool> {
         let sql = "INSERT INTO leases VALUES ('settler', ?1, ?2) ON CONFLICT (name) DO UPDATE SET holder = ?1, ends_at = ?2
             WHERE leases.holder = ?1 OR leases.ends_at < ?3";
-        self.write(Commit::Lazy, |db| Ok(db.run(sql, (holder.0, until.0, now.0))? > 0))
+        self.write(Access::Budgets(&[]), Commit::Lazy, |db| {
+            Ok(db.run(sql, (holder.0, until.0, now.0))? > 0)
+        })
     }
 
     fn gather(&self, item_max: Money, rested_since: Timestamp, now: Timestamp) -> Result<()> {
-        self.write(Commit::Lazy, |db| {
+        self.write(Access::All, Commit::Lazy, |db| {
             let idle = "NOT EXISTS (SELECT 1 FROM settlements WHERE account = v.account AND request_id IS NULL)";
             let sql = format!("SELECT {COLUMNS} {JOINED} WHERE b.spent > v.settled AND v.gathered_at <= ? AND {idle}");
             for vault in db.all(&sql, [rested_since.0], vault_row)? {
@@ -51,13 +51,13 @@ impl Vaults for SqliteStore {
     }
 
     fn next_batch(&self) -> Result<Option<Batch>> {
-        self.read(|db| {
+        self.glance(|db| {
             batch(db, "s.account = (SELECT account FROM settlements ORDER BY at LIMIT 1)")
         })
     }
 
     fn record_submission(&self, submission: &Submission, batch: &Batch) -> Result<bool> {
-        self.write(Commit::Synced, |db| {
+        self.write(Access::All, Commit::Synced, |db| {
             let present = |item: &Settlement| {
                 db.number("SELECT count(*) FROM settlements WHERE id = ?", [&item.id])
             };
@@ -80,7 +80,7 @@ impl Vaults for SqliteStore {
     }
 
     fn submission(&self) -> Result<Option<(Submission, Batch)>> {
-        self.read(|db| {
+        self.snapshot(|db| {
             let read = |row: &Row<'_>| {
                 Ok(Submission { hash: row.get(0)?, envelope: row.get(1)?, expires_at: row.get(2)? })
             };
@@ -94,7 +94,7 @@ impl Vaults for SqliteStore {
     }
 
     fn void_submission(&self, hash: &str) -> Result<bool> {
-        self.write(Commit::Synced, |db| end_submission(db, hash))
+        self.write(Access::All, Commit::Synced, |db| end_submission(db, hash))
     }
 
     fn confirm(
@@ -105,7 +105,7 @@ impl Vaults for SqliteStore {
         now: Timestamp,
     ) -> Result<()> {
         let account = batch.account.0;
-        self.write(Commit::Synced, |db| {
+        self.write(Access::All, Commit::Synced, |db| {
             hash.map(|hash| end_submission(db, hash)).transpose()?;
             for (amount, request_id) in take_items(db, batch)? {
                 db.run("UPDATE vaults SET settled = settled + ?1, observed = observed - ?1 WHERE account = ?2", (amount, account))?;
@@ -124,7 +124,7 @@ impl Vaults for SqliteStore {
     }
 
     fn abandon(&self, batch: &Batch, state: DeductionState, now: Timestamp) -> Result<()> {
-        self.write(Commit::Synced, |db| {
+        self.write(Access::All, Commit::Synced, |db| {
             for (amount, request_id) in take_items(db, batch)? {
                 request_id
                     .map(|request_id| refund(db, batch.account, amount, &request_id, state, now))
@@ -144,10 +144,10 @@ impl Vaults for SqliteStore {
     fn take_due_vault(&self, now: Timestamp, next: Timestamp) -> Result<Option<VaultRow>> {
         let sql =
             format!("SELECT {COLUMNS} {JOINED} WHERE v.due_at <= ? ORDER BY v.due_at LIMIT 1");
-        let Some(vault) = self.read(|db| db.first(&sql, [now.0], vault_row))? else {
+        let Some(vault) = self.glance(|db| db.first(&sql, [now.0], vault_row))? else {
             return Ok(None);
         };
-        self.write(Commit::Lazy, |db| {
+        self.write(Access::Budgets(&[]), Commit::Lazy, |db| {
             db.run("UPDATE vaults SET due_at = ? WHERE account = ?", (next.0, vault.id.0))
         })?;
         Ok(Some(vault))
@@ -160,7 +160,7 @@ impl Vaults for SqliteStore {
         unsettled_max: Money,
         now: Timestamp,
     ) -> Result<()> {
-        self.write(Commit::Lazy, |db| {
+        self.write(Access::All, Commit::Lazy, |db| {
             let vault = vault(db, seen.id)?;
             if vault.settled != seen.settled || is_in_flight(db)? {
                 return Ok(());
@@ -187,11 +187,11 @@ impl Vaults for SqliteStore {
     fn vaults(&self, page: Page) -> Result<Vec<VaultRow>> {
         let sql =
             format!("SELECT {COLUMNS} {JOINED} WHERE v.account > ? ORDER BY v.account LIMIT ?");
-        self.read(|db| db.all(&sql, (page.after.unwrap_or(0), page.limit), vault_row))
+        self.glance(|db| db.all(&sql, (page.after.unwrap_or(0), page.limit), vault_row))
     }
 
     fn vault_totals(&self) -> Result<VaultTotals> {
-        let owing = self.read(|db| {
+        let owing = self.glance(|db| {
             db.all(&format!("SELECT {COLUMNS} {JOINED} WHERE b.spent > v.settled"), (), vault_row)
         })?;
         let total = |part: fn(&VaultRow) -> Money| {
@@ -206,7 +206,7 @@ impl Vaults for SqliteStore {
     }
 }
 
-pub fn attach(db: &Connection, account: AccountId, contract: &str) -> Result<()> {
+pub fn attach(db: &Db, account: AccountId, contract: &str) -> Result<()> {
     let attached = db.run(
         "INSERT INTO vaults (account, contract) VALUES (?, ?) ON CONFLICT DO NOTHING",
         (account.0, contract),
@@ -216,12 +216,12 @@ pub fn attach(db: &Connection, account: AccountId, contract: &str) -> Result<()>
         .ok_or_else(|| Failure::invalid("body.vault", "another account has this vault").into())
 }
 
-pub fn has_vault(db: &Connection, account: AccountId) -> Result<bool> {
+pub fn has_vault(db: &Db, account: AccountId) -> Result<bool> {
     Ok(db.number("SELECT count(*) FROM vaults WHERE account = ?", [account.0])? > 0)
 }
 
 /// Returns false for an account without a vault.
-pub fn queue_deduction(db: &Connection, new: &NewDeduction, now: Timestamp) -> Result<bool> {
+pub fn queue_deduction(db: &Db, new: &NewDeduction, now: Timestamp) -> Result<bool> {
     let sql = "UPDATE vaults SET unsettled_since = coalesce(unsettled_since, ?) WHERE account = ?";
     let has_vault = db.run(sql, (now.0, new.account.0))? > 0;
     has_vault
@@ -232,7 +232,7 @@ pub fn queue_deduction(db: &Connection, new: &NewDeduction, now: Timestamp) -> R
 
 /// The id is ours, and fits a Symbol: a user's could be too long, or the same as another's.
 fn queue(
-    db: &Connection,
+    db: &Db,
     account: AccountId,
     amount: i64,
     request_id: Option<&str>,
@@ -245,7 +245,7 @@ fn queue(
     db.run(sql, (id, account.0, amount, request_id, now.0)).map(drop)
 }
 
-fn batch(db: &Connection, condition: &str) -> Result<Option<Batch>> {
+fn batch(db: &Db, condition: &str) -> Result<Option<Batch>> {
     let sql = format!(
         "SELECT s.account, v.contract, s.id, s.amount, s.attempts FROM settlements s JOIN vaults v ON v.account = s.account
          WHERE {condition} ORDER BY s.at, s.id LIMIT {BATCH_ITEMS_MAX}"
@@ -262,17 +262,17 @@ fn batch(db: &Connection, condition: &str) -> Result<Option<Batch>> {
     Ok(vaults.pop().map(|(account, contract)| Batch { account, contract, items }))
 }
 
-fn is_in_flight(db: &Connection) -> Result<bool> {
+fn is_in_flight(db: &Db) -> Result<bool> {
     Ok(db.number("SELECT count(*) FROM submissions", ())? > 0)
 }
 
-fn end_submission(db: &Connection, hash: &str) -> Result<bool> {
+fn end_submission(db: &Db, hash: &str) -> Result<bool> {
     db.run("UPDATE settlements SET submission = NULL WHERE submission = ?", [hash])?;
     Ok(db.run("DELETE FROM submissions WHERE hash = ?", [hash])? > 0)
 }
 
 /// Removes those of the items that are still there and not in flight, and returns their amounts and requests.
-fn take_items(db: &Connection, batch: &Batch) -> Result<Vec<(i64, Option<String>)>> {
+fn take_items(db: &Db, batch: &Batch) -> Result<Vec<(i64, Option<String>)>> {
     let sql =
         "DELETE FROM settlements WHERE id = ? AND submission IS NULL RETURNING amount, request_id";
     batch
@@ -285,7 +285,7 @@ fn take_items(db: &Connection, batch: &Batch) -> Result<Vec<(i64, Option<String>
 }
 
 fn refund(
-    db: &Connection,
+    db: &Db,
     account: AccountId,
     amount: i64,
     request_id: &str,
@@ -319,7 +319,7 @@ fn refund(
 }
 
 /// No more than `unsettled_max` can be spent beyond what has been settled.
-fn set_ceiling(db: &Connection, vault: &VaultRow, unsettled_max: Money) -> Result<()> {
+fn set_ceiling(db: &Db, vault: &VaultRow, unsettled_max: Money) -> Result<()> {
     let sql = "UPDATE budgets SET ceiling = ?1 WHERE name = ?2 AND coalesce(ceiling, -1) != ?1";
     let moved = db.run(
         sql,
@@ -331,7 +331,7 @@ fn set_ceiling(db: &Connection, vault: &VaultRow, unsettled_max: Money) -> Resul
     if moved { announce(db, vault.id) } else { Ok(()) }
 }
 
-fn vault(db: &Connection, account: AccountId) -> Result<VaultRow> {
+fn vault(db: &Db, account: AccountId) -> Result<VaultRow> {
     let found = db.first(
         &format!("SELECT {COLUMNS} {JOINED} WHERE v.account = ?"),
         [account.0],
@@ -340,17 +340,17 @@ fn vault(db: &Connection, account: AccountId) -> Result<VaultRow> {
     found.ok_or(crate::store::StoreError::UnknownAccount)
 }
 
-fn vault_row(row: &Row<'_>) -> rusqlite::Result<VaultRow> {
+fn vault_row(row: &Row<'_>) -> Result<VaultRow> {
     let (observed, unsettled): (i64, i64) = (row.get(3)?, row.get(6)?);
     Ok(VaultRow {
         id: AccountId(row.get(0)?),
         account: row.get(1)?,
         contract: row.get(2)?,
         vault_balance: Money::from_units(observed),
-        read_at: row.get::<_, Option<i64>>(4)?.map(Timestamp),
+        read_at: row.get::<Option<i64>>(4)?.map(Timestamp),
         settled: Money::from_units(row.get(5)?),
         unsettled: Money::from_units(unsettled),
-        unsettled_since: row.get::<_, Option<i64>>(7)?.map(Timestamp),
+        unsettled_since: row.get::<Option<i64>>(7)?.map(Timestamp),
         shortfall: Money::from_units((unsettled - observed).max(0)),
     })
 }

@@ -3,9 +3,7 @@
 
 use std::time::Duration;
 
-use rusqlite::Connection;
-
-use super::Statements;
+use super::Db;
 use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
 use crate::ids::AccountId;
@@ -30,11 +28,11 @@ impl<'a> Once<'a> {
     }
 
     /// The outcome of an earlier request with this key, which must have asked for the same.
-    pub fn recall(&self, db: &Connection, now: Timestamp) -> Result<Option<i64>> {
+    pub fn recall(&self, db: &Db, now: Timestamp) -> Result<Option<i64>> {
         let Some(key) = &self.key else { return Ok(None) };
         let sql = "SELECT fingerprint, outcome FROM idempotency WHERE account = ? AND key = ? AND expires_at > ?";
         match db.first(sql, (self.account.0, key, now.0), |row| {
-            Ok((row.get::<_, String>(0)?, row.get(1)?))
+            Ok((row.get::<String>(0)?, row.get(1)?))
         })? {
             Some((earlier, _)) if earlier != self.fingerprint => {
                 Err(Failure::from(Reason::IdempotencyConflict).into())
@@ -43,7 +41,7 @@ impl<'a> Once<'a> {
         }
     }
 
-    pub fn remember(&self, db: &Connection, outcome: i64, now: Timestamp) -> Result<()> {
+    pub fn remember(&self, db: &Db, outcome: i64, now: Timestamp) -> Result<()> {
         let Some(key) = &self.key else { return Ok(()) };
         let sql = "INSERT INTO idempotency VALUES (?1, ?2, ?3, ?4, ?5)
             ON CONFLICT (account, key) DO UPDATE SET fingerprint = ?3, outcome = ?4, expires_at = ?5";

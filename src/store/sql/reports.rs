@@ -1,11 +1,6 @@
-//! Entries, usage, the audit and backups.
+//! Entries, usage and the audit.
 
-use std::fs::File;
-use std::path::Path;
-
-use rusqlite::{Connection, Row};
-
-use super::{Json, SqliteStore, Statements};
+use super::{Db, Json, Row, SqlStore};
 use crate::clock::Timestamp;
 use crate::ids::{AccountId, KeyId};
 use crate::ledger::{BudgetId, Money};
@@ -16,82 +11,66 @@ use crate::store::{
 const ENTRIES: &str =
     "SELECT id, at, amount, key, api, endpoint, request_id, metered, kind FROM entries";
 
-impl Reports for SqliteStore {
+impl Reports for SqlStore {
     fn entries(&self, account: AccountId, page: Page) -> Result<Vec<Entry>> {
         let sql = format!("{ENTRIES} WHERE account = ? AND id < ? ORDER BY id DESC LIMIT ?");
-        self.read(|db| {
+        self.glance(|db| {
             db.all(&sql, (account.0, page.after.unwrap_or(i64::MAX), page.limit), entry_row)
         })
     }
 
     fn usage(&self, filter: &UsageFilter) -> Result<Vec<UsageRow>> {
-        let owned = if filter.account.is_some() { "u.account = ?1" } else { "?1 IS NULL" };
+        let owned =
+            if filter.account.is_some() { "u.account = ?1" } else { "CAST(?1 AS BIGINT) IS NULL" };
         let sql = format!(
             "SELECT u.id, u.day, a.name, u.api, u.calls, u.amount, u.input, u.output
              FROM usage u JOIN accounts a ON a.id = u.account
-             WHERE {owned} AND (?2 IS NULL OR u.api = ?2) AND u.day BETWEEN ?3 AND ?4 AND u.id > ?5
+             WHERE {owned} AND u.api = coalesce(?2, u.api) AND u.day BETWEEN ?3 AND ?4 AND u.id > ?5
              ORDER BY u.id LIMIT ?6"
         );
         let UsageFilter { account, api, from, to, page } = filter;
         let params =
             (account.map(|id| id.0), api, from.0, to.0, page.after.unwrap_or(0), page.limit);
-        self.read(|db| db.all(&sql, params, usage_row))
+        self.glance(|db| db.all(&sql, params, usage_row))
     }
 
     fn spent(&self, budgets: &[BudgetId]) -> Result<Vec<i64>> {
         let sql = "SELECT spent FROM budgets WHERE name = ?";
-        self.read(|db| budgets.iter().map(|budget| db.number(sql, [budget.to_string()])).collect())
+        self.glance(|db| {
+            budgets.iter().map(|budget| db.number(sql, [budget.to_string()])).collect()
+        })
     }
 
     fn audit(&self) -> Result<Audit> {
-        self.read(|db| {
-            let mut audit = Audit::default();
-            let mut accounts = db.prepare(
+        self.snapshot(|db| { let mut audit = Audit::default(); let sql =
                 "SELECT a.name, coalesce(b.credited - b.spent, 0), coalesce(e.count, 0),
                     coalesce(e.sum, 0) - (SELECT coalesce(sum(retired), 0) FROM usage WHERE account = a.id),
                     (SELECT coalesce(sum(amount), 0) FROM allowances WHERE budget = a.balance), b.ceiling
                  FROM accounts a LEFT JOIN budgets b ON b.name = a.balance
                  LEFT JOIN (SELECT account, count(*) AS count, sum(amount) AS sum FROM entries GROUP BY account) e
-                    ON e.account = a.id",
-            )?;
-            for row in accounts.query_map([], |row| row.try_into())? {
-                let (name, balance, entries, sum, held, ceiling): (String, i64, i64, i64, i64, Option<i64>) = row?;
+                    ON e.account = a.id"; db.each(sql, (), |row| {
+                let (name, balance, entries, sum, held, ceiling): (String, i64, i64, i64, i64, Option<i64>) = Row::tuple(row)?;
                 let [balance, sum, held] = [balance, sum, held].map(Money::from_units);
                 audit.accounts += 1;
                 audit.entries += entries.unsigned_abs();
                 if balance != sum {
                     audit.faults.push(format!("{name}: the balance is {balance} but its entries sum to {sum}"));
                 } else if balance < held && ceiling.is_none() {
-// Only a vault, which has a ceiling, can be emptied behind our back.
-                    audit.faults.push(format!("{name}: the balance is {balance} with {held} checked out"));
-                }
-            }
+                    // Only a vault, which has a ceiling, can be emptied behind our back.
+                    audit.faults.push(format!("{name}: the balance is {balance} with {held} checked out"));}
+                Ok(())
+            })?;
             Ok(audit)
         })
     }
-
-    fn back_up(&self, destination: &Path) -> Result<()> {
-        copy(&self.reader()?, destination)
-    }
 }
 
-/// The copy gets its name only once it is whole and on disk, and never replaces a file.
-pub fn copy(source: &Connection, destination: &Path) -> Result<()> {
-    let destination = std::path::absolute(destination)?;
-    let folder = destination.parent().unwrap_or(Path::new("/"));
-    let partial = tempfile::NamedTempFile::new_in(folder)?;
-    source.execute("VACUUM INTO ?", [partial.path().to_string_lossy()])?;
-    partial.as_file().sync_all()?;
-    partial.persist_noclobber(&destination).map_err(|failed| failed.error)?;
-    Ok(File::open(folder)?.sync_all()?)
-}
-
-pub fn entry(db: &Connection, id: i64) -> Result<Entry> {
+pub fn entry(db: &Db, id: i64) -> Result<Entry> {
     db.first(&format!("{ENTRIES} WHERE id = ?"), [id], entry_row)?
         .ok_or_else(|| StoreError::Inconsistent(format!("entry {id} is missing")))
 }
 
-fn entry_row(row: &Row<'_>) -> rusqlite::Result<Entry> {
+fn entry_row(row: &Row<'_>) -> Result<Entry> {
     let stored: Option<String> = row.get(8)?;
     let kind = EntryKind::NAMES.into_iter().find(|(_, name)| *name == stored.as_deref());
     Ok(Entry {
@@ -99,15 +78,15 @@ fn entry_row(row: &Row<'_>) -> rusqlite::Result<Entry> {
         at: Timestamp(row.get(1)?),
         kind: kind.map_or(EntryKind::Charge, |(kind, _)| kind),
         amount: Money::from_units(row.get(2)?),
-        key: row.get::<_, Option<i64>>(3)?.map(KeyId),
+        key: row.get::<Option<i64>>(3)?.map(KeyId),
         api: row.get(4)?,
         endpoint: row.get(5)?,
         request_id: row.get(6)?,
-        metered: row.get::<_, Option<Json<_>>>(7)?.map(|json| json.0).unwrap_or_default(),
+        metered: row.get::<Option<Json<_>>>(7)?.map(|json| json.0).unwrap_or_default(),
     })
 }
 
-fn usage_row(row: &Row<'_>) -> rusqlite::Result<UsageRow> {
+fn usage_row(row: &Row<'_>) -> Result<UsageRow> {
     Ok(UsageRow {
         id: row.get(0)?,
         day: Timestamp(row.get(1)?).date(),

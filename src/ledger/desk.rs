@@ -1,0 +1,229 @@
+//! The bookkeeper's dealings in allowances. They stand apart from the journal so that they can go on
+//! between the batches of a fold.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+
+use super::Ledger;
+use super::allowance::Allowance;
+use crate::store::{Ask, Store, StoreError, Term};
+
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
+const EXCHANGES_PER_TRANSACTION: usize = 1024;
+
+pub enum Request {
+    Refill(Arc<Allowance>),
+    /// Fold the journal now, and say whether that worked.
+    Flush(oneshot::Sender<bool>),
+    Stop,
+}
+
+pub struct Desk {
+    pub ledger: Arc<Ledger>,
+    pub store: Arc<dyn Store>,
+    /// What can be answered only after the next fold.
+    pub flushes: Vec<oneshot::Sender<bool>>,
+    pub deferred: Vec<Arc<Allowance>>,
+    pub stopping: bool,
+    requests: Receiver<Request>,
+    /// The term that the store knows of.
+    enrolled: Term,
+    /// Since when heartbeats have gone through without a gap.
+    steady_since: Duration,
+    exchanges: i64,
+    /// A failed exchange may have been committed, so it is repeated before any other is made.
+    unanswered: Option<Exchange>,
+}
+
+struct Exchange {
+    allowances: Vec<Arc<Allowance>>,
+    asks: Vec<Ask>,
+    epochs: Vec<u64>,
+}
+
+impl Desk {
+    pub fn open(
+        ledger: Arc<Ledger>,
+        store: Arc<dyn Store>,
+        requests: Receiver<Request>,
+    ) -> Result<Self, StoreError> {
+        let (enrolled, steady_since) = (ledger.tenure.term(), ledger.clock.real_uptime());
+        store.enrol(ledger.holder, enrolled)?;
+        let (flushes, deferred) = Default::default();
+        Ok(Self {
+            ledger,
+            store,
+            flushes,
+            deferred,
+            stopping: false,
+            requests,
+            enrolled,
+            steady_since,
+            exchanges: 0,
+            unanswered: None,
+        })
+    }
+
+    pub fn awaits_fold(&self) -> bool {
+        !self.flushes.is_empty() || !self.deferred.is_empty()
+    }
+
+    /// Waits up to `patience` for a request, then serves it with all those behind it.
+    pub fn serve(&mut self, patience: Duration) {
+        let first = match self.requests.recv_timeout(patience) {
+            Ok(request) => request,
+            Err(RecvTimeoutError::Timeout) => return,
+            Err(RecvTimeoutError::Disconnected) => Request::Stop,
+        };
+        let mut refills = Vec::new();
+        let waiting = std::iter::once(first).chain(self.requests.try_iter());
+        for request in waiting.take(EXCHANGES_PER_TRANSACTION) {
+            match request {
+                Request::Refill(allowance) => refills.push(allowance),
+                Request::Flush(done) => self.flushes.push(done),
+                Request::Stop => self.stopping = true,
+            }
+        }
+        if self.ledger.excess_unfolded.load(Ordering::Relaxed)
+            || self.enrolled != self.ledger.tenure.term()
+        {
+            self.deferred.append(&mut refills);
+        }
+        // A failure is already reported, and the next tick tries the store again.
+        let _ = self.exchange(refills);
+    }
+
+    /// A long fold must neither starve checkouts nor let the lease run out.
+    pub fn between_batches(&mut self) {
+        let _ = self.heartbeat();
+        self.serve(Duration::ZERO);
+    }
+
+    /// Renews the lease, or begins a new term if the last is over.
+    pub fn keep_term(&mut self) -> Result<(), StoreError> {
+        self.heartbeat()?;
+        let (term, sent_at) = (self.ledger.tenure.term(), self.ledger.clock.real_uptime());
+        if term != self.enrolled {
+            self.store.enrol(self.ledger.holder, term)?;
+            (self.enrolled, self.unanswered, self.steady_since) = (term, None, sent_at);
+            self.ledger.tenure.renewed(sent_at);
+        }
+        Ok(())
+    }
+
+    fn heartbeat(&mut self) -> Result<(), StoreError> {
+        let Ledger { tenure, clock, holder, .. } = &*self.ledger;
+        if tenure.term() != self.enrolled
+            || (tenure.silence(clock) < HEARTBEAT_INTERVAL && self.ledger.is_in_touch())
+        {
+            return Ok(());
+        }
+        let sent_at = clock.real_uptime();
+        if !self.store.heartbeat(*holder, self.enrolled)? {
+            tracing::warn!("this node was silent for too long, and its allowances were taken back");
+            tenure.end_term();
+            return Ok(());
+        }
+        if tenure.lease.is_some_and(|lease| tenure.silence(clock) > lease / 2) {
+            self.steady_since = clock.real_uptime();
+        }
+        tenure.renewed(sent_at);
+        Ok(())
+    }
+
+    /// Takes back what silent nodes hold. After an outage of the store they all look silent, so this
+    /// node must have been in touch for a whole lease itself.
+    pub fn reclaim(&self) -> Result<(), StoreError> {
+        let steady_for = self.ledger.clock.real_uptime() - self.steady_since;
+        let Some(lease) = self.ledger.tenure.lease.filter(|&lease| steady_for > lease) else {
+            return Ok(());
+        };
+        for holder in self.store.reclaim(lease)? {
+            tracing::warn!(%holder, "took back the allowances of a silent node");
+        }
+        Ok(())
+    }
+
+    /// Hands back each allowance's surplus and checks out what it lacks.
+    pub fn exchange(&mut self, mut allowances: Vec<Arc<Allowance>>) -> Result<(), StoreError> {
+        // Asking twice in one transaction would hand the same surplus back twice.
+        let mut seen = HashSet::new();
+        allowances.retain(|allowance| seen.insert(Arc::as_ptr(allowance)));
+        let (current, others): (Vec<_>, Vec<_>) =
+            allowances.into_iter().partition(|it| it.term == self.enrolled);
+        others.iter().for_each(|allowance| allowance.not_served());
+
+        let mut outcome = self.finish_exchange();
+        for batch in current.chunks(EXCHANGES_PER_TRANSACTION) {
+            if outcome.is_ok() {
+                let now = self.ledger.clock.uptime();
+                let (asks, epochs) = batch.iter().map(|it| it.ask(now)).unzip();
+                self.exchanges += 1;
+                self.unanswered = Some(Exchange { allowances: batch.into(), asks, epochs });
+                outcome = self.finish_exchange();
+            }
+            if outcome.is_err() {
+                batch.iter().for_each(|allowance| allowance.not_served());
+            }
+        }
+        outcome
+    }
+
+    fn finish_exchange(&mut self) -> Result<(), StoreError> {
+        let Some(Exchange { allowances, asks, epochs }) = &self.unanswered else { return Ok(()) };
+        let grants = self.store.exchange(self.ledger.holder, self.enrolled, self.exchanges, asks);
+        // Reported before the waiting calls wake, so that they see why they got nothing.
+        let grants = grants.inspect_err(|error| self.report(Some(error)))?;
+        for (((allowance, ask), epoch), grant) in
+            allowances.iter().zip(asks).zip(epochs).zip(&grants)
+        {
+            allowance.answer(ask, *epoch, grant);
+        }
+        self.unanswered = None;
+        Ok(())
+    }
+
+    /// Hands back the allowances that another process is waiting for.
+    pub fn yield_wanted(&mut self) -> Result<(), StoreError> {
+        let wanted: HashSet<String> = self.store.wanted(self.ledger.holder)?.into_iter().collect();
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        self.hand_back(|allowance| wanted.contains(&allowance.budget.to_string()))
+    }
+
+    pub fn sweep(&mut self) -> Result<(), StoreError> {
+        self.hand_back(|allowance| !allowance.was_used() && !allowance.is_empty())?;
+        let is_held =
+            |allowance: &Allowance| allowance.term == self.enrolled && !allowance.is_empty();
+        self.ledger
+            .allowances
+            .retain(|_, allowance| Arc::strong_count(allowance) > 1 || is_held(allowance));
+        Ok(())
+    }
+
+    fn hand_back(&mut self, chosen: impl Fn(&Allowance) -> bool) -> Result<(), StoreError> {
+        let all = self.ledger.allowances.iter();
+        let allowances: Vec<_> = all.filter(|it| chosen(it.value())).map(|it| it.clone()).collect();
+        allowances.iter().for_each(|allowance| allowance.give_up());
+        self.exchange(allowances)
+    }
+
+    pub fn report(&self, failure: Option<&StoreError>) {
+        match (failure, self.ledger.tenure.set_failing(failure.is_some())) {
+            (Some(error), false) if self.ledger.tenure.lease.is_some() => {
+                tracing::error!(%error, "the ledger cannot be written; spending only what this node holds")
+            }
+            (Some(error), false) => {
+                tracing::error!(%error, "the ledger cannot be written; refusing paid calls")
+            }
+            (None, true) => tracing::info!("the ledger can be written again"),
+            _ => {}
+        }
+    }
+}

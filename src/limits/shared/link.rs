@@ -1,0 +1,194 @@
+//! The one connection to Redis. Requests go out in the order in which they were made, in batches, so
+//! a call's release always comes before this node's next call.
+
+use std::error::Error;
+use std::pin::Pin;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use openssl::ssl::SslConnector;
+use redis::aio::MultiplexedConnection;
+use redis::{AsyncConnectionConfig, RedisConnectionInfo};
+use serde::Deserialize;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until, timeout};
+use url::Url;
+
+use super::rule::{Action, Answer, Call, Rule};
+use super::{SharedRates, Ticket};
+use crate::config::Secret;
+
+type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
+
+const SCRIPT: &str = include_str!("count.lua");
+const ANSWER_WAIT_MAX: Duration = Duration::from_secs(1);
+/// Between attempts to connect, and between rounds of renewals, which also test the connection.
+const PULSE: Duration = Duration::from_millis(500);
+const BATCH_MAX: usize = 256;
+
+/// `redis://user:password@host:port/database`, or `rediss://` for TLS.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "Secret")]
+pub struct RedisUrl(Secret);
+
+pub enum Job {
+    /// Dropping the reply's ticket gives back what was taken, so a caller may leave at any time.
+    Ask {
+        action: Action,
+        rules: Vec<Rule>,
+        reply: oneshot::Sender<(Ticket, Answer)>,
+    },
+    Tell {
+        action: Action,
+        call: Call,
+        rules: Vec<Rule>,
+    },
+}
+
+pub struct Link {
+    pub rates: Arc<SharedRates>,
+    pub url: RedisUrl,
+    pub tls: SslConnector,
+    pub jobs: mpsc::Receiver<Job>,
+    /// The calls that hold a place under `concurrent`.
+    pub open: Vec<(Call, Weak<[Rule]>)>,
+}
+
+impl Link {
+    /// `tried` is dropped once the first attempt to connect has ended.
+    pub async fn run(mut self, tried: std::sync::mpsc::Sender<()>) {
+        let mut tried = Some(tried);
+        loop {
+            let mut driver = JoinSet::new();
+            let error = match flatten(timeout(ANSWER_WAIT_MAX, self.connect(&mut driver)).await) {
+                Ok((connection, script)) => {
+                    self.rates.up.store(true, Ordering::Relaxed);
+                    tracing::info!("connected to Redis");
+                    tried = None;
+                    let Err(error) = self.serve(connection, &script).await;
+                    error
+                }
+                Err(error) => error,
+            };
+            if self.rates.up.swap(false, Ordering::Relaxed) | tried.take().is_some() {
+                tracing::error!(%error, "cannot reach Redis");
+            }
+            let retry_at = Instant::now() + PULSE;
+            while tokio::time::timeout_at(retry_at, self.jobs.recv()).await.is_ok() {}
+        }
+    }
+
+    async fn connect(&self, driver: &mut JoinSet<()>) -> Result<(MultiplexedConnection, String)> {
+        trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+        impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+        let (url, login) = self.url.parts().ok_or("the URL cannot be read")?;
+        let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+        let socket = TcpStream::connect((host, url.port().unwrap_or(6379))).await?;
+        socket.set_nodelay(true)?;
+        let stream: Box<dyn Stream> = if url.scheme() == "rediss" {
+            let session = self.tls.configure()?.into_ssl(host)?;
+            let mut secured = tokio_openssl::SslStream::new(session, socket)?;
+            Pin::new(&mut secured).connect().await?;
+            Box::new(secured)
+        } else {
+            Box::new(socket)
+        };
+        let config = AsyncConnectionConfig::new().set_response_timeout(Some(ANSWER_WAIT_MAX));
+        let (mut connection, drive) =
+            MultiplexedConnection::new_with_config(&login, stream, config).await?;
+        driver.spawn(drive);
+        let script =
+            redis::cmd("SCRIPT").arg("LOAD").arg(SCRIPT).query_async(&mut connection).await?;
+        Ok((connection, script))
+    }
+
+    async fn serve(
+        &mut self,
+        mut connection: MultiplexedConnection,
+        script: &str,
+    ) -> Result<std::convert::Infallible> {
+        let mut pulse_at = Instant::now();
+        loop {
+            let mut batch = Vec::new();
+            tokio::select! {
+                biased;
+                () = sleep_until(pulse_at) => {
+                    pulse_at = Instant::now() + PULSE;
+                    batch = self.renewals();
+                }
+                _ = self.jobs.recv_many(&mut batch, BATCH_MAX) => {}
+            }
+            let mut pipeline = redis::pipe();
+            let ids: Vec<u64> = batch.iter().map(|_| rand::random()).collect();
+            for (job, &id) in batch.iter().zip(&ids) {
+                pipeline.add_command(match job {
+                    Job::Ask { action, rules, .. } => {
+                        action.command(script, Call { id, counted_at: 0 }, rules)
+                    }
+                    Job::Tell { action, call, rules } => action.command(script, *call, rules),
+                });
+            }
+            let answers: Vec<(u64, Answer)> = pipeline.query_async(&mut connection).await?;
+            for ((job, id), (counted_at, answer)) in batch.into_iter().zip(ids).zip(answers) {
+                let Job::Ask { action, rules, reply } = job else { continue };
+                let taken = action == Action::Take && answer.iter().all(|&(_, full, _)| !full);
+                let ticket = Ticket {
+                    rates: self.rates.clone(),
+                    call: Call { id, counted_at },
+                    rules: rules.into(),
+                    taken,
+                    kept: Default::default(),
+                };
+                if taken && ticket.rules.iter().any(Rule::is_open_call) {
+                    self.open.push((ticket.call, Arc::downgrade(&ticket.rules)));
+                }
+                let _ = reply.send((ticket, answer));
+            }
+        }
+    }
+
+    /// Never empty, so that an idle connection is tested too.
+    fn renewals(&mut self) -> Vec<Job> {
+        let renew = |call, rules| Job::Tell { action: Action::Renew, call, rules };
+        let mut jobs = vec![renew(Call::default(), Vec::new())];
+        self.open.retain(|(call, rules)| {
+            let places = rules
+                .upgrade()
+                .map(|all| all.iter().filter(|it| it.is_open_call()).cloned().collect());
+            places.map(|places| jobs.push(renew(*call, places))).is_some()
+        });
+        jobs
+    }
+}
+
+fn flatten<T>(timed: std::result::Result<Result<T>, tokio::time::error::Elapsed>) -> Result<T> {
+    timed.map_err(|_| "no answer in time")?
+}
+
+impl RedisUrl {
+    fn parts(&self) -> Option<(Url, RedisConnectionInfo)> {
+        let url = Url::parse(self.0.expose())
+            .ok()
+            .filter(|url| matches!(url.scheme(), "redis" | "rediss"))?;
+        // The crate reads the login and the database; TLS is done here, with the gateway's own library.
+        let mut plain = url.clone();
+        plain.set_scheme("redis").ok()?;
+        let info = redis::IntoConnectionInfo::into_connection_info(plain).ok()?;
+        Some((url, info.redis_settings().clone()))
+    }
+}
+
+impl TryFrom<Secret> for RedisUrl {
+    type Error = &'static str;
+
+    fn try_from(text: Secret) -> std::result::Result<Self, Self::Error> {
+        Some(Self(text))
+            .filter(|url| url.parts().is_some())
+            .ok_or("expected redis://[user:password@]host[:port][/database], or rediss:// for TLS")
+    }
+}

@@ -1,0 +1,134 @@
+//! Holders, their terms, and what they have checked out.
+
+use std::time::Duration;
+
+use super::{Access, Commit, Db, Json, Row, SqlStore};
+use crate::clock::millis;
+use crate::store::{Allowances, Ask, Grant, Holder, Result, StoreError, Term};
+
+/// A holder that is alive beats more often than this.
+const SILENT_AFTER_MS: i64 = 1500;
+
+impl Allowances for SqlStore {
+    fn lease(&self) -> Option<Duration> {
+        self.lease
+    }
+
+    fn enrol(&self, holder: Holder, term: Term) -> Result<()> {
+        self.write(Access::Budgets(&[]), Commit::Synced, |db| {
+            let sql = "INSERT INTO holders (id, term, seen_at) VALUES (?1, ?2, now_ms())
+                ON CONFLICT (id) DO UPDATE SET term = ?2, seen_at = now_ms()";
+            db.run(sql, (holder.0, term))?;
+            db.run("DELETE FROM allowances WHERE holder = ?", [holder.0]).map(drop)
+        })
+    }
+
+    fn heartbeat(&self, holder: Holder, term: Term) -> Result<bool> {
+        let sql = "UPDATE holders SET seen_at = now_ms() WHERE id = ? AND term = ?";
+        self.write(Access::Budgets(&[]), Commit::Lazy, |db| Ok(db.run(sql, (holder.0, term))? > 0))
+    }
+
+    fn local_holders(&self) -> Result<Vec<Holder>> {
+        if self.lease.is_some() {
+            return Ok(Vec::new());
+        }
+        self.glance(|db| db.all("SELECT id FROM holders", (), |row| row.get(0).map(Holder)))
+    }
+
+    fn release(&self, holder: Holder) -> Result<()> {
+        self.write(Access::All, Commit::Synced, |db| release(db, holder))
+    }
+
+    fn reclaim(&self, silent_for: Duration) -> Result<Vec<Holder>> {
+        let silent = |db: &Db| {
+            let sql = "SELECT id FROM holders WHERE seen_at < now_ms() - ?";
+            db.all(sql, [millis(silent_for) as i64], |row| row.get(0).map(Holder))
+        };
+        if self.glance(silent)?.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.write(Access::All, Commit::Synced, |db| {
+            silent(db)?.into_iter().map(|holder| release(db, holder).map(|()| holder)).collect()
+        })
+    }
+
+    fn exchange(
+        &self,
+        holder: Holder,
+        term: Term,
+        number: i64,
+        asks: &[Ask],
+    ) -> Result<Vec<Grant>> {
+        let budgets: Vec<_> = asks.iter().map(|ask| &ask.budget).collect();
+        self.write(Access::Budgets(&budgets), Commit::Lazy, |db| {
+            // An update, so that a repeat waits for the first attempt if that is still running.
+            let sql = "UPDATE holders SET exchange = exchange WHERE id = ? AND term = ? AND exchange <= ? RETURNING exchange, grants";
+            let last = db.first(sql, (holder.0, term, number), Row::tuple::<(i64, Json<_>)>)?;
+            let (last, Json(grants)) = last.ok_or(StoreError::Fenced)?;
+            if last == number {
+                return Ok(grants);
+            }
+            let grants = asks.iter().map(|ask| exchange(db, holder, ask)).collect::<Result<Vec<_>>>()?;
+            db.run("UPDATE holders SET exchange = ?, grants = ? WHERE id = ?", (number, Json(&grants), holder.0))?;
+            Ok(grants)
+        })
+    }
+
+    fn wanted(&self, holder: Holder) -> Result<Vec<String>> {
+        let sql = "SELECT budget FROM allowances WHERE holder = ? AND wanted = 1";
+        self.glance(|db| db.all(sql, [holder.0], |row| row.get(0)))
+    }
+}
+
+/// `None` once its allowances have been taken back.
+pub fn term_of(db: &Db, holder: Holder) -> Result<Option<Term>> {
+    db.first("SELECT term FROM holders WHERE id = ?", [holder.0], |row| row.get(0))
+}
+
+fn release(db: &Db, holder: Holder) -> Result<()> {
+    db.run("DELETE FROM allowances WHERE holder = ?", [holder.0])?;
+    db.run("DELETE FROM leases WHERE holder = ?", [holder.0])?;
+    db.run("DELETE FROM holders WHERE id = ?", [holder.0]).map(drop)
+}
+
+fn exchange(db: &Db, holder: Holder, ask: &Ask) -> Result<Grant> {
+    let name = ask.budget.to_string();
+    let sql = "SELECT credited, spent, ceiling FROM budgets WHERE name = ?";
+    let (credited, spent, ceiling): (i64, i64, Option<i64>) =
+        db.first(sql, [&name], Row::tuple)?.unwrap_or_default();
+    let withheld = ceiling.map_or(0, |ceiling| (credited - ceiling).max(0));
+
+    let (mut kept, mut with_others, mut stranded) = (-ask.give_back, 0, false);
+    let sql = "SELECT a.holder, a.amount, h.seen_at < now_ms() - ? FROM allowances a JOIN holders h ON h.id = a.holder WHERE a.budget = ?";
+    for (id, amount, silent) in
+        db.all(sql, (SILENT_AFTER_MS, &name), Row::tuple::<(i64, i64, bool)>)?
+    {
+        if id == holder.0 {
+            kept += amount;
+        } else {
+            with_others += amount;
+            stranded |= silent && amount > 0;
+        }
+    }
+
+    let free =
+        (ask.limit.unwrap_or(credited - withheld) - spent).saturating_sub(kept + with_others);
+    let amount = ask.share_of(free);
+    if kept + amount > 0 {
+        let still_wanted = ask.give_back == 0 && ask.want > 0;
+        db.run(
+            "INSERT INTO allowances (budget, holder, amount) VALUES (?1, ?2, ?3)
+             ON CONFLICT (budget, holder) DO UPDATE SET amount = ?3, wanted = allowances.wanted * ?4",
+            (&name, holder.0, kept + amount, still_wanted),
+        )?;
+    } else {
+        db.run("DELETE FROM allowances WHERE budget = ? AND holder = ?", (&name, holder.0))?;
+    }
+    if amount < ask.need && with_others > 0 {
+        db.run(
+            "UPDATE allowances SET wanted = 1 WHERE budget = ? AND holder != ? AND wanted = 0",
+            (&name, holder.0),
+        )?;
+    }
+    Ok(Grant { amount, in_store: free - amount, with_others, stranded, withheld })
+}

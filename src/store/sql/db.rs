@@ -1,0 +1,104 @@
+//! What a database must offer for the store's SQL to run on it.
+//!
+//! That SQL is the part that SQLite and PostgreSQL share, with `?` or `?1` for parameters and three
+//! functions that both are given: `least`, `greatest` and `now_ms`.
+
+use super::value::{Params, Row, Value, Values};
+use crate::ledger::BudgetId;
+use crate::store::Result;
+
+pub type Db<'a> = dyn Statements + 'a;
+pub type Visit<'a> = &'a mut dyn FnMut(&Row<'_>) -> Result<()>;
+
+/// What a transaction needs. SQLite has one writer at a time, so there every write has [`Self::All`].
+#[derive(Clone, Copy)]
+pub enum Access<'a> {
+    /// Reads that need not agree with each other.
+    Glance,
+    /// Reads of one moment.
+    Snapshot,
+    /// Accounts, keys and credits, whose changes must commit in the order of their revisions.
+    Registry,
+    /// These budgets with their allowances and charges, and any row that one statement settles.
+    Budgets(&'a [&'a BudgetId]),
+    /// No other write runs meanwhile.
+    All,
+}
+
+/// PostgreSQL syncs every commit, since a lost checkout could be granted to another node again.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Commit {
+    /// On disk before it returns.
+    Synced,
+    /// Survives the process but not a power cut: for what the journal can replay.
+    Lazy,
+}
+
+pub trait Statements {
+    /// Returns how many rows it changed.
+    fn execute(&self, sql: &str, params: &[Value<'_>]) -> Result<usize>;
+    fn query(&self, sql: &str, params: &[Value<'_>], visit: Visit<'_>) -> Result<()>;
+    /// Runs one statement with each set of parameters, in order.
+    fn execute_each(&self, sql: &str, sets: &[Values<'_>]) -> Result<()>;
+    /// `values` holds row after row of the comma-separated `columns`.
+    fn insert_many(&self, table: &str, columns: &str, values: &[Value<'_>]) -> Result<()>;
+    /// Runs a migration, which is written for SQLite.
+    fn define(&self, schema: &str) -> Result<()>;
+}
+
+impl Db<'_> {
+    pub fn run(&self, sql: &str, params: impl Params) -> Result<usize> {
+        self.execute(sql, &params.values())
+    }
+
+    pub fn run_each(&self, sql: &str, sets: &[impl Params]) -> Result<()> {
+        self.execute_each(sql, &sets.iter().map(Params::values).collect::<Vec<_>>())
+    }
+
+    pub fn each(
+        &self,
+        sql: &str,
+        params: impl Params,
+        mut visit: impl FnMut(&Row<'_>) -> Result<()>,
+    ) -> Result<()> {
+        self.query(sql, &params.values(), &mut visit)
+    }
+
+    pub fn all<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        mut map: impl FnMut(&Row<'_>) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut all = Vec::new();
+        self.each(sql, params, |row| map(row).map(|mapped| all.push(mapped)))?;
+        Ok(all)
+    }
+
+    /// For a query that gives one row at most.
+    pub fn first<T>(
+        &self,
+        sql: &str,
+        params: impl Params,
+        mut map: impl FnMut(&Row<'_>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let mut found = None;
+        self.each(sql, params, |row| map(row).map(|mapped| found = Some(mapped)))?;
+        Ok(found)
+    }
+
+    /// The one number that a query gives, or zero if it gives no row or NULL.
+    pub fn number(&self, sql: &str, params: impl Params) -> Result<i64> {
+        Ok(self.first(sql, params, |row| row.get::<Option<i64>>(0))?.flatten().unwrap_or(0))
+    }
+
+    pub fn counter(&self, name: &str) -> Result<i64> {
+        self.number("SELECT value FROM counters WHERE name = ?", [name])
+    }
+
+    pub fn set_counter(&self, name: &str, value: i64) -> Result<()> {
+        let sql =
+            "INSERT INTO counters VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = ?2";
+        self.run(sql, (name, value)).map(drop)
+    }
+}

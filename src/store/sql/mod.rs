@@ -1,0 +1,139 @@
+//! The store in SQL, written once for SQLite and PostgreSQL.
+
+mod allowances;
+mod books;
+mod db;
+mod deductions;
+mod fold;
+mod idempotency;
+mod notices;
+mod postgres;
+mod registry;
+mod reports;
+mod retention;
+mod sqlite;
+mod transfer;
+mod value;
+mod vaults;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use db::{Access, Commit, Db};
+use postgres::Postgres;
+use sqlite::Sqlite;
+pub use sqlite::path_in as sqlite_path;
+use value::{Json, Row};
+
+use super::{Result, Shared, StoreError};
+use crate::clock::Timestamp;
+
+/// A store's format is the number of these that it has had. A released one never changes.
+const MIGRATIONS: &[&str] = &[include_str!("001_initial.sql")];
+const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) STRICT, WITHOUT ROWID";
+
+pub struct SqlStore {
+    database: Database,
+    /// The folder that holds this store's journals.
+    pub home: PathBuf,
+    /// Only where other machines use the store too.
+    lease: Option<Duration>,
+}
+
+enum Database {
+    Sqlite(Box<Sqlite>),
+    Postgres(Box<Postgres>),
+}
+
+impl SqlStore {
+    /// Creates the store if there is none, and migrates it to the current format.
+    pub fn open(dir: &Path, shared: Option<&Shared>) -> Result<Self> {
+        match shared {
+            None => Self::embedded(Sqlite::open(dir)?, dir),
+            Some(Shared { postgres, tls, lease }) => {
+                let database =
+                    Database::Postgres(Postgres::new(postgres.clone(), tls.clone()).into());
+                // A folder of its own, so that no journal is ever folded into the wrong store.
+                Self { database, home: dir.join("cluster"), lease: Some(*lease) }.migrated()
+            }
+        }
+    }
+
+    /// Makes `backup` the embedded store in `dir`, which must not have one.
+    pub fn restore(backup: &Path, dir: &Path) -> Result<Self> {
+        Self::embedded(Sqlite::restore(backup, dir)?, dir)
+    }
+
+    /// Writes a consistent copy to a new file.
+    pub fn back_up(&self, destination: &Path) -> Result<()> {
+        match &self.database {
+            Database::Sqlite(sqlite) => sqlite.back_up(destination),
+            Database::Postgres(_) => Err(StoreError::Postgres("use pg_dump".into())),
+        }
+    }
+
+    fn embedded(sqlite: Sqlite, dir: &Path) -> Result<Self> {
+        Self { database: Database::Sqlite(sqlite.into()), home: dir.into(), lease: None }.migrated()
+    }
+
+    fn migrated(self) -> Result<Self> {
+        let known = MIGRATIONS.len() as i64;
+        // A node that joins must not hold up the others.
+        if self.glance(|db| db.counter("format")).is_ok_and(|found| found == known) {
+            return Ok(self);
+        }
+        self.write(Access::All, Commit::Synced, |db| {
+            db.define(COUNTERS)?;
+            let found = db.counter("format")?;
+            if found > known {
+                return Err(StoreError::NewerFormat { found, known });
+            }
+            MIGRATIONS.iter().skip(found as usize).try_for_each(|sql| db.define(sql))?;
+            db.set_counter("format", known)
+        })?;
+        Ok(self)
+    }
+
+    fn write<T>(
+        &self,
+        access: Access<'_>,
+        commit: Commit,
+        work: impl FnOnce(&Db) -> Result<T>,
+    ) -> Result<T> {
+        match &self.database {
+            Database::Sqlite(sqlite) => sqlite.transact(access, commit, work),
+            Database::Postgres(postgres) => postgres.transact(access, work),
+        }
+    }
+
+    fn snapshot<T>(&self, work: impl FnOnce(&Db) -> Result<T>) -> Result<T> {
+        self.write(Access::Snapshot, Commit::Lazy, work)
+    }
+
+    fn glance<T>(&self, work: impl FnOnce(&Db) -> Result<T>) -> Result<T> {
+        self.write(Access::Glance, Commit::Lazy, work)
+    }
+
+    /// Runs a chore, unless some process has finished it within `rest`: a hundred nodes then lock the
+    /// store no more often than one. `work` and this both return whether more is left to do.
+    fn paced(
+        &self,
+        chore: &str,
+        rest: Duration,
+        now: Timestamp,
+        work: impl FnOnce(&Db) -> Result<bool>,
+    ) -> Result<bool> {
+        let finished = Timestamp(self.glance(|db| db.counter(chore))?);
+        if (now.before(rest)..now.after(rest)).contains(&finished) {
+            return Ok(false);
+        }
+        self.write(Access::All, Commit::Lazy, |db| {
+            let more = work(db)?;
+            (!more).then(|| db.set_counter(chore, now.0)).transpose().map(|_| more)
+        })
+    }
+}
+
+fn next_revision(db: &Db) -> Result<i64> {
+    db.number("UPDATE counters SET value = value + 1 WHERE name = 'revision' RETURNING value", ())
+}

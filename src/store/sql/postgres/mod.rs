@@ -1,0 +1,126 @@
+//! The shared database: a small pool of PostgreSQL connections, and the locks of each access.
+
+mod session;
+mod wire;
+
+use std::time::Duration;
+
+use openssl::ssl::SslConnector;
+use parking_lot::{Condvar, Mutex};
+use postgres_openssl::MakeTlsConnector;
+use session::Session;
+use tokio_postgres::config::{Config, SslMode};
+
+use super::db::{Access, Db};
+use crate::store::{Result, StoreError};
+
+const CONNECTIONS_MAX: usize = 4;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const POOL_WAIT_MAX: Duration = Duration::from_secs(5);
+/// For one statement. A snapshot may be an audit of every entry.
+const ANSWER_WAIT_MAX: Duration = Duration::from_secs(10);
+const SNAPSHOT_WAIT_MAX: Duration = Duration::from_mins(10);
+
+/// The server ends the transaction of a node that freezes in it, and so frees its locks.
+const BEGIN_WRITE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '5s';
+    SET LOCAL idle_in_transaction_session_timeout = '2s'";
+/// The first number is "TOLL" in ASCII.
+const LOCK_REGISTRY: &str = "SELECT pg_advisory_xact_lock(1414483020, 1)";
+const LOCK_BOOKS: &str = "SELECT pg_advisory_xact_lock(1414483020, 2)";
+const SHARE_BOOKS: &str = "SELECT pg_advisory_xact_lock_shared(1414483020, 2)";
+
+pub struct Postgres {
+    config: Config,
+    tls: MakeTlsConnector,
+    pool: Mutex<Pool>,
+    returned: Condvar,
+}
+
+#[derive(Default)]
+struct Pool {
+    idle: Vec<Session>,
+    lent: usize,
+}
+
+impl Postgres {
+    pub fn new(mut config: Config, tls: SslConnector) -> Self {
+        // TLS is verified or it is off: to try it and fall back would protect no one.
+        if config.get_ssl_mode() == SslMode::Prefer {
+            config.ssl_mode(SslMode::Disable);
+        }
+        config.application_name("tollgate").tcp_user_timeout(ANSWER_WAIT_MAX);
+        config.keepalives_idle(ANSWER_WAIT_MAX).keepalives_interval(Duration::from_secs(1));
+        Self {
+            config,
+            tls: MakeTlsConnector::new(tls),
+            pool: Mutex::default(),
+            returned: Condvar::new(),
+        }
+    }
+
+    pub fn transact<T>(
+        &self,
+        access: Access<'_>,
+        work: impl FnOnce(&Db) -> Result<T>,
+    ) -> Result<T> {
+        let mut loan = self.borrow()?;
+        let session = match &mut loan.session {
+            Some(session) => session,
+            none => none.insert(Session::connect(&self.config, self.tls.clone(), CONNECT_TIMEOUT)?),
+        };
+        session.patience = ANSWER_WAIT_MAX;
+        let begun = match access {
+            Access::Glance => return work(session),
+            Access::Snapshot => {
+                session.patience = SNAPSHOT_WAIT_MAX;
+                session.script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+            }
+            Access::Registry => session.script(&format!("{BEGIN_WRITE}; {LOCK_REGISTRY}")),
+            Access::All => session.script(&format!("{BEGIN_WRITE}; {LOCK_REGISTRY}; {LOCK_BOOKS}")),
+            Access::Budgets(budgets) => session
+                .script(&format!("{BEGIN_WRITE}; {SHARE_BOOKS}"))
+                .and_then(|()| session.lock(budgets)),
+        };
+        match begun.and_then(|()| work(session)) {
+            Ok(value) => session
+                .script("COMMIT")
+                .map(|()| value)
+                .map_err(|error| StoreError::Unconfirmed(error.into())),
+            Err(error) => {
+                if session.script("ROLLBACK").is_err() {
+                    loan.session = None;
+                }
+                Err(error)
+            }
+        }
+    }
+
+    fn borrow(&self) -> Result<Loan<'_>> {
+        let mut pool = self.pool.lock();
+        let is_empty = |pool: &mut Pool| pool.lent == CONNECTIONS_MAX;
+        self.returned.wait_while_for(&mut pool, is_empty, POOL_WAIT_MAX);
+        if is_empty(&mut pool) {
+            return Err(StoreError::Postgres("every connection is busy".into()));
+        }
+        pool.lent += 1;
+        pool.idle.retain(Session::is_usable);
+        Ok(Loan { from: self, session: pool.idle.pop() })
+    }
+}
+
+/// The right to one connection, which may not have been made yet.
+struct Loan<'a> {
+    from: &'a Postgres,
+    session: Option<Session>,
+}
+
+impl Drop for Loan<'_> {
+    fn drop(&mut self) {
+        let mut pool = self.from.pool.lock();
+        pool.lent -= 1;
+        // After a panic its transaction may still be open.
+        pool.idle
+            .extend(self.session.take().filter(|it| it.is_usable() && !std::thread::panicking()));
+        self.from.returned.notify_one();
+    }
+}

@@ -1,0 +1,252 @@
+//! One suite for both databases.
+
+#[allow(dead_code, reason = "the gateway's tests use the rest")]
+#[path = "../../tests/gateway/support/postgres.rs"]
+mod server;
+
+use openssl::ssl::{SslConnector, SslMethod};
+
+use super::*;
+use crate::ledger::{Draw, Purchase};
+
+const NOW: Timestamp = Timestamp(1_800_000_000_000);
+const PAGE: Page = Page { after: None, limit: 100 };
+const ONE: Holder = Holder(1);
+const TWO: Holder = Holder(2);
+
+macro_rules! on_both {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            use super::*;
+
+            #[test]
+            fn sqlite() {
+                let folder = tempfile::tempdir().unwrap();
+                $test(&SqlStore::open(folder.path(), None).unwrap());
+            }
+
+            #[test]
+            fn postgres() {
+                let (folder, server) = (tempfile::tempdir().unwrap(), server::Postgres::new());
+                let tls = SslConnector::builder(SslMethod::tls_client()).unwrap().build();
+                let shared = Shared { postgres: server.url().parse().unwrap(), tls, lease: Duration::from_secs(30) };
+                $test(&SqlStore::open(folder.path(), Some(&shared)).unwrap());
+            }
+        }
+    )*};
+}
+
+on_both!(
+    keys_are_unique_and_followed,
+    repeats_change_nothing,
+    racing_holders_share_one_balance,
+    a_fenced_charge_takes_only_what_is_free,
+    retention_and_notices_keep_the_books,
+    the_outbox_has_one_settler_and_one_transaction,
+);
+
+/// Two holders, and an account with this balance.
+fn funded(store: &SqlStore, balance: i64) -> AccountId {
+    let account = store.create_account("acme", &AccountRecord::default(), NOW).unwrap().id;
+    let credit = Credit {
+        account,
+        amount: Money::from_units(balance),
+        request_id: "r".into(),
+        idempotency_key: Some("k".into()),
+    };
+    assert!(!store.credit(&credit, NOW).unwrap().replayed);
+    assert!(store.credit(&credit, NOW).unwrap().replayed);
+    [ONE, TWO].into_iter().for_each(|holder| store.enrol(holder, 0).unwrap());
+    account
+}
+
+fn ask(account: AccountId, need: i64) -> [Ask; 1] {
+    [Ask {
+        budget: BudgetId::balance(account),
+        limit: None,
+        give_back: 0,
+        least: 1,
+        need,
+        want: need,
+    }]
+}
+
+fn charge(account: AccountId, amount: i64) -> [Charge<'static>; 1] {
+    let purchase = Purchase {
+        at: NOW,
+        account,
+        key: None,
+        api: "shop",
+        endpoint: "default",
+        request_id: "?'\0",
+        metered: None,
+    };
+    let draw = Draw { budget: BudgetId::balance(account), amount, excess: 0, term: 0 };
+    [Charge { purchase, draws: [draw].into() }]
+}
+
+#[track_caller]
+fn assert_balance(store: &SqlStore, balance: i64) {
+    assert_eq!(store.account("acme").unwrap().balance.units(), balance);
+    assert_eq!(store.audit().unwrap().faults, [""; 0]);
+}
+
+fn keys_are_unique_and_followed(store: &SqlStore) {
+    let account = funded(store, 1);
+    let key = |byte, app_id: &str| {
+        let mut record = KeyRecord::default();
+        record.terms.app_id = Some(app_id.into());
+        store.create_key(
+            &NewKey { account, digest: KeyDigest { hash: [byte; 32], prefix: None }, record },
+            NOW,
+        )
+    };
+    let [first, second] = [key(1, "a"), key(2, "b")].map(|key| key.unwrap().id);
+    assert!(matches!(key(1, "c"), Err(StoreError::KeyExists(0))));
+    assert!(matches!(key(3, "a"), Err(StoreError::Refused(_))));
+    let rename = |record: &mut KeyRecord| {
+        record.terms.app_id = Some("a".into());
+        Ok(())
+    };
+    assert!(matches!(store.edit_key(second, &rename), Err(StoreError::Refused(_))));
+    assert_eq!([None, Some(account)].map(|owner| store.keys(owner, PAGE).unwrap().len()), [2, 2]);
+
+    let revision = store.changes(0, &mut |_| Ok(())).unwrap();
+    store.rotate_key(first, KeyDigest { hash: [4; 32], prefix: Some(4) }, NOW).unwrap();
+    let mut texts = Vec::new();
+    let mut note = |change| {
+        let Change::Key { digest, retires_at, .. } = change else { panic!("only a key changed") };
+        texts.push((digest.hash[0], retires_at));
+        Ok(())
+    };
+    assert!(store.changes(revision, &mut note).unwrap() > revision);
+    texts.sort();
+    assert_eq!(texts, [(1, Some(NOW)), (4, None)]);
+
+    let later = NOW.after(Duration::from_secs(1));
+    assert_eq!(
+        [NOW, NOW, later].map(|now| store.spend_nonce(first, b"n", now, now).unwrap()),
+        [true, false, true]
+    );
+}
+
+fn repeats_change_nothing(store: &SqlStore) {
+    let account = funded(store, 100);
+    let granted = store.exchange(ONE, 0, 1, &ask(account, 60)).unwrap();
+    assert_eq!((granted[0].amount, granted[0].in_store), (60, 40));
+    assert_eq!(store.exchange(ONE, 0, 1, &ask(account, 60)).unwrap(), granted);
+    assert_eq!(store.exchange(TWO, 0, 1, &ask(account, 60)).unwrap()[0].amount, 40);
+    assert_eq!(store.wanted(ONE).unwrap(), [BudgetId::balance(account).to_string()]);
+
+    for end in [20, 30] {
+        assert_eq!(store.fold(ONE, "journal", 8..end, &charge(account, 7)).unwrap(), 20);
+    }
+    assert_balance(store, 93);
+}
+
+fn racing_holders_share_one_balance(store: &SqlStore) {
+    let account = funded(store, 100);
+    let spend_all = |holder: Holder| {
+        let spend = |number: &u64| {
+            let got =
+                store.exchange(holder, 0, *number as i64, &ask(account, 1)).unwrap()[0].amount;
+            got > 0
+                && store
+                    .fold(holder, &holder.to_string(), *number..number + 1, &charge(account, got))
+                    .is_ok()
+        };
+        (1..).take_while(spend).count()
+    };
+    let spent = std::thread::scope(|scope| {
+        [ONE, TWO].map(|holder| scope.spawn(move || spend_all(holder))).map(|it| it.join().unwrap())
+    });
+    assert_eq!(spent.iter().sum::<usize>(), 100);
+    assert_balance(store, 0);
+}
+
+fn a_fenced_charge_takes_only_what_is_free(store: &SqlStore) {
+    let account = funded(store, 100);
+    store.exchange(ONE, 0, 1, &ask(account, 100)).unwrap();
+    assert_eq!(store.reclaim(Duration::from_hours(1)).unwrap(), []);
+    while !store.reclaim(Duration::ZERO).unwrap().contains(&ONE) {}
+    assert!(!store.heartbeat(ONE, 0).unwrap());
+    assert!(matches!(store.exchange(ONE, 0, 2, &ask(account, 1)), Err(StoreError::Fenced)));
+
+    store.enrol(TWO, 1).unwrap();
+    assert_eq!(store.exchange(TWO, 1, 1, &ask(account, 70)).unwrap()[0].amount, 70);
+    store.fold(ONE, "journal", 8..20, &charge(account, 50)).unwrap();
+    let entry = &store.entries(account, PAGE).unwrap()[0];
+    assert_eq!(
+        (entry.amount.units(), &entry.metered["uncollected"]),
+        (-30, &serde_json::json!(Money::from_units(20)))
+    );
+    assert_balance(store, 70);
+}
+
+fn retention_and_notices_keep_the_books(store: &SqlStore) {
+    let account = funded(store, 1_000_000_000_000);
+    store.exchange(ONE, 0, 1, &ask(account, 900_000_000_000)).unwrap();
+    store.fold(ONE, "journal", 8..20, &charge(account, 900_000_000_000)).unwrap();
+
+    store.raise_low_balances(Money::from_units(200_000_000_000), NOW).unwrap();
+    let due = || store.take_due_notices(NOW, |_| Duration::from_secs(1)).unwrap().len();
+    assert_eq!([due(), due()], [1, 0]);
+
+    let later = NOW.after(Duration::from_hours(24 * 100));
+    while store.retire(later, later).unwrap() {}
+    assert_eq!(
+        store.entries(account, PAGE).unwrap().iter().map(|it| it.kind).collect::<Vec<_>>(),
+        [EntryKind::Credit]
+    );
+    let usage = store
+        .usage(&UsageFilter { account: None, api: None, from: NOW.day(), to: later, page: PAGE })
+        .unwrap();
+    assert_eq!((usage[0].calls, usage[0].amount.units()), (1, 900_000_000_000));
+    assert_balance(store, 100_000_000_000);
+}
+
+fn the_outbox_has_one_settler_and_one_transaction(store: &SqlStore) {
+    let record = AccountRecord { vault: Some("C".into()), ..AccountRecord::default() };
+    let (account, cap) =
+        (store.create_account("acme", &record, NOW).unwrap().id, Money::from_units(100));
+    let until = NOW.after(Duration::from_secs(1));
+    assert_eq!(
+        [ONE, TWO, ONE].map(|holder| store.take_settler_lease(holder, NOW, until).unwrap()),
+        [true, false, true]
+    );
+    store
+        .observe_vault(&store.take_due_vault(NOW, until).unwrap().unwrap(), cap, cap, NOW)
+        .unwrap();
+    store.enrol(ONE, 0).unwrap();
+    store.exchange(ONE, 0, 1, &ask(account, 50)).unwrap();
+
+    let new = NewDeduction {
+        account,
+        request_id: "r".into(),
+        amount: Money::from_units(20),
+        idempotency_key: Some("k".into()),
+        fingerprint: "f".into(),
+    };
+    let deduct =
+        || store.deduct(&new, Some((ONE, &charge(account, 20))), NOW).unwrap().unwrap().is_new();
+    assert_eq!([deduct(), deduct()], [true, false]);
+    store.abandon(&store.next_batch().unwrap().unwrap(), DeductionState::TimedOut, NOW).unwrap();
+    assert_balance(store, 100);
+
+    store.fold(ONE, "journal", 8..20, &charge(account, 30)).unwrap();
+    store.gather(cap, NOW, NOW).unwrap();
+    let (batch, signed) = (
+        store.next_batch().unwrap().unwrap(),
+        Submission { hash: "h".into(), envelope: "e".into(), expires_at: 1 },
+    );
+    assert_eq!([(); 2].map(|()| store.record_submission(&signed, &batch).unwrap()), [true, false]);
+    store.confirm(&store.submission().unwrap().unwrap().1, Some("h"), cap, NOW).unwrap();
+    assert_eq!(
+        (
+            store.vaults(PAGE).unwrap()[0].vault_balance.units(),
+            store.vault_totals().unwrap().unsettled
+        ),
+        (70, Money::ZERO)
+    );
+    assert_balance(store, 70);
+}
