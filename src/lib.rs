@@ -6,6 +6,7 @@ mod admin;
 mod admission;
 mod auth;
 mod billing;
+mod bridge;
 mod catalog;
 mod cli;
 mod clock;

@@ -10,11 +10,12 @@ use crate::auth::{Allotment, Caller};
 use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
+use crate::ids::AccountId;
 use crate::ledger::{Money, Owner, Unit};
 use crate::limits::{Guest, Layered, Limited, Limits, Permit, Quota, RateUse, Whose};
 use crate::store::{Page, UsageFilter};
 
-/// Per account. A statement reads the store, which a call never does.
+/// Per account and node.
 const READS_PER_SECOND: u64 = 5;
 const READS_AT_ONCE: u64 = 30;
 const USAGE_SHOWN: Duration = Duration::from_hours(24 * 30);
@@ -25,23 +26,8 @@ pub async fn read(gateway: &Arc<Gateway>, caller: Caller) -> Result<Value, Failu
         .account()
         .map(|account| (account.id, account.name.clone()))
         .ok_or(Reason::KeyMissing)?;
-    let (now, reader) = (gateway.clock.now(), Guest::Reader(id));
-    let pace = Limits {
-        rps: NonZeroU64::new(READS_PER_SECOND),
-        burst: NonZeroU64::new(READS_AT_ONCE),
-        ..Limits::default()
-    };
-    Permit::acquire(
-        &[Limited {
-            whose: Whose::Guest(&reader),
-            rates: &gateway.guests.of(&reader),
-            limits: Layered::only(&pace),
-        }],
-        0,
-        gateway.clock.uptime(),
-        now,
-    )?
-    .keep_request();
+    pace_reads(gateway, id)?;
+    let now = gateway.clock.now();
 
     // Without the flush the figures only lag.
     let _ = gateway.ledger.flush().await;
@@ -61,6 +47,23 @@ pub async fn read(gateway: &Arc<Gateway>, caller: Caller) -> Result<Value, Failu
         }))
     };
     Ok(gateway.off_thread(statement).await?)
+}
+
+/// For the free requests that read the store.
+pub fn pace_reads(gateway: &Gateway, account: AccountId) -> Result<(), Failure> {
+    let pace = Limits {
+        rps: NonZeroU64::new(READS_PER_SECOND),
+        burst: NonZeroU64::new(READS_AT_ONCE),
+        ..Limits::default()
+    };
+    let reader = Guest::Reader(account);
+    let limited = Limited {
+        whose: Whose::Guest(&reader),
+        rates: &gateway.guests.of(&reader),
+        limits: Layered::only(&pace),
+    };
+    Permit::acquire(&[limited], 0, gateway.clock.uptime(), gateway.clock.now())?.keep_request();
+    Ok(())
 }
 
 /// `key` or `account`, and how much of each of its limits is in use. Blocks.

@@ -25,9 +25,10 @@ pub async fn ready(admin: State) -> impl IntoResponse {
     let (draining, writable) =
         (admin.draining.load(Ordering::Relaxed), admin.gateway.ledger.is_writable());
     let catalog = admin.gateway.catalog.load();
-    let down = catalog.apis.iter().filter(|api| {
-        api.has_upstream() && api.upstream.nodes().iter().all(|node| node.state() != "up")
-    });
+    let down = catalog
+        .apis
+        .iter()
+        .filter(|api| api.has_upstream() && api.nodes().iter().all(|node| node.state() != "up"));
     let redis = admin.gateway.shared_rates.as_ref();
     let ready = writable && !draining && redis.is_none_or(|it| it.is_serving());
     let mut body = json!({
@@ -54,7 +55,7 @@ pub async fn metrics(admin: State) -> impl IntoResponse {
 
 pub async fn apis(admin: State) -> Json<Value> {
     let describe = |api: &Api| {
-        let nodes = api.upstream.nodes();
+        let nodes = api.nodes();
         let targets = nodes.iter().map(|it| json!({ "url": it.target.to_string(), "address": it.address, "state": it.state() }));
         json!({ "id": api.id, "slug": api.slug, "endpoints": api.endpoints, "models": api.models, "targets": targets.collect::<Vec<_>>() })
     };

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use http::{Method, StatusCode};
 
-use super::{AddedHeader, Catalog, Cors, Endpoints, StatusRange};
+use super::{Catalog, Cors, Endpoints, Provider, StatusRange};
 use crate::auth::Door;
-use crate::config::{ApiConfig, Config, ConfigError, Source, UpstreamErrors};
+use crate::config::{ApiConfig, Config, ConfigError, HistoryConfig, Source, UpstreamErrors};
 use crate::errors::{Dialect, Failure, Reason};
 use crate::metering::Model;
 use crate::observe::ApiMetrics;
 use crate::threescale::Service;
-use crate::upstream::{Upstream, UpstreamSettings};
+use crate::upstream::{Node, Upstream};
 
 pub struct Api {
     pub id: Box<str>,
@@ -28,8 +28,10 @@ pub struct Api {
     pub max_body_bytes: Option<u64>,
     pub deadline: Option<Duration>,
     pub cors: Option<Cors>,
-    pub headers: Vec<AddedHeader>,
-    pub upstream: Arc<Upstream>,
+    /// Never empty: the first is the API's own.
+    pub providers: Vec<Provider>,
+    pub bridges_responses: bool,
+    pub history: HistoryConfig,
     pub metrics: ApiMetrics,
     billable: Vec<StatusRange>,
     /// Empty allows all but TRACE.
@@ -48,15 +50,11 @@ impl Api {
         if api.upstream.is_none() && (service.is_none() || api.path_prefix.is_some()) {
             return Err(source.error(api.slug.span(), "missing field `upstream`"));
         }
-        let settings = UpstreamSettings::build(id, api, &config.upstreams, source)?;
-        // An upstream that a reload leaves as it was keeps its addresses, health and breakers.
-        let unchanged = previous
-            .and_then(|catalog| catalog.api(id))
-            .filter(|api| api.upstream.settings == settings);
-        let header = |(name, value): (&toml::Spanned<String>, &crate::config::Secret)| {
-            AddedHeader::new(name.get_ref(), value.expose())
-                .map_err(|cause| source.error(name.span(), cause))
-        };
+        if let Some(bridge) = api.bridge.as_ref().filter(|_| api.models.is_empty()) {
+            return Err(source.error(bridge.span(), "`bridge` needs at least one [[apis.models]]"));
+        }
+        let previous = previous.and_then(|catalog| catalog.api(id)).map(Arc::as_ref);
+        let providers = Provider::build_all(api, &config.upstreams, source, previous)?;
         let method = |method: &Method| method.as_str().to_ascii_uppercase().parse().ok();
         Ok(Self {
             id: id.into(),
@@ -67,13 +65,13 @@ impl Api {
             service,
             door,
             endpoints: Endpoints::build(api, source)?,
-            models: Model::build_all(&api.models, source)?,
+            models: Model::build_all(&api.models, &providers, source)?,
             max_body_bytes: api.max_body_bytes,
             deadline: api.deadline.map(|span| span.0),
             cors: api.cors.as_ref().or(config.cors.as_ref()).map(Cors::build),
-            headers: api.headers.iter().map(header).collect::<Result<_, _>>()?,
-            upstream: unchanged
-                .map_or_else(|| Arc::new(Upstream::new(settings)), |api| api.upstream.clone()),
+            providers,
+            bridges_responses: api.bridge.is_some(),
+            history: api.history,
             metrics: ApiMetrics::new(id),
             billable: match &api.billable {
                 Some(ranges) => ranges.0.iter().map(|range| range.0).collect(),
@@ -89,7 +87,28 @@ impl Api {
     }
 
     pub fn has_upstream(&self) -> bool {
-        !self.upstream.settings.targets.is_empty()
+        !self.providers[0].upstream.settings.targets.is_empty()
+    }
+
+    pub fn upstreams(&self) -> impl Iterator<Item = &Arc<Upstream>> {
+        self.providers.iter().map(|provider| &provider.upstream)
+    }
+
+    pub fn nodes(&self) -> Vec<Arc<Node>> {
+        self.upstreams().flat_map(|upstream| upstream.nodes()).collect()
+    }
+
+    pub fn model(&self, name: &str) -> Option<&Arc<Model>> {
+        self.models.iter().find(|model| *model.name == *name)
+    }
+
+    /// By name, alias or `provider/name`: for a request in which the model's own name can be put.
+    pub fn model_known_as(&self, name: &str) -> Option<&Arc<Model>> {
+        let means = |model: &&Arc<Model>| {
+            model.aliases.iter().any(|alias| **alias == *name)
+                || name.split_once('/') == Some((&self.providers[model.provider].name, &model.name))
+        };
+        self.model(name).or_else(|| self.models.iter().find(means))
     }
 
     pub fn is_billable(&self, status: StatusCode) -> bool {

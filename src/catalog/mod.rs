@@ -6,6 +6,7 @@ mod door;
 mod headers;
 mod path;
 mod prices;
+mod provider;
 mod routes;
 
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use foldhash::HashMap;
 pub use headers::{AddedHeader, Fact};
 pub use path::Readings;
 pub use prices::{Endpoints, StatusRange};
+pub use provider::Provider;
 use routes::Prefixes;
 pub use routes::Route;
 
@@ -108,7 +110,7 @@ impl Catalog {
     /// Starts the background work of whatever is new: DNS, health checks and fetching keys.
     pub fn maintain(&self) {
         self.statement_door.jwt.iter().for_each(|jwt| jwt.maintain());
-        self.apis.iter().for_each(|api| api.upstream.maintain());
+        self.apis.iter().flat_map(|api| api.upstreams()).for_each(|upstream| upstream.maintain());
     }
 
     pub fn api(&self, slug_or_id: &str) -> Option<&Arc<Api>> {

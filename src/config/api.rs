@@ -46,6 +46,11 @@ pub struct ApiConfig {
     pub endpoints: Vec<EndpointConfig>,
     #[serde(default)]
     pub models: Vec<ModelConfig>,
+    #[serde(default)]
+    pub providers: Vec<ProviderConfig>,
+    pub bridge: Option<Spanned<Bridge>>,
+    #[serde(default)]
+    pub history: HistoryConfig,
 
     pub auth: Option<Spanned<OneOrMany<auth::Method>>>,
     #[serde(default)]
@@ -60,7 +65,7 @@ pub struct ApiConfig {
     /// Only a 3scale service can do without.
     pub upstream: Option<OneOrMany<Parsed<Target>>>,
     #[serde(default)]
-    pub headers: BTreeMap<Spanned<String>, Secret>,
+    pub headers: Headers,
     pub ca: Option<Spanned<PathBuf>>,
     pub timeout: Option<Span>,
     pub connect_timeout: Option<Span>,
@@ -72,6 +77,8 @@ pub struct ApiConfig {
     pub breaker: BreakerConfig,
     pub health_check: Option<HealthCheckConfig>,
 }
+
+pub type Headers = BTreeMap<Spanned<String>, Secret>;
 
 impl ApiConfig {
     pub fn id(&self) -> &str {
@@ -107,11 +114,42 @@ pub struct MetricConfig {
     pub price: Option<Money>,
 }
 
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ProviderConfig {
+    pub name: Spanned<Name>,
+    pub upstream: OneOrMany<Parsed<Target>>,
+    #[serde(default)]
+    pub headers: Headers,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Bridge {
+    Responses,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct HistoryConfig {
+    pub retention: Span,
+    pub depth: usize,
+}
+
+impl Default for HistoryConfig {
+    fn default() -> Self {
+        Self { retention: Span::seconds(30 * 86_400), depth: 64 }
+    }
+}
+
 /// Prices are per million tokens.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ModelConfig {
     pub name: Spanned<String>,
+    pub provider: Option<Spanned<Name>>,
+    #[serde(default)]
+    pub aliases: Vec<Spanned<String>>,
     pub input_price: Money,
     #[serde(default)]
     pub output_price: Money,

@@ -10,7 +10,8 @@ use std::num::{NonZeroU16, NonZeroU32};
 use std::path::PathBuf;
 
 pub use api::{
-    ApiConfig, BreakerConfig, EndpointConfig, HealthCheckConfig, ModelConfig, UpstreamErrors,
+    ApiConfig, BreakerConfig, EndpointConfig, Headers, HealthCheckConfig, HistoryConfig,
+    ModelConfig, UpstreamErrors,
 };
 use serde::Deserialize;
 pub use source::{ConfigError, Source};

@@ -395,6 +395,40 @@ catalogue! {
         cause: "The idempotency key was used for a different request.",
         remedy: "Use a new key for a new request.";
 
+    BridgeParameter "bridge.request.unsupported_parameter" Client 400 retry=false "The provider has no equivalent of this parameter",
+        cause: "A Responses parameter cannot be put to a Chat Completions provider.",
+        remedy: "Leave out what the message names.";
+    BridgeToolSkipped "bridge.request.tool_skipped" Client 400 retry=false "The provider has only function tools",
+        cause: "A tool is not a function, and the call would have had to go without it.",
+        remedy: "Leave the tool out, or offer it as a function.";
+    BridgeTool "bridge.request.unsupported_tool" Client 400 retry=false "This tool cannot be translated",
+        cause: "A function has no name of 1 to 64 letters, digits, `_` or `-`, or has an option that the provider lacks.",
+        remedy: "Correct what the message names.";
+    BridgeItem "bridge.request.unsupported_input_item" Client 400 retry=false "This input item cannot be translated",
+        cause: "An item is not a message, reasoning, a function call or its output.",
+        remedy: "Leave out what the message names.";
+    BridgeContent "bridge.request.unsupported_input_content" Client 400 retry=false "This content cannot be translated",
+        cause: "A part is neither text nor, in a user's message, an image by URL.",
+        remedy: "Leave out what the message names.";
+    BridgeOutput "bridge.response.invalid_output_format" Upstream 502 retry=false "The provider's answer cannot be translated",
+        cause: "The provider's answer is not a chat completion.",
+        remedy: "The operator looks the request id up in the log.";
+    BridgeStream "bridge.stream.protocol_violation" Upstream 502 retry=false "The provider's stream cannot be translated",
+        cause: "The provider's stream has an error or a malformed chunk, or ends unfinished.",
+        remedy: "The operator looks the request id up in the log.";
+    HistoryNotFound "session.chain.not_found" Client 404 retry=false "Response not found",
+        cause: "This account has no stored response with this id, or one before it is gone.",
+        remedy: "Send the conversation as `input`.";
+    HistoryCycle "session.chain.cycle_detected" Gateway 400 retry=false "The conversation refers to itself",
+        cause: "Stored responses form a circle, which only an edit of the store can cause.",
+        remedy: "Send the conversation as `input`.";
+    HistoryTooDeep "session.chain.depth_exceeded" Client 400 retry=false "The conversation has too many turns",
+        cause: "There are more earlier turns than `history.depth`.",
+        remedy: "Send the conversation, or a summary, as `input`.";
+    HistoryUnavailable "session.chain.unavailable" Gateway 503 retry=true "Service unavailable",
+        cause: "The store that keeps responses cannot be reached.",
+        remedy: "Wait for `Retry-After`, or send `store: false`.";
+
     Internal "internal.error" Gateway 500 retry=false "Internal server error",
         cause: "A fault in Tollgate, or the machine is out of descriptors or ports.",
         remedy: "The operator looks the request id up in the log.";

@@ -19,7 +19,7 @@ pub use request::Order;
 use scanner::estimate_tokens;
 
 use crate::admission::Cost;
-use crate::ledger::{Metered, Money};
+use crate::ledger::{Metered, Money, Tokens};
 
 /// Follows one call.
 pub struct Meter {
@@ -63,6 +63,15 @@ impl Meter {
 
     pub fn model_name(&self) -> &str {
         &self.model.name
+    }
+
+    pub fn provider(&self) -> usize {
+        self.model.provider
+    }
+
+    /// What a response that has ended is charged for.
+    pub fn tokens(&self) -> Tokens {
+        self.reading(Money::ZERO, true).1.tokens
     }
 
     pub fn begin_response(&mut self, content_encoding: Option<&HeaderValue>) {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use crate::catalog::Provider;
 use crate::config::{ConfigError, ModelConfig, Source};
 use crate::ledger::{Money, Tokens};
 
@@ -14,6 +15,10 @@ const OUTPUT_TOKENS_DEFAULT: u32 = 4096;
 #[derive(Debug, serde::Serialize)]
 pub struct Model {
     pub name: Box<str>,
+    pub aliases: Vec<Box<str>>,
+    /// Its position among the API's providers.
+    #[serde(skip)]
+    pub provider: usize,
     input_price: Money,
     cached_input_price: Money,
     cache_write_price: Money,
@@ -26,12 +31,29 @@ pub struct Model {
 impl Model {
     pub fn build_all(
         configs: &[ModelConfig],
+        providers: &[Provider],
         source: &Source,
     ) -> Result<Vec<Arc<Self>>, ConfigError> {
         let mut models: Vec<Arc<Self>> = Vec::new();
         for config in configs {
             let name = config.name.get_ref().as_str();
-            if !(1..=256).contains(&name.len()) || models.iter().any(|model| *model.name == *name) {
+            let provider = config.provider.as_ref().map_or(Ok(0), |wanted| {
+                let position = providers.iter().position(|it| *it.name == *wanted.get_ref().0);
+                position.ok_or_else(|| {
+                    source.error(wanted.span(), "no [[apis.providers]] has this name")
+                })
+            })?;
+            for alias in &config.aliases {
+                let uses = configs.iter().flat_map(|it| it.aliases.iter().chain([&it.name]));
+                if uses.filter(|other| other.get_ref() == alias.get_ref()).count() > 1 {
+                    return Err(
+                        source.error(alias.span(), "this is already the name or alias of a model")
+                    );
+                }
+            }
+            if !(1..=256).contains(&name.len())
+                || models.iter().any(|model| *model.name == *name && model.provider == provider)
+            {
                 return Err(source.error(
                     config.name.span(),
                     "each model of an API needs its own name, of 1 to 256 bytes",
@@ -39,6 +61,12 @@ impl Model {
             }
             models.push(Arc::new(Self {
                 name: name.into(),
+                aliases: config
+                    .aliases
+                    .iter()
+                    .map(|alias| alias.get_ref().as_str().into())
+                    .collect(),
+                provider,
                 input_price: config.input_price,
                 cached_input_price: config.cached_input_price.unwrap_or(config.input_price),
                 cache_write_price: config.cache_write_price.unwrap_or(config.input_price),

@@ -86,7 +86,11 @@ pub struct Context<'a> {
 impl<'a> FailureFields<'a> {
     pub fn new(failure: &'a Failure, dialect: Dialect, context: Context<'a>) -> Self {
         let entry = failure.reason.entry();
-        let domain = if entry.source == Source::Upstream { "provider" } else { "server" };
+        let domain = match entry.name.split_once('.') {
+            Some((domain @ ("bridge" | "session"), _)) => domain,
+            _ if entry.source == Source::Upstream => "provider",
+            _ => "server",
+        };
         let code = dialect.spelling(failure.reason).map_or(entry.name, |(_, code)| code);
         Self {
             reason: entry.name,

@@ -156,7 +156,7 @@ pub fn render(gateway: &Gateway) -> String {
     }
     TARGETS.reset();
     for api in gateway.catalog.load().apis.iter().filter(|api| api.has_upstream()) {
-        let nodes = api.upstream.nodes();
+        let nodes = api.nodes();
         for state in ["up", "unhealthy", "tripped"] {
             let count = nodes.iter().filter(|node| node.state() == state).count();
             TARGETS.with_label_values(&[&*api.id, state]).set(count as i64);

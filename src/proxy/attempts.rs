@@ -63,6 +63,7 @@ impl Attempts {
     pub async fn begin(
         gateway: &Gateway,
         api: &Api,
+        upstream: &Upstream,
         method: &Method,
         now: Duration,
     ) -> Result<Self, Failure> {
@@ -70,9 +71,9 @@ impl Attempts {
             (guard, open) if open <= max as isize => Ok(guard),
             _ => Err(Failure::briefly(Reason::UpstreamSaturated)),
         };
-        let in_flight = api.upstream.settings.max_in_flight.map(take_slot).transpose()?;
-        api.upstream.resolved().await;
-        let (node, idempotent) = (api.upstream.pick(&[], now)?, method.is_idempotent());
+        let in_flight = upstream.settings.max_in_flight.map(take_slot).transpose()?;
+        upstream.resolved().await;
+        let (node, idempotent) = (upstream.pick(&[], now)?, method.is_idempotent());
         Ok(Self {
             fresh: !idempotent && node.closes_early(now),
             node,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{HeaderMap, Version};
+use http::{HeaderMap, Method, Version};
 use pingora_proxy::Session;
 
 use super::attempts::Attempts;
@@ -12,13 +12,15 @@ use super::call::Call;
 use super::cors::CorsGrant;
 use super::forward::Forward;
 use super::tokens::{self, Service};
-use super::{Proxy, client, legacy};
+use super::{Proxy, bridging, client, legacy};
 use crate::admission::{self, Cost};
 use crate::auth::{self, Caller, Door};
+use crate::bridge::Resource;
 use crate::catalog::{Api, Catalog, Readings, Route};
 use crate::errors::{Failure, Reason, Reply};
 use crate::gateway::Gateway;
 use crate::limits::Nonce;
+use crate::metering::Meter;
 use crate::request_id::RequestId;
 use crate::test_hooks;
 
@@ -90,14 +92,31 @@ impl Visit<'_> {
         caller.check_path(api, &path)?;
         let endpoint = api.endpoints.charged_for(&path);
 
-        let mut meter = None;
-        if service.is_metered(api, self.session) {
-            let body = self.whole_body(body::BYTES_MAX_DEFAULT).await?;
-            meter = Some(Box::new(
-                Box::pin(tokens::meter(api, &caller, service, self.session.req_header(), body))
-                    .await?,
-            ));
+        let resource = api
+            .bridges_responses
+            .then(|| Resource::of(request.uri.path().get(rest_at..)?))
+            .flatten();
+        if let Some(Resource::Response(id)) = resource {
+            spend(self.gateway, nonce).await?;
+            let stored =
+                Box::pin(bridging::serve_stored(self.gateway, &caller, &request.method, id));
+            return Ok(Entry::Answer(stored.await?.into()));
         }
+        let bridged = resource.is_some() && request.method == Method::POST;
+        let (mut meter, mut bridging) = (None, None);
+        if bridged || service.is_metered(api, self.session) {
+            let body = self.whole_body(body::BYTES_MAX_DEFAULT).await?;
+            tokens::check_encoding(self.session.req_header())?;
+            if bridged {
+                let translated =
+                    Box::pin(bridging::translate(self.gateway, api, &caller, body)).await?;
+                (self.body, meter, bridging) =
+                    (Some(translated.body), Some(translated.meter), Some(translated.bridging));
+            } else {
+                meter = Some(Box::pin(tokens::meter(api, &caller, service, body)).await?.into());
+            }
+        }
+        let provider = meter.as_deref().map_or(0, Meter::provider);
         let price = api.endpoints[endpoint].price;
         let cost = meter.as_ref().map_or(Cost::of_call(price, 0), |meter| meter.bound(price));
 
@@ -107,6 +126,7 @@ impl Visit<'_> {
         let attempts = Attempts::begin(
             self.gateway,
             api,
+            &api.providers[provider].upstream,
             &self.session.req_header().method,
             self.call.started,
         )
@@ -118,9 +138,11 @@ impl Visit<'_> {
             api,
             caller,
             endpoint,
+            provider,
             rest_at,
             body,
             meter,
+            bridging,
             attempts,
             admission,
             head: None,

@@ -96,7 +96,11 @@ pub fn of_attempt(
             && (failure.reason != Reason::DeadlineExceeded || session.is_body_empty()),
         replayable: !session.retry_buffer_truncated(),
     };
-    let again = forward.attempts.retry(&setback, &forward.api.upstream, clock.uptime());
+    let again = forward.attempts.retry(
+        &setback,
+        &forward.api.providers[forward.provider].upstream,
+        clock.uptime(),
+    );
     if again {
         forward.api.metrics.retries.inc();
     }

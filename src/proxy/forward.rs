@@ -13,6 +13,7 @@ use pingora_proxy::Session;
 use super::Proxy;
 use super::attempts::Attempts;
 use super::body::content_length;
+use super::bridging::{self, Bridging};
 use super::call::{Call, not_admitted};
 use super::mapping::Mapping;
 use super::reply::head_is_out;
@@ -28,11 +29,14 @@ pub struct Forward {
     pub api: Arc<Api>,
     pub caller: Caller,
     pub endpoint: usize,
+    pub provider: usize,
     /// Where in the request's path the part that goes upstream begins.
     pub rest_at: usize,
     /// A body that was read before admission, until no retry can need it.
     pub body: Option<Bytes>,
     pub meter: Option<Box<Meter>>,
+    /// Set while the request and its response are being translated.
+    pub bridging: Option<Box<Bridging>>,
     pub attempts: Attempts,
     pub admission: Admission,
     /// The uptime at which the upstream's final response head came.
@@ -79,6 +83,9 @@ pub fn on_response_head(
     test_hooks::panic_if_asked(&session.req_header().headers, "head");
     (forward.head, forward.body) = (Some(clock.uptime()), None);
     forward.attempts.node.breaker.succeeded();
+    if !status.is_success() {
+        forward.bridging = None;
+    }
     if let Some(mapping) = forward.api.maps_errors.then(|| Mapping::of(response)).flatten() {
         forward.admission.void();
         // With no body to come, there is nothing to carry ours.
@@ -91,12 +98,17 @@ pub fn on_response_head(
     }
     if !forward.api.is_billable(status) {
         forward.admission.void();
-        forward.meter = None;
+        forward.meter.take_if(|_| forward.bridging.is_none());
     }
     if let Some(meter) = &mut forward.meter {
         meter.begin_response(response.headers.get(CONTENT_ENCODING));
     }
-    if upgrading {
+    if let Some(bridging) = &mut forward.bridging {
+        if has_no_body(&session.req_header().method, response) {
+            return Err(Failure::from(Reason::BridgeOutput).because("it is empty").into());
+        }
+        *response = bridging.head(response)?;
+    } else if upgrading {
         // A tunnel is one charge, and lasts while either side speaks within the API's timeout.
         session.set_read_timeout(None);
         settle(proxy, call, true)?;
@@ -118,14 +130,21 @@ pub fn on_response_body(
     let forward = call.forward()?;
     // Cutting the upstream at the deadline looks like the end of a body that has no framing.
     forward.attempts.check_deadline(&proxy.gateway.clock)?;
+    let bridged = forward.bridging.is_some();
     if let Some(mapping) = &mut forward.mapping {
         mapping.swallow(piece.take());
         *piece = end.then(|| call.end_mapping()).flatten();
     } else if let Some((meter, piece)) = forward.meter.as_mut().zip(piece.as_ref()) {
         meter.watch(piece);
     }
+    if bridged {
+        bridging::on_body(call, piece.take(), end)?;
+    }
     if end {
         complete(proxy, session, call)?;
+    }
+    if bridged {
+        *piece = bridging::take_output(&proxy.gateway, call, end);
     }
     Ok(())
 }

@@ -1,7 +1,9 @@
 //! The only changes made to a request or response on its way through.
 
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
+use http::header::{
+    ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, TRANSFER_ENCODING,
+};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, StatusCode, Version};
 use pingora::Result;
@@ -10,6 +12,7 @@ use pingora_proxy::Session;
 use smallvec::SmallVec;
 
 use super::call::{Call, not_admitted};
+use crate::bridge;
 use crate::catalog::Fact;
 use crate::errors::{Failure, Reason};
 use crate::request_id::X_REQUEST_ID;
@@ -21,9 +24,16 @@ const SECURITY_HEADERS: [(&str, &str); 3] =
 /// caller cannot have ours removed that way.
 pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
     let forward = call.forward.as_ref().ok_or_else(not_admitted)?;
-    let (added, target) = (&forward.api.headers, &forward.attempts.node.target);
+    let (added, target) =
+        (&forward.api.providers[forward.provider].headers, &forward.attempts.node.target);
 
     let rest = request.uri.path().get(forward.rest_at..).unwrap_or_default();
+    let chat = forward
+        .bridging
+        .as_ref()
+        .and(rest.rsplit_once('/'))
+        .map(|(base, _)| [base, bridge::UPSTREAM_PATH].concat());
+    let rest = chat.as_deref().unwrap_or(rest);
     let joined =
         PathAndQuery::from_maybe_shared(Bytes::from(target.join(rest, request.uri.query())));
     request.set_uri(joined.map_err(|_| Failure::from(Reason::RequestMalformed))?.into());
@@ -37,6 +47,10 @@ pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
     };
     for name in names(&request.headers, unwanted) {
         request.remove_header(&name);
+    }
+    if forward.bridging.is_some() {
+        request.insert_header(ACCEPT_ENCODING, "identity")?;
+        request.insert_header(CONTENT_TYPE, "application/json")?;
     }
     request.insert_header(HOST, target.authority.clone())?;
     request.insert_header(X_REQUEST_ID, call.id.header())?;

@@ -11,6 +11,7 @@
 
 mod attempts;
 mod body;
+mod bridging;
 mod call;
 mod client;
 mod cors;

@@ -1,5 +1,7 @@
 //! The steps that only an API with `models` takes before admission.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::Method;
 use http::header::CONTENT_ENCODING;
@@ -9,7 +11,7 @@ use pingora_proxy::Session;
 use crate::auth::Caller;
 use crate::catalog::{Api, Readings};
 use crate::errors::{Failure, Reason, Reply};
-use crate::metering::{self, Meter, Order};
+use crate::metering::{self, Meter, Model, Order};
 
 /// Parsing more than this would hold up the worker's other calls.
 const PARSED_IN_PLACE_BYTES_MAX: usize = 256 * 1024;
@@ -45,8 +47,9 @@ impl Service {
 
     /// Anything that could carry a prompt is metered, or it would be a way to get tokens free.
     pub fn is_metered(self, api: &Api, session: &mut Session) -> bool {
-        let tunnels =
-            |session: &Session| api.upstream.settings.websocket && session.is_upgrade_req();
+        let tunnels = |session: &Session| {
+            api.providers[0].upstream.settings.websocket && session.is_upgrade_req()
+        };
         matches!(self, Self::Generation | Self::Embedding)
             && (session.req_header().method == Method::POST
                 || !session.is_body_empty()
@@ -66,7 +69,10 @@ fn below_models(path: &[u8]) -> Option<&[u8]> {
 pub fn describe_models(api: &Api, caller: &Caller, path: &Readings<'_>) -> Result<Reply, Reason> {
     let wanted: Vec<u8> =
         percent_encoding::percent_decode(below_models(&path.strict).unwrap_or_default()).collect();
-    let usable = api.models.iter().filter(|model| caller.may_use_model(&model.name));
+    let is_first =
+        |model: &&Arc<Model>| api.model(&model.name).is_some_and(|first| Arc::ptr_eq(first, model));
+    let usable =
+        api.models.iter().filter(is_first).filter(|model| caller.may_use_model(&model.name));
     let listing = metering::listing(
         usable.filter(|model| wanted.is_empty() || model.name.as_bytes() == wanted),
         &api.slug,
@@ -83,12 +89,8 @@ pub async fn meter(
     api: &Api,
     caller: &Caller,
     service: Service,
-    request: &RequestHeader,
     body: Bytes,
 ) -> Result<Meter, Failure> {
-    if request.headers.get(CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
-        return Err(Reason::EncodingUnsupported.into());
-    }
     let bytes = body.len();
     let order = match bytes {
         0..=PARSED_IN_PLACE_BYTES_MAX => Order::read(&body)?,
@@ -97,10 +99,19 @@ pub async fn meter(
             .await
             .map_err(|_| Reason::Internal)??,
     };
-    let model =
-        api.models.iter().find(|model| *model.name == *order.model).ok_or(Reason::ModelUnknown)?;
-    if !caller.may_use_model(&model.name) {
-        return Err(Reason::ModelDenied.into());
-    }
+    let model = permitted(caller, api.model(&order.model))?;
     Ok(Meter::new(model.clone(), &order, bytes, service == Service::Generation))
+}
+
+pub fn check_encoding(request: &RequestHeader) -> Result<(), Reason> {
+    let plain = request.headers.get(CONTENT_ENCODING).is_none_or(|encoding| encoding == "identity");
+    plain.then_some(()).ok_or(Reason::EncodingUnsupported)
+}
+
+pub fn permitted<'a>(
+    caller: &Caller,
+    model: Option<&'a Arc<Model>>,
+) -> Result<&'a Arc<Model>, Reason> {
+    let model = model.ok_or(Reason::ModelUnknown)?;
+    caller.may_use_model(&model.name).then_some(model).ok_or(Reason::ModelDenied)
 }

@@ -74,12 +74,13 @@ pub struct Shared {
 pub type Edit<'a, T> = &'a dyn Fn(&mut T) -> std::result::Result<(), Failure>;
 
 pub trait Store:
-    Registry + Allowances + Books + Reports + Notices + Deductions + Vaults + Send + Sync
+    Registry + Turns + Allowances + Books + Reports + Notices + Deductions + Vaults + Send + Sync
 {
 }
 
-impl<T: Registry + Allowances + Books + Reports + Notices + Deductions + Vaults + Send + Sync> Store
-    for T
+impl<
+    T: Registry + Turns + Allowances + Books + Reports + Notices + Deductions + Vaults + Send + Sync,
+> Store for T
 {
 }
 
@@ -180,4 +181,12 @@ pub trait Notices {
     /// Takes the notices that are due, and puts each off by `pause(attempts)` in case it fails.
     fn take_due_notices(&self, now: Timestamp, pause: fn(u32) -> Duration) -> Result<Vec<Notice>>;
     fn drop_notice(&self, id: &str) -> Result<()>;
+}
+
+/// The bridge's stored responses.
+pub trait Turns {
+    /// It survives the process, but not a power cut.
+    fn keep_turn(&self, account: AccountId, turn: &Turn, expires_at: Timestamp) -> Result<()>;
+    fn turn(&self, account: AccountId, id: &str, now: Timestamp) -> Result<Option<Turn>>;
+    fn forget_turn(&self, account: AccountId, id: &str) -> Result<()>;
 }

@@ -233,3 +233,11 @@ impl Notice {
         Self { id: format!("msg_{}", hex::encode(rand::random::<[u8; 16]>())), body, attempts: 0 }
     }
 }
+
+/// One request to the bridge and its response, both as JSON.
+pub struct Turn {
+    pub id: String,
+    pub previous: Option<String>,
+    pub input: String,
+    pub response: String,
+}

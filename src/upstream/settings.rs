@@ -32,8 +32,8 @@ pub struct UpstreamSettings {
 
 impl UpstreamSettings {
     pub fn build(
-        id: &str,
         api: &ApiConfig,
+        targets: Vec<Target>,
         shared: &UpstreamsConfig,
         source: &Source,
     ) -> Result<Self, ConfigError> {
@@ -44,10 +44,9 @@ impl UpstreamSettings {
         }
         let ca = api.ca.as_ref().map(|file| source.certificates(file)).transpose()?;
         let timeout = api.timeout.unwrap_or(Span::seconds(30)).0;
-        let targets: Vec<_> =
-            api.upstream.iter().flat_map(|list| &list.0).map(|target| target.0.clone()).collect();
+
         Ok(Self {
-            api: id.into(),
+            api: api.id().into(),
             // With one target a check could only turn a 502 into a 503, which the breaker does.
             health_check: api
                 .health_check

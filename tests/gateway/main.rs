@@ -7,6 +7,7 @@ mod access;
 mod admin;
 mod admission;
 mod billing;
+mod bridge;
 mod cli;
 mod clients;
 mod cluster;

@@ -33,7 +33,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
     use Reason::*;
     let code = match reason {
         MethodNotAllowed | RequestMalformed | PathInvalid | JsonInvalid | CallerLeft | ModelMissing
-            | ModelUnknown | TokensOverRate | BillingFieldInvalid => "BAD_REQUEST",
+            | ModelUnknown | TokensOverRate | BillingFieldInvalid | untranslatable!() => "BAD_REQUEST",
         ValidationFailed => "VALIDATION_ERROR",
         KeyMissing | AuthHeaderMalformed | KeyUnknown | KeyInvalid | KeyWrongApi | KeyExpired
             | bad_signature!() | AdminUnauthorized | BillingUnauthenticated => "UNAUTHORIZED",
@@ -45,7 +45,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         TokenClaimsMissing => "MISSING_CLAIMS",
         BalanceInsufficient => "PAYMENT_REQUIRED",
         KeyRevoked | denied!() | over_quota_for_good!() => "FORBIDDEN",
-        RouteNotFound | ApiUnknown | AccountUnknown | KeyIdUnknown => "NOT_FOUND",
+        RouteNotFound | ApiUnknown | AccountUnknown | KeyIdUnknown | HistoryNotFound => "NOT_FOUND",
         RequestTimeout | ProviderTimeout => "REQUEST_TIMEOUT",
         AccountExists | RequestIdReused => "CONFLICT",
         IdempotencyInProgress => "IDEMPOTENCY_IN_PROGRESS",
@@ -61,8 +61,8 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         over_rate!() | over_quota_for_now!() | ProviderRateLimit => "TOO_MANY_REQUESTS",
         Internal | PlanUnknown => "INTERNAL_SERVER_ERROR",
         TargetBlocked => "UPSTREAM_TARGET_BLOCKED",
-        unreachable_upstream!() | ProviderServerError => "BAD_GATEWAY",
-        LedgerUnavailable | CircuitOpen | NoHealthyTarget | short_of_room!() => "SERVICE_UNAVAILABLE",
+        unreachable_upstream!() | ProviderServerError | BridgeOutput | BridgeStream => "BAD_GATEWAY",
+        LedgerUnavailable | HistoryUnavailable | CircuitOpen | NoHealthyTarget | short_of_room!() => "SERVICE_UNAVAILABLE",
         ConnectTimeout | UpstreamTimeout | DeadlineExceeded => "GATEWAY_TIMEOUT",
         only_3scale!() => return None,
     };

@@ -18,6 +18,8 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         ModelMissing => (400, "server.request.missing_model"),
         RequestMalformed | PathInvalid | ValidationFailed | TokensOverRate => (400, "server.request.invalid_parameter"),
         ModelUnknown => (400, "server.provider.not_registered"),
+        untranslatable!() | BridgeOutput | BridgeStream => (400, entry.name),
+        HistoryNotFound | HistoryUnavailable => (entry.status, entry.name),
         ProviderRateLimit => (429, "provider.upstream.rate_limit"),
         ProviderTimeout | ConnectTimeout | UpstreamTimeout | DeadlineExceeded => (408, "provider.upstream.timeout"),
         ProviderServerError | unreachable_upstream!() | TargetBlocked => (502, "provider.upstream.server_error"),

@@ -103,6 +103,18 @@ macro_rules! upstream_said_no {
     };
 }
 
+macro_rules! untranslatable {
+    () => {
+        BridgeParameter
+            | BridgeToolSkipped
+            | BridgeTool
+            | BridgeItem
+            | BridgeContent
+            | HistoryCycle
+            | HistoryTooDeep
+    };
+}
+
 macro_rules! short_of_room {
     () => {
         UpstreamSaturated | BufferFull | TokenKeysUnavailable | SettlementBehind | RatesUnavailable

@@ -46,6 +46,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         ModelUnknown => (404, "model_not_found"),
         ModelMissing => (400, "missing_required_parameter"),
         ValidationFailed => (400, "invalid_value"),
+        untranslatable!() | BridgeOutput | BridgeStream | HistoryNotFound | HistoryUnavailable => (entry.status, entry.name),
         KeyWrongApi => (403, entry.name),
         RouteNotFound | ApiUnknown | MethodNotAllowed | RequestMalformed | PathInvalid | JsonInvalid | RequestTimeout
             | BodyTooLarge | EncodingUnsupported | TokensOverRate | CallerLeft | bad_signature!() | TokenMissing

@@ -66,7 +66,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
     use Reason::*;
     Some(match reason {
         TextInvalid => (400, "not_valid_data"),
-        RequestMalformed | PathInvalid | JsonInvalid | ValidationFailed | BodyTooLarge | ModelUnknown => (400, "bad_request"),
+        RequestMalformed | PathInvalid | JsonInvalid | ValidationFailed | BodyTooLarge | ModelUnknown | untranslatable!() => (400, "bad_request"),
         EncodingUnsupported => (400, "content_type_invalid"),
         EndUsersUnsupported => (400, "end_users_no_longer_supported"),
         TransactionsBlank => (400, "transactions_is_blank"),
@@ -84,7 +84,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         bad_token!() => (404, "application_token_invalid"),
         ApiUnknown => (404, "service_id_invalid"),
         MetricUnknown => (404, "metric_invalid"),
-        RouteNotFound => (404, "not_found"),
+        RouteNotFound | HistoryNotFound => (404, "not_found"),
         RateRpm | RateRpd | RateTpm | RateTpd | RateBurst | RateConcurrent | TokensOverRate | over_quota_for_now!()
             | over_quota_for_good!() | BalanceInsufficient => (DENIED, LIMITS_EXCEEDED),
         OauthDisabled => (DENIED, "oauth_not_enabled"),
@@ -100,7 +100,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         // The contract gives these statuses no code, so they get its catch-all.
         MethodNotAllowed | RequestTimeout | CallerLeft | AuthFlood | Internal | PlanUnknown | LedgerUnavailable | TargetBlocked
             | unreachable_upstream!() | ConnectTimeout | UpstreamTimeout | DeadlineExceeded | CircuitOpen | NoHealthyTarget
-            | short_of_room!() | ProviderRateLimit | ProviderTimeout | ProviderServerError => (reason.entry().status, "error"),
+            | short_of_room!() | BridgeOutput | BridgeStream | HistoryUnavailable | ProviderRateLimit | ProviderTimeout | ProviderServerError => (reason.entry().status, "error"),
         only_callora!() => return None,
     })
 }

@@ -188,3 +188,14 @@ CREATE TABLE leases (
     holder  INTEGER NOT NULL,
     ends_at INTEGER NOT NULL
 ) STRICT, WITHOUT ROWID;
+
+-- The bridge's stored responses. `input` is the request's items and `response` the answer, as JSON.
+CREATE TABLE turns (
+    id         TEXT PRIMARY KEY,
+    account    INTEGER NOT NULL,
+    previous   TEXT,
+    expires_at INTEGER NOT NULL,
+    input      TEXT NOT NULL,
+    response   TEXT NOT NULL
+) STRICT;
+CREATE INDEX turns_by_expiry ON turns (expires_at);

@@ -13,6 +13,7 @@ mod reports;
 mod retention;
 mod sqlite;
 mod transfer;
+mod turns;
 mod value;
 mod vaults;
 

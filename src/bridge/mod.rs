@@ -1,0 +1,51 @@
+//! OpenAI's Responses API, served from a provider that speaks only Chat Completions.
+//!
+//! All but `history` is pure: bytes and values in, bytes and values out.
+
+mod events;
+pub mod history;
+mod input;
+mod output;
+mod request;
+#[cfg(test)]
+mod tests;
+mod translator;
+
+use std::fmt::Display;
+
+pub use request::Request;
+pub use translator::Translator;
+
+use crate::errors::{Failure, Reason};
+
+/// What takes the place of `/responses` at the end of the path.
+pub const UPSTREAM_PATH: &str = "/chat/completions";
+
+/// What a path means to a bridged API.
+pub enum Resource<'a> {
+    Responses,
+    Response(&'a str),
+}
+
+impl<'a> Resource<'a> {
+    pub fn of(path: &'a str) -> Option<Self> {
+        match path.rsplit_once('/')? {
+            (_, "responses") => Some(Self::Responses),
+            (parent, id) => parent.ends_with("/responses").then_some(Self::Response(id)),
+        }
+    }
+}
+
+fn new_id(kind: &str) -> String {
+    format!("{kind}_{}", hex::encode(rand::random::<[u8; 16]>()))
+}
+
+/// Names the part of the request that has no translation.
+fn untranslatable(reason: Reason, field: impl Display) -> Failure {
+    let field: String = field.to_string().chars().take(100).collect();
+    Failure::from(reason).saying(format!("{}: {field}", reason.entry().message))
+}
+
+fn invalid(field: impl Display, expected: &str) -> Failure {
+    Failure::invalid(format!("body.{field}"), format_args!("expected {expected}"))
+}

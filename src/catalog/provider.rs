@@ -1,0 +1,54 @@
+//! Where an API's calls go: its own upstream, or another that some of its models name.
+
+use std::sync::Arc;
+
+use super::{AddedHeader, Api};
+use crate::config::{ApiConfig, ConfigError, Headers, OneOrMany, Parsed, Source, UpstreamsConfig};
+use crate::upstream::{Target, Upstream, UpstreamSettings};
+
+pub struct Provider {
+    pub name: Box<str>,
+    pub upstream: Arc<Upstream>,
+    pub headers: Vec<AddedHeader>,
+}
+
+impl Provider {
+    /// The first is the API's own, named by its slug.
+    pub fn build_all(
+        api: &ApiConfig,
+        shared: &UpstreamsConfig,
+        source: &Source,
+        previous: Option<&Api>,
+    ) -> Result<Vec<Self>, ConfigError> {
+        let build = |name: &str, targets: Option<&OneOrMany<Parsed<Target>>>, headers: &Headers| {
+            let targets =
+                targets.iter().flat_map(|list| &list.0).map(|target| target.0.clone()).collect();
+            let settings = UpstreamSettings::build(api, targets, shared, source)?;
+            // An upstream that a reload leaves as it was keeps its addresses, health and breakers.
+            let unchanged =
+                previous.into_iter().flat_map(Api::upstreams).find(|it| it.settings == settings);
+            let headers = headers.iter().map(|(name, value)| {
+                AddedHeader::new(name.get_ref(), value.expose())
+                    .map_err(|cause| source.error(name.span(), cause))
+            });
+            Ok(Self {
+                name: name.into(),
+                upstream: unchanged.cloned().unwrap_or_else(|| Arc::new(Upstream::new(settings))),
+                headers: headers.collect::<Result<_, _>>()?,
+            })
+        };
+        let mut all: Vec<Self> =
+            vec![build(&api.slug.get_ref().0, api.upstream.as_ref(), &api.headers)?];
+        for config in &api.providers {
+            let name = config.name.get_ref().0.as_str();
+            if all.iter().any(|other| *other.name == *name) {
+                return Err(source.error(
+                    config.name.span(),
+                    format!("`{name}` is already the API's slug or another provider"),
+                ));
+            }
+            all.push(build(name, Some(&config.upstream), &config.headers)?);
+        }
+        Ok(all)
+    }
+}

@@ -1,0 +1,168 @@
+//! The steps that only a call through the Responses bridge takes.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::Method;
+use http::header::{CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, TRANSFER_ENCODING};
+use pingora::http::ResponseHeader;
+use serde_json::{Value, json};
+use tokio::sync::oneshot;
+
+use super::call::{Call, not_admitted};
+use super::tokens;
+use crate::auth::Caller;
+use crate::bridge::{Request, Translator, history};
+use crate::catalog::Api;
+use crate::errors::{Failure, Reason, Reply};
+use crate::gateway::Gateway;
+use crate::ids::AccountId;
+use crate::metering::{Meter, Order};
+use crate::statement;
+use crate::store::Turn;
+
+pub struct Bridging {
+    translator: Translator,
+    /// Whose the response is and its input, unless it is not to be stored.
+    keep: Option<(AccountId, String)>,
+}
+
+/// A request that is ready for admission.
+pub struct Translated {
+    pub body: Bytes,
+    pub meter: Box<Meter>,
+    pub bridging: Box<Bridging>,
+}
+
+/// The reservation covers the translated request, and so the earlier turns too.
+pub async fn translate(
+    gateway: &Arc<Gateway>,
+    api: &Arc<Api>,
+    caller: &Caller,
+    body: Bytes,
+) -> Result<Translated, Failure> {
+    let (api, caller) = (api.clone(), caller.clone());
+    let work = move |gateway: &Gateway| {
+        let (request, account) =
+            (Request::read(&body)?, caller.account().map(|account| account.id));
+        let model = tokens::permitted(&caller, api.model_known_as(request.model()))?;
+        let keep = account
+            .filter(|_| request.is_stored())
+            .map(|id| (id, Value::from(request.items()).to_string()));
+        if keep.is_some() && !gateway.ledger.is_in_touch() {
+            return Err(Failure::briefly(Reason::HistoryUnavailable));
+        }
+        let earlier = request
+            .previous()
+            .map(|id| history::recall(gateway, account, id, api.history.depth))
+            .transpose()?;
+        let body = request
+            .to_chat(&model.name, model.max_output_tokens, &earlier.unwrap_or_default())?
+            .to_string();
+        let meter =
+            Meter::new(model.clone(), &Order::read(body.as_bytes())?, body.len(), true).into();
+        let bridging =
+            Bridging { translator: Translator::new(&request, gateway.clock.now()), keep }.into();
+        Ok(Translated { body: body.into(), meter, bridging })
+    };
+    gateway.off_thread(move |gateway| Ok(work(gateway))).await?
+}
+
+/// `GET` or `DELETE` of a stored response.
+pub async fn serve_stored(
+    gateway: &Arc<Gateway>,
+    caller: &Caller,
+    method: &Method,
+    id: &str,
+) -> Result<Reply, Failure> {
+    let (account, deleting, id) = (
+        caller.account().ok_or(Reason::HistoryNotFound)?.id,
+        method == Method::DELETE,
+        id.to_owned(),
+    );
+    if !deleting && method != Method::GET {
+        return Err(Failure::method_not_allowed(&[Method::GET, Method::DELETE]));
+    }
+    statement::pace_reads(gateway, account)?;
+    let work = move |gateway: &Gateway| {
+        let turn = history::find(gateway, Some(account), &id)?;
+        if !deleting {
+            return Ok(Reply::new(200, "application/json", turn.response));
+        }
+        gateway.store.forget_turn(account, &id).map_err(history::unavailable)?;
+        Ok(Reply::json(200, &json!({ "id": id, "object": "response", "deleted": true })))
+    };
+    gateway.off_thread(move |gateway| Ok(work(gateway))).await?
+}
+
+impl Bridging {
+    /// Our head, in place of the provider's.
+    pub fn head(&mut self, provider: &ResponseHeader) -> pingora::Result<ResponseHeader> {
+        let header = |name| provider.headers.get(name).and_then(|value| value.to_str().ok());
+        if header(CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
+            return Err(Failure::from(Reason::BridgeOutput)
+                .because("it is compressed, unasked")
+                .into());
+        }
+        let mut head = ResponseHeader::build_no_case(200, Some(8))?;
+        head.insert_header(
+            CONTENT_TYPE,
+            self.translator.begin(header(CONTENT_TYPE).unwrap_or_default())?,
+        )?;
+        head.insert_header(CACHE_CONTROL, "no-cache")?;
+        head.insert_header(TRANSFER_ENCODING, "chunked").map(|()| head)
+    }
+
+    /// What ends the caller's response, when the provider's has broken off or cannot be paid for.
+    pub fn break_off(&mut self, failure: &Failure) -> Option<Bytes> {
+        self.translator.fail_unless_told(failure);
+        self.translator.take_bytes()
+    }
+}
+
+/// Translates a piece of the provider's body. A response that fails is free, and is not stored.
+pub fn on_body(call: &mut Call, piece: Option<Bytes>, end: bool) -> Result<(), Failure> {
+    let forward = call.forward.as_mut().ok_or_else(not_admitted)?;
+    let (Some(bridging), Some(meter)) = (&mut forward.bridging, &forward.meter) else {
+        return Ok(());
+    };
+    let translator = &mut bridging.translator;
+    if translator.is_over() {
+        return Ok(());
+    }
+    let fed = translator.feed(&piece.unwrap_or_default());
+    if let Err(failure) =
+        fed.and_then(|()| if end { translator.finish(meter.tokens()) } else { Ok(()) })
+    {
+        translator.fail(&failure);
+        forward.admission.void();
+        (bridging.keep, call.failure) = (None, Some(failure));
+    }
+    Ok(())
+}
+
+/// What is ready for the caller. The end of a response waits until it is stored, so that the next turn
+/// finds it on any node.
+pub fn take_output(gateway: &Arc<Gateway>, call: &mut Call, end: bool) -> Option<Bytes> {
+    let forward = call.forward.as_mut()?;
+    let Bridging { translator, keep } = forward.bridging.as_deref_mut()?;
+    if let Some((account, input)) = keep.take_if(|_| end) {
+        let text = |name: &str| translator.response[name].as_str().map(str::to_owned);
+        let (id, previous) = (text("id").unwrap_or_default(), text("previous_response_id"));
+        let turn = Turn { id, previous, input, response: translator.response.to_string() };
+        let (gateway, expires_at) =
+            (gateway.clone(), gateway.clock.now().after(forward.api.history.retention.0));
+        let ((done, stored), request_id) = (oneshot::channel(), call.id.as_str().to_owned());
+        call.connection.hold_output(stored);
+        tokio::spawn(async move {
+            // The caller has paid, and gets the answer either way.
+            if let Err(error) =
+                gateway.off_thread(move |it| it.store.keep_turn(account, &turn, expires_at)).await
+            {
+                tracing::error!(%error, request_id, "cannot store a response, so it cannot be continued");
+            }
+            let _ = done.send(());
+        });
+    }
+    translator.take_bytes()
+}
