@@ -14,7 +14,7 @@ use crate::clock::Clock;
 use crate::errors::Failure;
 use crate::ledger::{Ledger, LedgerError};
 use crate::limits::{GuestRates, SharedRates};
-use crate::observe::AccessLog;
+use crate::observe::{AccessLog, Activity, Recent};
 use crate::store::{Store, StoreError};
 
 pub struct Gateway {
@@ -35,12 +35,19 @@ pub struct Gateway {
     /// Open calls by API id. It outlives reloads, as the calls do.
     pub in_flight: Inflight,
     pub access_log: Arc<AccessLog>,
+    pub activity: Activity,
+    pub recent: Recent,
 }
 
 impl Gateway {
     /// Learns what has changed in the store, whichever process changed it. Blocks.
     pub fn follow_store(&self) -> Result<(), StoreError> {
         self.directory.follow(&*self.store, |account| self.ledger.credited(account))
+    }
+
+    /// Adds the calls since the last time to the charts. Blocks.
+    pub fn save_activity(&self) -> Result<(), StoreError> {
+        self.activity.save(&*self.store, self.clock.now())
     }
 
     /// For a key or an account that this process does not know. A node that is cut off from its

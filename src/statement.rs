@@ -1,10 +1,13 @@
 //! `GET /v1/account`: a caller's own balance, limits and usage.
 
+use std::collections::BTreeMap;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::{Map, Value, json};
+use schemars::JsonSchema;
+use serde::Serialize;
+use serde_json::{Value, json};
 
 use crate::auth::{Allotment, Caller};
 use crate::clock::Timestamp;
@@ -21,6 +24,19 @@ const READS_AT_ONCE: u64 = 30;
 const USAGE_SHOWN: Duration = Duration::from_hours(24 * 30);
 const USAGE_ROWS_MAX: u32 = 1000;
 
+/// By `key` or `account`, and then by the limit's name.
+pub type LimitsInUse = BTreeMap<String, BTreeMap<String, LimitUse>>;
+
+/// A count, or for a quota on cost an amount.
+#[derive(Serialize, JsonSchema)]
+pub struct LimitUse {
+    limit: Value,
+    used: Value,
+    /// Only a quota has it, and for one that never resets it is null.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    resets_at: Option<Option<Timestamp>>,
+}
+
 pub async fn read(gateway: &Arc<Gateway>, caller: Caller) -> Result<Value, Failure> {
     let (id, name) = caller
         .account()
@@ -32,9 +48,6 @@ pub async fn read(gateway: &Arc<Gateway>, caller: Caller) -> Result<Value, Failu
     // Without the flush the figures only lag.
     let _ = gateway.ledger.flush().await;
     let statement = move |gateway: &Gateway| {
-        let limits = caller.with_limits(&gateway.catalog.load().plans, |all| {
-            all.iter().map(|it| describe(gateway, it, now)).collect()
-        })?;
         let (from, page) =
             (now.before(USAGE_SHOWN).day(), Page { after: None, limit: USAGE_ROWS_MAX });
         Ok(json!({
@@ -42,7 +55,7 @@ pub async fn read(gateway: &Arc<Gateway>, caller: Caller) -> Result<Value, Failu
             "key": caller.key().map(|key| key.id),
             "balance": gateway.store.account(&name)?.balance,
             "reserved": gateway.ledger.reserved(id),
-            "limits": Value::Object(limits),
+            "limits": limits_in_use(gateway, &caller)?,
             "usage": gateway.store.usage(&UsageFilter { account: Some(id), api: None, from, to: now, page })?,
         }))
     };
@@ -66,13 +79,19 @@ pub fn pace_reads(gateway: &Gateway, account: AccountId) -> Result<(), Failure> 
     Ok(())
 }
 
-/// `key` or `account`, and how much of each of its limits is in use. Blocks.
+/// Blocks.
+pub fn limits_in_use(gateway: &Gateway, caller: &Caller) -> Result<LimitsInUse, Failure> {
+    caller.with_limits(&gateway.catalog.load().plans, |all| {
+        all.iter().map(|it| describe(gateway, it, gateway.clock.now())).collect()
+    })
+}
+
 fn describe(
     gateway: &Gateway,
     allotment: &Allotment<'_>,
     now: Timestamp,
-) -> Result<(String, Value), Failure> {
-    let mut limits = Map::new();
+) -> Result<(String, BTreeMap<String, LimitUse>), Failure> {
+    let mut limits = BTreeMap::new();
     let shared = gateway.shared_rates.as_ref();
     let in_redis = shared.and_then(|shared| {
         futures_executor::block_on(shared.in_use(shared.rules(&[allotment.limited], 1)))
@@ -81,7 +100,10 @@ fn describe(
     for RateUse { name, limit, used } in
         in_redis.unwrap_or_else(|| rates.in_use(applying, gateway.clock.uptime()))
     {
-        limits.insert(name.into(), json!({ "limit": limit, "used": used }));
+        limits.insert(
+            name.into(),
+            LimitUse { limit: limit.into(), used: used.into(), resets_at: None },
+        );
     }
     let mut quotas = Vec::new();
     allotment.add_quotas(now, &mut quotas);
@@ -94,11 +116,11 @@ fn describe(
         };
         limits.insert(
             quota.name(),
-            json!({ "limit": figure(*limit), "used": figure(used), "resets_at": budget.end() }),
+            LimitUse { limit: figure(*limit), used: figure(used), resets_at: Some(budget.end()) },
         );
     }
     Ok((
         if matches!(allotment.owner, Some(Owner::Key(_))) { "key" } else { "account" }.into(),
-        limits.into(),
+        limits,
     ))
 }

@@ -2,29 +2,27 @@
 
 use std::collections::BTreeSet;
 
-use axum::response::IntoResponse;
 use axum::{Extension, Json};
-use http::{HeaderMap, StatusCode};
-use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use super::extract::{Body, Id, Query};
-use super::paging::{listing, page};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::answers::Created;
+use super::extract::{Body, Id, IdempotencyKey, Query};
+use super::paging::{Item, Listing, listing, page};
 use super::terms::{self, Fields};
 use super::{Admin, Answer, State};
 use crate::auth::{AccountRecord, AccountTerms};
-use crate::billing::IDEMPOTENT_REPLAYED;
+
 use crate::clock::Timestamp;
 use crate::errors::Failure;
 use crate::gateway::Gateway;
 use crate::ledger::Money;
 use crate::request_id::RequestId;
 use crate::soroban;
-use crate::store::{AccountRow, Credit, Entry};
+use crate::store::{AccountRow, Credit, Entry, VaultRow};
 
-const IDEMPOTENCY_KEY_BYTES_MAX: usize = 255;
-
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct AccountView {
     id: String,
     balance: Money,
@@ -35,6 +33,18 @@ pub struct AccountView {
     banned_users: BTreeSet<String>,
     vault: Option<String>,
     created_at: Timestamp,
+}
+
+impl Item for AccountView {
+    const PLURAL: &str = "accounts";
+}
+
+impl Item for Entry {
+    const PLURAL: &str = "entries";
+}
+
+impl Item for VaultRow {
+    const PLURAL: &str = "vaults";
 }
 
 impl AccountView {
@@ -69,35 +79,57 @@ impl TryFrom<String> for AccountName {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Ban {
     user: String,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Paging {
+    /// The `next` of the page before.
     cursor: Option<i64>,
+    #[schemars(range(min = 1, max = 1000))]
     limit: Option<u32>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewCredit {
     amount: Money,
 }
 
-#[derive(Serialize)]
-struct CreditView {
+#[derive(Serialize, JsonSchema)]
+pub struct CreditView {
     entry: Entry,
     balance: Money,
 }
 
-pub async fn create(admin: State, Body(mut body): Body<Fields>) -> Answer<impl IntoResponse> {
-    let name: AccountName = terms::take(&mut body, "id")?;
-    let (vault, catalog) =
-        (terms::take::<Option<String>>(&mut body, "vault")?, admin.gateway.catalog.load_full());
+#[derive(Deserialize, JsonSchema)]
+pub struct NewAccount {
+    #[schemars(required)]
+    id: Option<AccountName>,
+    vault: Option<String>,
+    #[serde(flatten)]
+    #[schemars(with = "AccountTerms")]
+    terms: Fields,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Search {
+    /// A part of the id, in either case.
+    search: Option<String>,
+    /// The `next` of the page before.
+    cursor: Option<i64>,
+    #[schemars(range(min = 1, max = 1000))]
+    limit: Option<u32>,
+}
+
+pub async fn create(admin: State, Body(new): Body<NewAccount>) -> Answer<Created<AccountView>> {
+    let (name, vault, catalog) =
+        (terms::required(new.id, "id")?, new.vault, admin.gateway.catalog.load_full());
     if vault
         .as_ref()
         .is_some_and(|contract| catalog.chain.is_none() || !soroban::is_contract_address(contract))
@@ -108,14 +140,14 @@ pub async fn create(admin: State, Body(mut body): Body<Fields>) -> Answer<impl I
         ));
     }
     let record = AccountRecord {
-        terms: terms::of_account(&catalog, body)?,
+        terms: terms::of_account(&catalog, new.terms)?,
         vault,
         ..AccountRecord::default()
     };
     let row = admin
         .change(move |gateway| gateway.store.create_account(&name.0, &record, gateway.clock.now()))
         .await?;
-    Ok((StatusCode::CREATED, Json(AccountView::of(row, &admin.gateway))))
+    Ok(Created { body: AccountView::of(row, &admin.gateway), replayed: false })
 }
 
 pub async fn show(admin: State, Id(name): Id) -> Answer<Json<AccountView>> {
@@ -174,28 +206,25 @@ async fn edit(
     Ok(Json(AccountView::of(row, &admin.gateway)))
 }
 
-pub async fn list(admin: State, Query(query): Query<Paging>) -> Answer<Json<Value>> {
+pub async fn list(admin: State, Query(query): Query<Search>) -> Answer<Listing<AccountView>> {
     let page = page(query.cursor, query.limit)?;
-    let rows = admin.report(move |gateway| gateway.store.accounts(page)).await?;
-    Ok(listing(
-        "accounts",
-        page,
-        rows.into_iter().map(|row| (row.id.0, AccountView::of(row, &admin.gateway))),
-    ))
+    let rows = admin
+        .report(move |gateway| gateway.store.accounts(&query.search.unwrap_or_default(), page))
+        .await?;
+    Ok(listing(page, rows.into_iter().map(|row| (row.id.0, AccountView::of(row, &admin.gateway)))))
 }
 
 pub async fn credit(
     admin: State,
     Id(name): Id,
     Extension(request_id): Extension<RequestId>,
-    headers: HeaderMap,
+    IdempotencyKey(idempotency_key): IdempotencyKey,
     Body(new): Body<NewCredit>,
-) -> Answer<impl IntoResponse> {
+) -> Answer<Created<CreditView>> {
     if new.amount == Money::ZERO {
         return Err(Failure::invalid("body.amount", "a credit is more than zero"));
     }
-    let (idempotency_key, request_id) =
-        (idempotency_key(&headers)?, request_id.as_str().to_owned());
+    let request_id = request_id.as_str().to_owned();
     let _ = admin.gateway.ledger.flush().await;
     let (credited, balance) = admin
         .change(move |gateway| {
@@ -211,32 +240,23 @@ pub async fn credit(
             ))
         })
         .await?;
-    let replayed = credited.replayed.then_some([(IDEMPOTENT_REPLAYED, "true")]);
-    Ok((StatusCode::CREATED, replayed, Json(CreditView { entry: credited.entry, balance })))
+    Ok(Created { body: CreditView { entry: credited.entry, balance }, replayed: credited.replayed })
 }
 
 pub async fn ledger(
     admin: State,
     Id(name): Id,
     Query(query): Query<Paging>,
-) -> Answer<Json<Value>> {
+) -> Answer<Listing<Entry>> {
     let page = page(query.cursor, query.limit)?;
     let entries = admin
         .report(move |gateway| gateway.store.entries(gateway.store.account(&name)?.id, page))
         .await?;
-    Ok(listing("entries", page, entries.into_iter().map(|entry| (entry.id, entry))))
+    Ok(listing(page, entries.into_iter().map(|entry| (entry.id, entry))))
 }
 
-pub async fn vaults(admin: State, Query(query): Query<Paging>) -> Answer<Json<Value>> {
+pub async fn vaults(admin: State, Query(query): Query<Paging>) -> Answer<Listing<VaultRow>> {
     let page = page(query.cursor, query.limit)?;
     let vaults = admin.report(move |gateway| gateway.store.vaults(page)).await?;
-    Ok(listing("vaults", page, vaults.into_iter().map(|vault| (vault.id.0, vault))))
-}
-
-fn idempotency_key(headers: &HeaderMap) -> Answer<Option<String>> {
-    let Some(value) = headers.get("idempotency-key") else { return Ok(None) };
-    match value.to_str().map(str::trim) {
-        Ok(key) if (1..=IDEMPOTENCY_KEY_BYTES_MAX).contains(&key.len()) => Ok(Some(key.to_owned())),
-        _ => Err(Failure::invalid("headers.idempotency-key", "expected 1 to 255 ASCII characters")),
-    }
+    Ok(listing(page, vaults.into_iter().map(|vault| (vault.id.0, vault))))
 }

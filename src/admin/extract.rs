@@ -11,6 +11,7 @@ use super::Answer;
 use crate::errors::{Failure, Reason};
 
 const JSON_BYTES_MAX: usize = 64 * 1024;
+const IDEMPOTENCY_KEY_BYTES_MAX: usize = 255;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A JSON body, whatever its `Content-Type`: `curl -d` calls everything a form.
@@ -20,6 +21,8 @@ pub struct Query<T>(pub T);
 
 /// The `{id}` of the route.
 pub struct Id(pub String);
+
+pub struct IdempotencyKey(pub Option<String>);
 
 pub async fn read_body(request: Request, bytes_max: usize) -> Answer<Bytes> {
     let read =
@@ -68,6 +71,23 @@ impl<S: Send + Sync> FromRequestParts<S> for Id {
         let path = axum::extract::Path::from_request_parts(request, state).await;
         path.map(|path| Self(path.0))
             .map_err(|_| Failure::invalid("params.id", "expected UTF-8 text"))
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for IdempotencyKey {
+    type Rejection = Failure;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Answer<Self> {
+        match request.headers.get("idempotency-key").map(|value| value.to_str().map(str::trim)) {
+            None => Ok(Self(None)),
+            Some(Ok(key)) if (1..=IDEMPOTENCY_KEY_BYTES_MAX).contains(&key.len()) => {
+                Ok(Self(Some(key.to_owned())))
+            }
+            _ => Err(Failure::invalid(
+                "headers.idempotency-key",
+                "expected 1 to 255 ASCII characters",
+            )),
+        }
     }
 }
 

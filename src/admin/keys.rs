@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use axum::Json;
-use axum::response::IntoResponse;
-use http::StatusCode;
-use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::answers::Created;
 use super::extract::{Body, Id, Query};
-use super::paging::{listing, page};
+use super::paging::{Item, Listing, listing, page};
 use super::terms::{self, Fields};
 use super::{Admin, Answer, State};
 use crate::auth::{KeyRecord, KeyTerms, secret, signing_secret};
@@ -20,7 +20,7 @@ use crate::store::{KeyRow, NewKey};
 
 const OVERLAP_DEFAULT: Duration = Duration::from_hours(24);
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct KeyView {
     id: KeyId,
     /// These two are only in the answer that makes them.
@@ -35,6 +35,10 @@ pub struct KeyView {
     revoked: bool,
     frozen: bool,
     created_at: Timestamp,
+}
+
+impl Item for KeyView {
+    const PLURAL: &str = "keys";
 }
 
 impl KeyView {
@@ -57,25 +61,36 @@ impl KeyView {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct KeyFilter {
     account: Option<String>,
+    /// The `next` of the page before.
     cursor: Option<i64>,
+    #[schemars(range(min = 1, max = 1000))]
     limit: Option<u32>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Rotation {
     overlap: Option<String>,
 }
 
-pub async fn create(admin: State, Body(mut body): Body<Fields>) -> Answer<impl IntoResponse> {
-    let account: String = terms::take(&mut body, "account")?;
-    let signing = terms::take::<Option<bool>>(&mut body, "signing")?.unwrap_or(false);
+#[derive(Deserialize, JsonSchema)]
+pub struct NewKeyRequest {
+    #[schemars(required)]
+    account: Option<String>,
+    signing: Option<bool>,
+    #[serde(flatten)]
+    #[schemars(with = "KeyTerms")]
+    terms: Fields,
+}
+
+pub async fn create(admin: State, Body(new): Body<NewKeyRequest>) -> Answer<Created<KeyView>> {
+    let (account, signing) = (terms::required(new.account, "account")?, new.signing == Some(true));
     let record = KeyRecord {
-        terms: terms::of_key(&admin.gateway.catalog.load(), body)?,
+        terms: terms::of_key(&admin.gateway.catalog.load(), new.terms)?,
         signing_salt: signing.then(|| hex::encode(rand::random::<[u8; 32]>())),
         ..KeyRecord::default()
     };
@@ -87,7 +102,7 @@ pub async fn create(admin: State, Body(mut body): Body<Fields>) -> Answer<impl I
             gateway.store.create_key(&NewKey { account, digest, record }, gateway.clock.now())
         })
         .await?;
-    Ok((StatusCode::CREATED, Json(KeyView::of(row, Some(key)))))
+    Ok(Created { body: KeyView::of(row, Some(key)), replayed: false })
 }
 
 pub async fn show(admin: State, Id(id): Id) -> Answer<Json<KeyView>> {
@@ -98,7 +113,7 @@ pub async fn show(admin: State, Id(id): Id) -> Answer<Json<KeyView>> {
     )))
 }
 
-pub async fn list(admin: State, Query(filter): Query<KeyFilter>) -> Answer<Json<Value>> {
+pub async fn list(admin: State, Query(filter): Query<KeyFilter>) -> Answer<Listing<KeyView>> {
     let page = page(filter.cursor, filter.limit)?;
     let rows = admin
         .gateway
@@ -107,7 +122,7 @@ pub async fn list(admin: State, Query(filter): Query<KeyFilter>) -> Answer<Json<
             gateway.store.keys(account.map(|row| row.id), page)
         })
         .await?;
-    Ok(listing("keys", page, rows.into_iter().map(|row| (row.id.0, KeyView::of(row, None)))))
+    Ok(listing(page, rows.into_iter().map(|row| (row.id.0, KeyView::of(row, None)))))
 }
 
 pub async fn update(admin: State, Id(id): Id, Body(patch): Body<Fields>) -> Answer<Json<KeyView>> {

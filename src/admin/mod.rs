@@ -1,12 +1,20 @@
 //! The admin API, on its own listener.
 
 mod accounts;
+mod activity;
+mod answers;
+mod console;
+mod export;
 mod extract;
 mod import;
 mod keys;
 mod middleware;
+mod openapi;
 mod paging;
 mod process;
+mod routes;
+mod schemas;
+mod support;
 mod terms;
 mod usage;
 
@@ -15,13 +23,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use axum::Router;
-use axum::middleware::{from_fn, from_fn_with_state};
-use axum::routing::{get, post};
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinHandle;
 
-use crate::errors::{Failure, Reason};
+use crate::errors::Failure;
 use crate::gateway::Gateway;
 use crate::server::Order;
 
@@ -36,40 +41,6 @@ pub struct Admin {
 
 type State = axum::extract::State<Arc<Admin>>;
 type Answer<T> = Result<T, Failure>;
-
-fn routes(admin: Arc<Admin>) -> Router {
-    let guarded = Router::new()
-        .route("/admin/accounts", get(accounts::list).post(accounts::create))
-        .route("/admin/accounts/{id}", get(accounts::show).patch(accounts::update))
-        .route("/admin/accounts/{id}/suspend", post(accounts::set_suspended::<true>))
-        .route("/admin/accounts/{id}/resume", post(accounts::set_suspended::<false>))
-        .route("/admin/accounts/{id}/ban", post(accounts::set_banned::<true>))
-        .route("/admin/accounts/{id}/unban", post(accounts::set_banned::<false>))
-        .route("/admin/accounts/{id}/credits", post(accounts::credit))
-        .route("/admin/accounts/{id}/ledger", get(accounts::ledger))
-        .route("/admin/keys", get(keys::list).post(keys::create))
-        .route("/admin/keys/import", post(import::import))
-        .route("/admin/keys/{id}", get(keys::show).patch(keys::update))
-        .route("/admin/keys/{id}/rotate", post(keys::rotate))
-        .route("/admin/keys/{id}/thaw", post(keys::thaw))
-        .route("/admin/keys/{id}/revoke", post(keys::revoke))
-        .route("/admin/vaults", get(accounts::vaults))
-        .route("/admin/usage", get(usage::list))
-        .route("/admin/apis", get(process::apis))
-        .route("/admin/reload", post(process::reload))
-        .route("/admin/upgrade", post(process::upgrade));
-    #[cfg(debug_assertions)]
-    let guarded = guarded.route("/test/clock", post(process::advance_clock));
-    guarded
-        .route_layer(from_fn_with_state(admin.clone(), middleware::require_token))
-        .route("/health", get(process::health))
-        .route("/ready", get(process::ready))
-        .route("/metrics", get(process::metrics))
-        .fallback(async || Failure::from(Reason::RouteNotFound))
-        .method_not_allowed_fallback(async || Failure::from(Reason::MethodNotAllowed))
-        .layer(from_fn(middleware::envelope))
-        .with_state(admin)
-}
 
 impl Admin {
     /// Runs a write, and returns once this process's calls see its effect.
@@ -112,9 +83,11 @@ impl AdminServer {
             stop: Notify::new(),
         });
         let stopped = admin.clone();
-        let server =
-            axum::serve(tokio::net::TcpListener::from_std(listener)?, routes(admin.clone()))
-                .with_graceful_shutdown(async move { stopped.stop.notified().await });
+        let server = axum::serve(
+            tokio::net::TcpListener::from_std(listener)?,
+            routes::router(admin.clone()),
+        )
+        .with_graceful_shutdown(async move { stopped.stop.notified().await });
         Ok(Self { admin, serving: tokio::spawn(server.into_future()) })
     }
 

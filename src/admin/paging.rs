@@ -1,10 +1,15 @@
 //! Lists come in pages: pass an answer's `next` back as `cursor` until it is null.
 
 use axum::Json;
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use schemars::JsonSchema;
+use schemars::generate::Contract;
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::Answer;
+use super::openapi::{Documented, respond, schema};
 use crate::errors::Failure;
 use crate::store::Page;
 
@@ -22,12 +27,18 @@ pub fn page(cursor: Option<i64>, limit: Option<u32>) -> Answer<Page> {
     }
 }
 
+/// Something that comes in lists.
+pub trait Item: Serialize + JsonSchema {
+    const PLURAL: &str;
+}
+
+pub struct Listing<T> {
+    items: Vec<T>,
+    next: Option<String>,
+}
+
 /// `rows` pairs each item with its number in the store.
-pub fn listing<T: Serialize>(
-    name: &str,
-    page: Page,
-    rows: impl IntoIterator<Item = (i64, T)>,
-) -> Json<Value> {
+pub fn listing<T>(page: Page, rows: impl IntoIterator<Item = (i64, T)>) -> Listing<T> {
     let (mut numbers, mut items): (Vec<i64>, Vec<T>) = rows.into_iter().unzip();
     let mut next = None;
     if items.len() == page.limit as usize {
@@ -35,5 +46,20 @@ pub fn listing<T: Serialize>(
         numbers.pop();
         next = numbers.last().map(i64::to_string);
     }
-    Json(json!({ name: items, "next": next }))
+    Listing { items, next }
+}
+
+impl<T: Item> IntoResponse for Listing<T> {
+    fn into_response(self) -> Response {
+        Json(json!({ T::PLURAL: self.items, "next": self.next })).into_response()
+    }
+}
+
+impl<T: Item> Documented for Listing<T> {
+    fn document(operation: &mut Value) {
+        let properties = json!({ T::PLURAL: schema::<Vec<T>>(Contract::Serialize), "next": { "type": ["string", "null"] } });
+        let page =
+            json!({ "type": "object", "required": [T::PLURAL, "next"], "properties": properties });
+        respond(operation, StatusCode::OK, "application/json", page);
+    }
 }

@@ -1,85 +1,133 @@
 //! The state of the running process, and orders to it.
 
+use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use axum::Json;
-use axum::response::IntoResponse;
-use http::StatusCode;
-use http::header::CONTENT_TYPE;
-use serde_json::{Value, json};
+use schemars::JsonSchema;
+use serde::Serialize;
 use tokio::sync::oneshot;
 
+use super::answers::{Exposition, Verdict};
 use super::{Admin, Answer, State};
-use crate::catalog::Api;
+use crate::catalog::{Api, Endpoints};
 use crate::errors::{Failure, Reason};
+use crate::metering::Model;
 use crate::observe;
 use crate::server::{Action, Order};
 
-pub async fn health() -> Json<Value> {
-    Json(json!({ "status": "ok", "pid": std::process::id(), "version": env!("CARGO_PKG_VERSION") }))
+#[derive(Serialize, JsonSchema)]
+pub struct Health {
+    status: &'static str,
+    pid: u32,
+    version: &'static str,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Readiness {
+    status: &'static str,
+    draining: bool,
+    ledger: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    postgres: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    redis: Option<&'static str>,
+    apis_down: Vec<Box<str>>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Apis {
+    apis: Vec<ApiView>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct ApiView {
+    id: Box<str>,
+    slug: Box<str>,
+    endpoints: Endpoints,
+    models: Vec<Arc<Model>>,
+    targets: Vec<TargetView>,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct TargetView {
+    url: String,
+    address: SocketAddr,
+    /// `up`, `unhealthy`, or `tripped` while its breaker is open.
+    state: &'static str,
+}
+
+/// The process that serves now.
+#[derive(Serialize, JsonSchema)]
+pub struct Serving {
+    pid: u32,
+}
+
+pub async fn health() -> Json<Health> {
+    Json(Health { status: "ok", pid: std::process::id(), version: env!("CARGO_PKG_VERSION") })
 }
 
 /// Whether this node should be sent calls. A dead upstream is shown but does not count: it is just
 /// as dead from the next node, and the other APIs still work.
-pub async fn ready(admin: State) -> impl IntoResponse {
-    let (draining, writable) =
-        (admin.draining.load(Ordering::Relaxed), admin.gateway.ledger.is_writable());
-    let catalog = admin.gateway.catalog.load();
-    let down = catalog
-        .apis
-        .iter()
-        .filter(|api| api.has_upstream() && api.nodes().iter().all(|node| node.state() != "up"));
-    let redis = admin.gateway.shared_rates.as_ref();
+pub async fn ready(admin: State) -> Verdict<Readiness> {
+    let (gateway, draining) = (&admin.gateway, admin.draining.load(Ordering::Relaxed));
+    let (catalog, writable, redis) =
+        (gateway.catalog.load(), gateway.ledger.is_writable(), gateway.shared_rates.as_ref());
+    let is_down =
+        |api: &&Arc<Api>| api.has_upstream() && api.nodes().iter().all(|node| node.state() != "up");
     let ready = writable && !draining && redis.is_none_or(|it| it.is_serving());
-    let mut body = json!({
-        "status": if ready { "ready" } else { "not ready" },
-        "draining": draining,
-        "ledger": if writable { "ok" } else { "unwritable" },
-        "apis_down": down.map(|api| &api.id).collect::<Vec<_>>(),
-    });
-    let postgres = admin.gateway.store.lease().map(|_| admin.gateway.ledger.is_in_touch());
-    for (server, up) in [("postgres", postgres), ("redis", redis.map(|it| it.is_up()))] {
-        if let Some(up) = up {
-            body[server] = if up { "ok" } else { "down" }.into();
-        }
-    }
-    (if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, Json(body))
-}
-
-pub async fn metrics(admin: State) -> impl IntoResponse {
-    (
-        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
-        observe::metrics::render(&admin.gateway),
-    )
-}
-
-pub async fn apis(admin: State) -> Json<Value> {
-    let describe = |api: &Api| {
-        let nodes = api.nodes();
-        let targets = nodes.iter().map(|it| json!({ "url": it.target.to_string(), "address": it.address, "state": it.state() }));
-        json!({ "id": api.id, "slug": api.slug, "endpoints": api.endpoints, "models": api.models, "targets": targets.collect::<Vec<_>>() })
+    let state = |up| if up { "ok" } else { "down" };
+    let readiness = Readiness {
+        status: if ready { "ready" } else { "not ready" },
+        draining,
+        ledger: if writable { "ok" } else { "unwritable" },
+        postgres: gateway.store.lease().map(|_| state(gateway.ledger.is_in_touch())),
+        redis: redis.map(|it| state(it.is_up())),
+        apis_down: catalog.apis.iter().filter(is_down).map(|api| api.id.clone()).collect(),
     };
-    Json(
-        json!({ "apis": admin.gateway.catalog.load().apis.iter().map(|api| describe(api)).collect::<Vec<_>>() }),
-    )
+    Verdict(ready, readiness)
 }
 
-pub async fn reload(admin: State) -> Answer<Json<Value>> {
+pub async fn metrics(admin: State) -> Exposition {
+    Exposition(observe::metrics::render(&admin.gateway))
+}
+
+pub async fn apis(admin: State) -> Answer<Json<Apis>> {
+    let describe = |api: &Arc<Api>| {
+        let targets = api.nodes().into_iter().map(|it| TargetView {
+            url: it.target.to_string(),
+            address: it.address,
+            state: it.state(),
+        });
+        let (id, slug) = (api.id.clone(), api.slug.clone());
+        ApiView {
+            id,
+            slug,
+            endpoints: api.endpoints.clone(),
+            models: api.models.clone(),
+            targets: targets.collect(),
+        }
+    };
+    Ok(Json(Apis { apis: admin.gateway.catalog.load().apis.iter().map(describe).collect() }))
+}
+
+pub async fn reload(admin: State) -> Answer<Json<Serving>> {
     order(&admin, Action::Reload).await
 }
 
-pub async fn upgrade(admin: State) -> Answer<Json<Value>> {
+pub async fn upgrade(admin: State) -> Answer<Json<Serving>> {
     order(&admin, Action::Upgrade).await
 }
 
-async fn order(admin: &Admin, action: Action) -> Answer<Json<Value>> {
+async fn order(admin: &Admin, action: Action) -> Answer<Json<Serving>> {
     let refused = |why: String| Failure::from(Reason::LifecycleFailed).saying(why);
     let (reply, outcome) = oneshot::channel();
     let _ = admin.orders.try_send(Order { action, reply: Some(reply) });
     let outcome = outcome
         .await
         .map_err(|_| refused("the process is draining or busy with other orders".into()))?;
-    Ok(Json(json!({ "pid": outcome.map_err(|error| refused(format!("{error:#}")))? })))
+    Ok(Json(Serving { pid: outcome.map_err(|error| refused(format!("{error:#}")))? }))
 }
 
 #[cfg(debug_assertions)]

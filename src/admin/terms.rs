@@ -1,7 +1,7 @@
 //! Reading and checking the terms of a key or an account, whether new, patched or imported.
 
 use serde::Serialize;
-use serde::de::DeserializeOwned;
+
 use serde_json::{Map, Value};
 
 use super::Answer;
@@ -16,16 +16,8 @@ const USER_BYTES_MAX: usize = 256;
 
 pub type Fields = Map<String, Value>;
 
-/// Removes a field that is not one of the terms.
-pub fn take<T: DeserializeOwned>(fields: &mut Fields, name: &str) -> Answer<T> {
-    let value = fields.remove(name).unwrap_or_default();
-    let missing = value.is_null();
-    T::deserialize(value).map_err(|error| {
-        Failure::invalid(
-            format!("body.{name}"),
-            if missing { "required".into() } else { error.to_string() },
-        )
-    })
+pub fn required<T>(field: Option<T>, name: &str) -> Answer<T> {
+    field.ok_or_else(|| Failure::invalid(format!("body.{name}"), "required"))
 }
 
 /// A JSON merge patch (RFC 7396): objects merge, null removes, and anything else replaces.

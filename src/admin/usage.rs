@@ -1,28 +1,39 @@
-//! Billable calls and money, by day, account and API.
+//! What has been used: billable calls and money by day, and the share of each limit.
 
 use axum::Json;
 use jiff::civil::Date;
-use serde::Deserialize;
-use serde_json::Value;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
-use super::extract::Query;
-use super::paging::{listing, page};
-use super::{Answer, State};
+use super::extract::{Id, Query};
+use super::paging::{Item, Listing, listing, page};
+use super::{Admin, Answer, State};
+use crate::auth::Caller;
 use crate::clock::Timestamp;
-use crate::store::UsageFilter;
+use crate::errors::Reason;
+use crate::statement::{self, LimitsInUse};
+use crate::store::{UsageFilter, UsageRow};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct UsageQuery {
     account: Option<String>,
     api: Option<String>,
+    #[schemars(with = "Option<String>", extend("format" = "date"))]
     from: Option<Date>,
+    #[schemars(with = "Option<String>", extend("format" = "date"))]
     to: Option<Date>,
+    /// The `next` of the page before.
     cursor: Option<i64>,
+    #[schemars(range(min = 1, max = 1000))]
     limit: Option<u32>,
 }
 
-pub async fn list(admin: State, Query(query): Query<UsageQuery>) -> Answer<Json<Value>> {
+impl Item for UsageRow {
+    const PLURAL: &str = "usage";
+}
+
+pub async fn list(admin: State, Query(query): Query<UsageQuery>) -> Answer<Listing<UsageRow>> {
     let page = page(query.cursor, query.limit)?;
     let rows = admin
         .report(move |gateway| {
@@ -43,5 +54,26 @@ pub async fn list(admin: State, Query(query): Query<UsageQuery>) -> Answer<Json<
             })
         })
         .await?;
-    Ok(listing("usage", page, rows.into_iter().map(|row| (row.id, row))))
+    Ok(listing(page, rows.into_iter().map(|row| (row.id, row))))
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct LimitsView {
+    limits: LimitsInUse,
+}
+
+pub async fn account_limits(admin: State, Id(name): Id) -> Answer<Json<LimitsView>> {
+    let account = admin.gateway.directory.account(&name).ok_or(Reason::AccountUnknown)?;
+    limits(&admin, Caller::Token { account, user: None }).await
+}
+
+pub async fn key_limits(admin: State, Id(id): Id) -> Answer<Json<LimitsView>> {
+    let key = admin.gateway.directory.application(&id).ok_or(Reason::KeyIdUnknown)?;
+    limits(&admin, Caller::Key(key)).await
+}
+
+async fn limits(admin: &Admin, caller: Caller) -> Answer<Json<LimitsView>> {
+    let limits =
+        admin.report(move |gateway| Ok(statement::limits_in_use(gateway, &caller)?)).await?;
+    Ok(Json(LimitsView { limits }))
 }

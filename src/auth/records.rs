@@ -4,6 +4,7 @@
 
 use std::collections::BTreeSet;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Timestamp;
@@ -25,7 +26,7 @@ pub struct KeyRecord {
     pub signing_salt: Option<String>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct KeyTerms {
     /// By id, so that a key outlives a change of slug.
@@ -45,7 +46,7 @@ pub struct KeyTerms {
 }
 
 /// An absent list allows everything, and an empty one nothing.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Scopes {
     pub endpoints: Option<Vec<String>>,
@@ -62,7 +63,7 @@ pub struct AccountRecord {
     pub vault: Option<String>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct AccountTerms {
     pub plan: Option<String>,

@@ -12,7 +12,7 @@ use percent_encoding::percent_decode;
 /// Layers of percent-encoding that the loose reading removes, for upstreams behind other proxies.
 const DECODINGS_MAX: usize = 3;
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Readings<'a> {
     pub strict: Cow<'a, [u8]>,
     pub loose: Cow<'a, [u8]>,

@@ -8,8 +8,9 @@ use http::StatusCode;
 use super::path::{Readings, is_under};
 use crate::config::{ApiConfig, ConfigError, EndpointConfig, Source};
 use crate::ledger::Money;
+use schemars::JsonSchema;
 
-#[derive(Debug, serde::Serialize)]
+#[derive(Clone, Debug, serde::Serialize, JsonSchema)]
 pub struct Endpoint {
     pub id: Box<str>,
     pub price: Money,
@@ -20,7 +21,7 @@ pub struct Endpoint {
 }
 
 /// An API's endpoints, most specific first. The last one matches every path.
-#[derive(Debug, serde::Serialize)]
+#[derive(Clone, Debug, serde::Serialize, JsonSchema)]
 pub struct Endpoints(Vec<Endpoint>);
 
 impl Endpoints {

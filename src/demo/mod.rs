@@ -1,5 +1,6 @@
 //! `tollgate demo`: a real gateway in a temporary folder, with something to sell and someone to buy.
 
+mod traffic;
 mod upstream;
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
@@ -18,6 +19,9 @@ pub struct Options {
     /// Where to serve the admin API [default: 127.0.0.1:3001, or a free port]
     #[arg(long, value_name = "ADDRESS")]
     admin_listen: Option<SocketAddr>,
+    /// Have sample customers call for an hour, so that the console's charts move
+    #[arg(long)]
+    traffic: bool,
 }
 
 pub async fn run(options: Options) -> Result<()> {
@@ -40,7 +44,11 @@ pub async fn run(options: Options) -> Result<()> {
     let (calls, admin) =
         (format!("http://{}/v1/call", server.address), format!("http://{}", server.admin_address));
     let client = AdminClient::new(&admin, token.clone())?;
+    let calls_url = calls.clone();
     let customers = move || {
+        for (account, credit) in traffic::CUSTOMERS.into_iter().filter(|_| options.traffic) {
+            traffic::start(calls_url.clone(), customer(&client, account, Some(credit))?);
+        }
         anyhow::Ok((
             customer(&client, "acme", Some("5.00"))?,
             customer(&client, "penniless", None)?,
@@ -67,6 +75,9 @@ A 504, from a slow upstream, which costs nothing:
 
 The ledger, from the command line:
   TOLLGATE_ADMIN_TOKEN={token} {program} account ledger acme --url {admin}
+
+The console, where you sign in with {token} (start the demo with --traffic to see its charts move):
+  {admin}/console
 
 Ctrl-C stops the demo and deletes its data.",
         program = std::env::current_exe().map_or("tollgate".into(), |path| path.display().to_string()),

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroU64;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Name;
@@ -12,7 +13,7 @@ use crate::ledger::{Money, Period};
 macro_rules! limits {
     ($($name:ident: $kind:ty,)+) => {
         /// An absent limit is no limit.
-        #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+        #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
         #[serde(deny_unknown_fields)]
         pub struct Limits {
             $(#[serde(skip_serializing_if = "Option::is_none")] pub $name: Option<$kind>,)+

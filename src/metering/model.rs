@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde_json::{Value, json};
 
 use crate::catalog::Provider;
@@ -12,7 +13,7 @@ const TOKENS_PER_PRICE: u128 = 1_000_000;
 const OUTPUT_TOKENS_DEFAULT: u32 = 4096;
 
 /// Prices are per million tokens.
-#[derive(Debug, serde::Serialize)]
+#[derive(Debug, serde::Serialize, JsonSchema)]
 pub struct Model {
     pub name: Box<str>,
     pub aliases: Vec<Box<str>>,

@@ -9,14 +9,15 @@ use prometheus::{
     Registry, TextEncoder,
 };
 
+use super::activity;
 use crate::clock::Timestamp;
 use crate::errors::Reason;
 use crate::gateway::Gateway;
 use crate::ledger::Money;
-use crate::store::VaultTotals;
+use crate::store::{Counts, VaultTotals};
 
 const STATUS_CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
-const DURATION_BUCKETS: [f64; 14] =
+pub const DURATION_BUCKETS: [f64; 14] =
     [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 30.0, 120.0];
 
 static REGISTRY: Lazy<Registry> = Lazy::new(|| {
@@ -139,6 +140,34 @@ pub fn note_vaults(totals: &VaultTotals, now: Timestamp) {
     UNSETTLED.set(totals.unsettled.units());
     SHORTFALL.set(totals.shortfall.units());
     AGE.set(totals.unsettled_since.map_or(0, |since| since.until(now).as_secs() as i64));
+}
+
+/// What this process has counted so far, over all APIs.
+pub fn totals() -> Counts {
+    let mut totals = Counts::new();
+    let mut add = |name: String, count: i64| *totals.entry(name).or_default() += count;
+    let series =
+        |of: &dyn Collector| of.collect().into_iter().flat_map(|mut family| family.take_metric());
+    for charged in series(&*CHARGED) {
+        add(activity::REVENUE.into(), charged.get_counter().get_value() as i64);
+    }
+    for errors in series(&*ERRORS) {
+        for reason in errors.get_label().iter().filter(|label| label.name() == "reason") {
+            add(
+                [activity::ERRORS, reason.value()].concat(),
+                errors.get_counter().get_value() as i64,
+            );
+        }
+    }
+    for durations in series(&*DURATION) {
+        let histogram = durations.get_histogram();
+        let buckets =
+            histogram.get_bucket().iter().map(|it| (it.upper_bound(), it.cumulative_count()));
+        for (bound, count) in buckets.chain([(f64::INFINITY, histogram.get_sample_count())]) {
+            add(format!("{}{bound}", activity::DURATION), count as i64);
+        }
+    }
+    totals
 }
 
 /// The text that `/metrics` serves.

@@ -1,10 +1,14 @@
 //! Seeing what the gateway does: metrics, the access log and its own log.
 
 mod access_log;
+mod activity;
 pub mod metrics;
+mod recent;
 
 pub use access_log::{AccessLog, Context, FailureFields, Line, Sink};
+pub use activity::{Activity, Chart, Range};
 pub use metrics::ApiMetrics;
+pub use recent::{Outcome, Recent, Recollection};
 
 /// The gateway's own log: JSON lines on stderr. Writing one can block, so no call ever does.
 ///

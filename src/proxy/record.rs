@@ -1,4 +1,4 @@
-//! The metrics and the log line of a call that has ended.
+//! The metrics, the memory and the log line of a call that has ended.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use pingora_proxy::Session;
 use super::Proxy;
 use super::call::Call;
 use crate::errors::{Failure, Reason, Source};
-use crate::observe::{Context, FailureFields, Line, metrics};
+use crate::observe::{Context, FailureFields, Line, Outcome, metrics};
 
 /// A caller decides how long a path or method is, and should not decide how large the log gets.
 const LOGGED_BYTES_MAX: usize = 512;
@@ -27,13 +27,26 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
     let metrics = call.api.as_ref().map_or_else(|| &*metrics::UNROUTED, |api| &api.metrics);
     metrics.record(status, reason, now - call.started, call.charged);
 
+    let (request, forward, at) = (session.req_header(), call.forward.as_ref(), gateway.clock.now());
+    let (api, caller) = (call.api.as_ref().map(|api| &*api.id), call.caller.as_ref());
+    let (account, key) = (
+        caller.and_then(|it| Some(&*it.account()?.name)),
+        caller.and_then(|it| Some(it.key()?.id)),
+    );
+    let (method, path) = (clip(request.method.as_str()), clip(request.uri.path()));
+    let outcome =
+        Outcome { at, status, reason, key, duration: now - call.started, charge: call.charged };
+    gateway.recent.note(
+        proxy.worker,
+        outcome,
+        [call.id.as_str(), method, path, api.unwrap_or_default(), account.unwrap_or_default()],
+    );
+
     let is_error = reason.is_some_and(|reason| reason.entry().source != Source::Client);
     if !is_error && !gateway.access_log.wants_every_call() {
         return;
     }
-    let (request, forward) = (session.req_header(), call.forward.as_ref());
     let micros_until = |moment: Duration| (moment - call.started).as_micros() as u64;
-    let (method, path) = (clip(request.method.as_str()), clip(request.uri.path()));
     let context = |failure: &Failure| Context {
         method,
         path,
@@ -42,17 +55,17 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
         upstream_status: failure.upstream_answer().map(|answer| answer.status),
     };
     let line = Line {
-        time: gateway.clock.now(),
+        time: at,
         level: if is_error { "error" } else { "info" },
         request_id: call.id.as_str(),
         client: call.client,
         method,
         path,
         status,
-        api: call.api.as_ref().map(|api| &*api.id),
+        api,
         endpoint: forward.map(|forward| &*forward.api.endpoints[forward.endpoint].id),
-        account: call.caller.as_ref().and_then(|caller| Some(&*caller.account()?.name)),
-        key_id: call.caller.as_ref().and_then(|caller| Some(caller.key()?.id)),
+        account,
+        key_id: key,
         failure: call
             .failure
             .as_ref()

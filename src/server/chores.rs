@@ -12,6 +12,7 @@ use crate::webhook;
 
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(100);
 const GUESTS_INTERVAL: Duration = Duration::from_secs(30);
+const ACTIVITY_INTERVAL: Duration = Duration::from_secs(5);
 const WEBHOOK_INTERVAL: Duration = Duration::from_millis(250);
 const SETTLE_INTERVAL: Duration = Duration::from_millis(200);
 const RETENTION_INTERVAL: Duration = Duration::from_secs(1);
@@ -36,6 +37,14 @@ pub async fn retire_old_entries(gateway: Arc<Gateway>, retention: Duration) {
         if complaint.check(more) != Some(true) {
             sleep(RETENTION_INTERVAL).await;
         }
+    }
+}
+
+pub async fn save_activity(gateway: Arc<Gateway>) {
+    let mut complaint = Complaint::about("cannot save the charts' counts");
+    loop {
+        sleep(ACTIVITY_INTERVAL).await;
+        complaint.check(gateway.off_thread(Gateway::save_activity).await);
     }
 }
 

@@ -33,7 +33,7 @@ use crate::clock::Clock;
 use crate::gateway::Gateway;
 use crate::ledger::{Bookkeeping, Ledger};
 use crate::limits::SharedRates;
-use crate::observe::{AccessLog, Sink, metrics};
+use crate::observe::{AccessLog, Recent, Sink, metrics};
 use crate::store::{Shared, SqlStore};
 
 /// How long an idle connection stays open for one more request. After an upgrade that request is
@@ -110,6 +110,7 @@ impl Server {
         gateway.catalog.load().maintain();
         tokio::spawn(chores::follow_store(gateway.clone()));
         tokio::spawn(chores::forget_idle_guests(gateway.clone()));
+        tokio::spawn(chores::save_activity(gateway.clone()));
         tokio::spawn(chores::send_webhooks(gateway.clone()));
         tokio::spawn(chores::settle_vaults(gateway.clone()));
         tokio::spawn(chores::retire_old_entries(gateway.clone(), fixed.retention));
@@ -220,6 +221,8 @@ impl Server {
         admin.stop().await;
         front.stop();
         gateway.access_log.flush();
+        // Only the charts would miss it.
+        let _ = gateway.save_activity();
         bookkeeping
             .close()
             .context("cannot fold the journal into the store; the next start will")?;
@@ -244,6 +247,8 @@ fn open_gateway(
         directory: Default::default(),
         ledger,
         store,
+        activity: Default::default(),
+        recent: Recent::new(fixed.workers, clock.now()),
         clock,
         flood: Default::default(),
         guests: Default::default(),

@@ -6,6 +6,7 @@ mod sql;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -74,12 +75,32 @@ pub struct Shared {
 pub type Edit<'a, T> = &'a dyn Fn(&mut T) -> std::result::Result<(), Failure>;
 
 pub trait Store:
-    Registry + Turns + Allowances + Books + Reports + Notices + Deductions + Vaults + Send + Sync
+    Registry
+    + Charts
+    + Turns
+    + Allowances
+    + Books
+    + Reports
+    + Notices
+    + Deductions
+    + Vaults
+    + Send
+    + Sync
 {
 }
 
 impl<
-    T: Registry + Turns + Allowances + Books + Reports + Notices + Deductions + Vaults + Send + Sync,
+    T: Registry
+        + Charts
+        + Turns
+        + Allowances
+        + Books
+        + Reports
+        + Notices
+        + Deductions
+        + Vaults
+        + Send
+        + Sync,
 > Store for T
 {
 }
@@ -94,7 +115,8 @@ pub trait Registry {
     ) -> Result<AccountRow>;
     fn edit_account(&self, name: &str, edit: Edit<'_, AccountRecord>) -> Result<AccountRow>;
     fn account(&self, name: &str) -> Result<AccountRow>;
-    fn accounts(&self, page: Page) -> Result<Vec<AccountRow>>;
+    /// Those whose names contain `search`, in either case.
+    fn accounts(&self, search: &str, page: Page) -> Result<Vec<AccountRow>>;
     fn create_key(&self, key: &NewKey, now: Timestamp) -> Result<KeyRow>;
     fn key(&self, id: KeyId) -> Result<KeyRow>;
     fn keys(&self, account: Option<AccountId>, page: Page) -> Result<Vec<KeyRow>>;
@@ -165,6 +187,8 @@ pub trait Books {
 pub trait Reports {
     /// Newest first.
     fn entries(&self, account: AccountId, page: Page) -> Result<Vec<Entry>>;
+    /// Those of a request among the `newest` of all accounts.
+    fn find_entries(&self, request_id: &str, newest: i64) -> Result<FoundEntries>;
     /// By day, account and API.
     fn usage(&self, filter: &UsageFilter) -> Result<Vec<UsageRow>>;
     /// How much of each budget has been spent.
@@ -189,4 +213,9 @@ pub trait Turns {
     fn keep_turn(&self, account: AccountId, turn: &Turn, expires_at: Timestamp) -> Result<()>;
     fn turn(&self, account: AccountId, id: &str, now: Timestamp) -> Result<Option<Turn>>;
     fn forget_turn(&self, account: AccountId, id: &str) -> Result<()>;
+}
+
+pub trait Charts {
+    fn add_activity(&self, slots: &[Slot], counts: &Counts) -> Result<()>;
+    fn activity(&self, step_ms: i64, from: Timestamp) -> Result<BTreeMap<Timestamp, Counts>>;
 }

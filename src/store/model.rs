@@ -1,10 +1,12 @@
 //! The values that cross the store's interface.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::num::ParseIntError;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::auth::{AccountRecord, KeyRecord};
@@ -77,7 +79,7 @@ pub struct ImportedKey {
     pub record: KeyRecord,
 }
 
-#[derive(Default, Serialize)]
+#[derive(Default, Serialize, JsonSchema)]
 pub struct Imported {
     pub keys: usize,
     pub new_accounts: usize,
@@ -152,7 +154,7 @@ pub struct Grant {
     pub withheld: i64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum EntryKind {
     Credit,
@@ -173,7 +175,7 @@ impl EntryKind {
     ];
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, JsonSchema)]
 pub struct Entry {
     pub id: i64,
     pub at: Timestamp,
@@ -189,6 +191,29 @@ pub struct Entry {
     pub metered: serde_json::Map<String, serde_json::Value>,
 }
 
+#[derive(Serialize, JsonSchema)]
+pub struct FoundEntries {
+    pub entries: Vec<OwnedEntry>,
+    /// The time of the oldest entry that was looked at.
+    pub entries_since: Option<Timestamp>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct OwnedEntry {
+    pub account: String,
+    #[serde(flatten)]
+    pub entry: Entry,
+}
+
+pub type Counts = BTreeMap<String, i64>;
+
+/// One step of a chart.
+pub struct Slot {
+    pub step_ms: i64,
+    pub at: Timestamp,
+    pub expires_at: Timestamp,
+}
+
 pub struct UsageFilter {
     pub account: Option<AccountId>,
     pub api: Option<String>,
@@ -198,10 +223,11 @@ pub struct UsageFilter {
     pub page: Page,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 pub struct UsageRow {
     #[serde(skip)]
     pub id: i64,
+    #[schemars(with = "String")]
     pub day: jiff::civil::Date,
     pub account: String,
     pub api: String,

@@ -1,5 +1,6 @@
 //! The store's interface for the billing API and for vaults.
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::{Holder, Page, Result};
@@ -125,7 +126,7 @@ pub struct Submission {
     pub expires_at: i64,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, JsonSchema)]
 pub struct VaultRow {
     #[serde(skip)]
     pub id: AccountId,

@@ -25,6 +25,7 @@ mod names_and_tls;
 mod observability;
 mod packaging;
 mod passthrough;
+mod reports;
 mod resilience;
 mod routes;
 mod sdks;

@@ -7,35 +7,50 @@ use std::collections::HashMap;
 
 use axum::extract::Request;
 use axum::{Extension, Json};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 use sheet::{Row, Sheet};
 
 use super::accounts::AccountName;
 use super::extract::{Query, read_body};
 use super::terms;
 use super::{Answer, State};
-use crate::auth::KeyRecord;
+use crate::auth::{KeyRecord, KeyTerms};
 use crate::catalog::Catalog;
 use crate::errors::{Detail, Failure, Reason};
 use crate::gateway::Gateway;
 use crate::ledger::Money;
 use crate::limits::Limits;
 use crate::request_id::RequestId;
-use crate::store::{ImportedKey, StoreError};
+use crate::store::{Imported, ImportedKey, StoreError};
 
 const FILE_BYTES_MAX: usize = 32 * 1024 * 1024;
 /// An import is one transaction, and checkouts wait behind it.
 const ROWS_MAX: usize = 100_000;
 const FAULTS_REPORTED_MAX: usize = 20;
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Options {
     /// For rows that name none.
     apis: Option<String>,
     #[serde(default)]
     dry_run: bool,
+}
+
+#[derive(Serialize, JsonSchema)]
+#[serde(untagged)]
+pub enum Outcome {
+    Done(Imported),
+    DryRun { keys: usize, credited: Money, rows: Vec<RowAsRead> },
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct RowAsRead {
+    account: String,
+    balance: Money,
+    terms: KeyTerms,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -75,7 +90,7 @@ pub async fn import(
     Query(options): Query<Options>,
     Extension(id): Extension<RequestId>,
     request: Request,
-) -> Answer<Json<Value>> {
+) -> Answer<Json<Outcome>> {
     let file = read_body(request, FILE_BYTES_MAX).await?;
     let work = move |gateway: &Gateway| {
         let (lines, keys): (Vec<_>, Vec<_>) =
@@ -86,14 +101,22 @@ pub async fn import(
             return Err(exists(position).into());
         }
         if options.dry_run {
-            let describe = |key: &ImportedKey| json!({ "account": key.account, "balance": key.opening_balance, "terms": key.record.terms });
-            return Ok(
-                json!({ "keys": keys.len(), "credited": keys.iter().map(|key| key.opening_balance).fold(Money::ZERO, Money::saturating_add), "rows": keys.iter().map(describe).collect::<Value>() }),
-            );
+            let credited =
+                keys.iter().map(|key| key.opening_balance).fold(Money::ZERO, Money::saturating_add);
+            let describe = |key: ImportedKey| RowAsRead {
+                account: key.account,
+                balance: key.opening_balance,
+                terms: key.record.terms,
+            };
+            return Ok(Outcome::DryRun {
+                keys: keys.len(),
+                credited,
+                rows: keys.into_iter().map(describe).collect(),
+            });
         }
         match gateway.store.import(&keys, id.as_str(), gateway.clock.now()) {
             Err(StoreError::KeyExists(position)) => Err(exists(position).into()),
-            imported => Ok(json!(imported?)),
+            imported => Ok(Outcome::Done(imported?)),
         }
     };
     admin.change(work).await.map(Json)

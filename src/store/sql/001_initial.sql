@@ -199,3 +199,14 @@ CREATE TABLE turns (
     response   TEXT NOT NULL
 ) STRICT;
 CREATE INDEX turns_by_expiry ON turns (expires_at);
+
+-- What all processes counted in the `step` milliseconds from `at`.
+CREATE TABLE activity (
+    step       INTEGER NOT NULL,
+    at         INTEGER NOT NULL,
+    name       TEXT NOT NULL,
+    count      INTEGER NOT NULL,
+    expires_at INTEGER NOT NULL,
+    PRIMARY KEY (step, at, name)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX activity_by_expiry ON activity (expires_at);

@@ -1,5 +1,6 @@
 //! The store in SQL, written once for SQLite and PostgreSQL.
 
+mod activity;
 mod allowances;
 mod books;
 mod db;

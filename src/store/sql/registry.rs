@@ -48,9 +48,19 @@ impl Registry for SqlStore {
         self.glance(|db| account(db, name))
     }
 
-    fn accounts(&self, page: Page) -> Result<Vec<AccountRow>> {
-        let sql = format!("{ACCOUNTS} WHERE a.id > ? ORDER BY a.id LIMIT ?");
-        self.glance(|db| db.all(&sql, (page.after.unwrap_or(0), page.limit), account_row))
+    fn accounts(&self, search: &str, page: Page) -> Result<Vec<AccountRow>> {
+        let sql = format!(
+            "{ACCOUNTS} WHERE a.id > ? AND lower(a.name) LIKE ? ESCAPE '!' ORDER BY a.id LIMIT ?"
+        );
+        let literal = search
+            .to_lowercase()
+            .replace('!', "!!")
+            .replace('%', "!%")
+            .replace('_', "!_")
+            .replace('\0', "\u{fffd}");
+        self.glance(|db| {
+            db.all(&sql, (page.after.unwrap_or(0), format!("%{literal}%"), page.limit), account_row)
+        })
     }
 
     fn create_key(&self, new: &NewKey, now: Timestamp) -> Result<KeyRow> {

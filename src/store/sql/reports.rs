@@ -5,17 +5,34 @@ use crate::clock::Timestamp;
 use crate::ids::{AccountId, KeyId};
 use crate::ledger::{BudgetId, Money};
 use crate::store::{
-    Audit, Entry, EntryKind, Page, Reports, Result, StoreError, UsageFilter, UsageRow,
+    Audit, Entry, EntryKind, FoundEntries, OwnedEntry, Page, Reports, Result, StoreError,
+    UsageFilter, UsageRow,
 };
 
 const ENTRIES: &str =
-    "SELECT id, at, amount, key, api, endpoint, request_id, metered, kind FROM entries";
+    "SELECT id, at, amount, key, api, endpoint, request_id, metered, kind, account FROM entries";
+const FOUND_MAX: u32 = 100;
 
 impl Reports for SqlStore {
     fn entries(&self, account: AccountId, page: Page) -> Result<Vec<Entry>> {
         let sql = format!("{ENTRIES} WHERE account = ? AND id < ? ORDER BY id DESC LIMIT ?");
         self.glance(|db| {
             db.all(&sql, (account.0, page.after.unwrap_or(i64::MAX), page.limit), entry_row)
+        })
+    }
+
+    fn find_entries(&self, request_id: &str, newest: i64) -> Result<FoundEntries> {
+        self.snapshot(|db| {
+            let after = db.number("SELECT max(id) FROM entries", ())? - newest;
+            let sql = format!(
+                "SELECT e.*, a.name FROM ({ENTRIES} WHERE id > ? AND request_id = ? ORDER BY id DESC LIMIT {FOUND_MAX}) e
+                 JOIN accounts a ON a.id = e.account ORDER BY e.id DESC"
+            );
+            let entries = db.all(&sql, (after, request_id), |row| Ok(OwnedEntry { entry: entry_row(row)?, account: row.get(10)? }))?;
+            // Credits outlive the charges around them.
+            let sql = "SELECT at FROM entries WHERE id > ? ORDER BY id LIMIT 1";
+            let entries_since = db.first(sql, [after.max(db.counter("retired")?)], |row| row.get(0).map(Timestamp))?;
+            Ok(FoundEntries { entries, entries_since })
         })
     }
 

@@ -34,6 +34,7 @@ pub fn retire(db: &Db, cutoff: Timestamp, now: Timestamp) -> Result<bool> {
         + expire("idempotency", "account, key")?
         + expire("nonces", "key, nonce")?
         + expire("turns", "id")?
+        + expire("activity", "step, at, name")?
         > 0)
 }
 

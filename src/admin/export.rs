@@ -1,0 +1,66 @@
+//! An account's whole ledger as CSV, streamed a page at a time.
+
+use std::borrow::Cow;
+use std::io;
+
+use futures_util::stream::try_unfold;
+
+use super::answers::Csv;
+use super::extract::Id;
+use super::{Answer, State};
+use crate::store::{Entry, Page, StoreError};
+
+const ENTRIES_PER_PAGE: u32 = 2000;
+const COLUMNS: [&str; 10] =
+    ["id", "at", "kind", "amount", "key", "api", "endpoint", "request_id", "model", "uncollected"];
+
+/// If the store fails part way, the connection breaks, so that a short file never looks whole.
+pub async fn ledger(admin: State, Id(name): Id) -> Answer<Csv> {
+    let account = admin.report(move |gateway| gateway.store.account(&name)).await?.id;
+    let first = Some(Page { after: None, limit: ENTRIES_PER_PAGE });
+    let pages = try_unfold((admin.gateway.clone(), first), move |(gateway, page)| async move {
+        let Some(page) = page else { return Ok::<_, StoreError>(None) };
+        let (text, last) = gateway
+            .off_thread(move |gateway| {
+                let entries = gateway.store.entries(account, page)?;
+                Ok((write(&entries, page.after.is_none())?, entries.last().map(|entry| entry.id)))
+            })
+            .await?;
+        Ok(Some((text, (gateway, last.map(|id| Page { after: Some(id), ..page })))))
+    });
+    Ok(Csv(axum::body::Body::from_stream(pages)))
+}
+
+fn write(entries: &[Entry], with_header: bool) -> io::Result<Vec<u8>> {
+    let mut csv = csv::WriterBuilder::new().has_headers(false).from_writer(Vec::new());
+    if with_header {
+        csv.write_record(COLUMNS)?;
+    }
+    for Entry { id, at, kind, amount, key, api, endpoint, request_id, metered } in entries {
+        let metered = |name| metered.get(name).and_then(|value| value.as_str());
+        let texts = [api.as_deref(), endpoint.as_deref(), Some(request_id), metered("model")];
+        csv.serialize((
+            id,
+            at,
+            kind,
+            amount,
+            key,
+            texts.map(|text| text.map(inert)),
+            metered("uncollected"),
+        ))?;
+    }
+    csv.into_inner().map_err(|error| error.into_error())
+}
+
+/// A spreadsheet runs a cell that looks like a formula, and callers choose their request ids. Where
+/// the list separator is a semicolon, a cell starts after each of those too.
+fn inert(text: &str) -> Cow<'_, str> {
+    let is_formula = |cell: &str| {
+        cell.trim_start_matches([' ', '"', '\r', '\n']).starts_with(['=', '+', '-', '@'])
+    };
+    let cells = text.split_inclusive([';', '\t', '\r', '\n']);
+    if !cells.clone().any(is_formula) {
+        return text.into();
+    }
+    cells.flat_map(|cell| [if is_formula(cell) { "'" } else { "" }, cell]).collect()
+}

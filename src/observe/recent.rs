@@ -1,0 +1,169 @@
+//! The last calls of each worker, in memory, so that support can look one up by its request id.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use crate::clock::Timestamp;
+use crate::errors::Reason;
+use crate::ids::KeyId;
+use crate::ledger::Money;
+
+/// Per worker, and as many failures again: a flood of successes must not push those out.
+const CALLS_KEPT: usize = 10_000;
+const TEXT_BYTES_MAX: usize = 128;
+/// Callers may send one id many times.
+const CALLS_SHOWN_MAX: usize = 100;
+
+pub struct Recent {
+    /// Each worker's successes and failures.
+    rings: Box<[[Mutex<Ring>; 2]]>,
+    started: Timestamp,
+}
+
+#[derive(Default)]
+struct Ring {
+    /// An old call's text is overwritten, so that a new one allocates nothing.
+    calls: Vec<(Outcome, String)>,
+    oldest: usize,
+}
+
+#[derive(Clone, Copy)]
+pub struct Outcome {
+    pub at: Timestamp,
+    pub status: u16,
+    pub reason: Option<Reason>,
+    pub key: Option<KeyId>,
+    pub duration: Duration,
+    pub charge: Money,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Recollection {
+    /// Newest first.
+    calls: Vec<PastCall>,
+    /// This process remembers every success since then.
+    calls_since: Timestamp,
+    failures_since: Timestamp,
+}
+
+#[derive(Serialize, JsonSchema)]
+struct PastCall {
+    at: Timestamp,
+    method: Option<String>,
+    path: Option<String>,
+    api: Option<String>,
+    account: Option<String>,
+    key: Option<KeyId>,
+    status: u16,
+    reason: Option<&'static str>,
+    message: Option<&'static str>,
+    remedy: Option<&'static str>,
+    duration_ms: f64,
+    charge: Money,
+}
+
+impl Recent {
+    pub fn new(workers: usize, started: Timestamp) -> Self {
+        Self { rings: (0..workers).map(|_| Default::default()).collect(), started }
+    }
+
+    /// `texts` is the request id, method, path, API and account.
+    pub fn note(&self, worker: usize, outcome: Outcome, texts: [&str; 5]) {
+        let ring = &mut *self.rings[worker % self.rings.len()]
+            [usize::from(outcome.reason.is_some())]
+        .lock();
+        let position = if ring.calls.len() < CALLS_KEPT {
+            ring.calls.push((outcome, String::new()));
+            ring.calls.len() - 1
+        } else {
+            let next = (ring.oldest + 1) % CALLS_KEPT;
+            std::mem::replace(&mut ring.oldest, next)
+        };
+        let (slot, lines) = &mut ring.calls[position];
+        *slot = outcome;
+        lines.clear();
+        for text in texts {
+            lines.push_str(&text[..text.floor_char_boundary(TEXT_BYTES_MAX)]);
+            lines.push('\n');
+        }
+    }
+
+    pub fn recall(&self, request_id: &str) -> Recollection {
+        let (mut calls, mut since, first_line) =
+            (Vec::new(), [self.started; 2], format!("{request_id}\n"));
+        for rings in &self.rings {
+            for (ring, since) in rings.iter().map(Mutex::lock).zip(&mut since) {
+                if ring.calls.len() == CALLS_KEPT {
+                    *since = ring.calls[ring.oldest].0.at.max(*since);
+                }
+                let (newer, older) = ring.calls.split_at(ring.oldest);
+                let found = older
+                    .iter()
+                    .chain(newer)
+                    .rev()
+                    .filter(|(_, lines)| lines.starts_with(&first_line));
+                calls.extend(
+                    found
+                        .take(CALLS_SHOWN_MAX)
+                        .map(|(outcome, lines)| PastCall::of(outcome, lines)),
+                );
+            }
+        }
+        calls.sort_by_key(|call| std::cmp::Reverse(call.at));
+        calls.truncate(CALLS_SHOWN_MAX);
+        Recollection { calls, calls_since: since[0], failures_since: since[1] }
+    }
+}
+
+impl PastCall {
+    fn of(outcome: &Outcome, lines: &str) -> Self {
+        let text =
+            |number| lines.lines().nth(number).filter(|text| !text.is_empty()).map(str::to_owned);
+        let entry = outcome.reason.map(Reason::entry);
+        Self {
+            at: outcome.at,
+            method: text(1),
+            path: text(2),
+            api: text(3),
+            account: text(4),
+            key: outcome.key,
+            status: outcome.status,
+            reason: entry.map(|it| it.name),
+            message: entry.map(|it| it.message),
+            remedy: entry.map(|it| it.remedy),
+            duration_ms: outcome.duration.as_micros() as f64 / 1000.0,
+            charge: outcome.charge,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn successes_push_out_only_successes_and_the_reach_follows() {
+        let recent = Recent::new(1, Timestamp(0));
+        for number in 0..CALLS_KEPT + 3 {
+            let (at, reason) =
+                (Timestamp(number as i64), (number == 0).then_some(Reason::KeyMissing));
+            let outcome = Outcome {
+                at,
+                status: 200,
+                reason,
+                key: None,
+                duration: Duration::ZERO,
+                charge: Money::ZERO,
+            };
+            recent.note(0, outcome, [&number.to_string(), "GET", "/", "", ""]);
+        }
+        assert_eq!(["0", "1", "2", "3"].map(|id| recent.recall(id).calls.len()), [1, 0, 0, 1]);
+        assert_eq!(
+            (recent.recall("").calls_since, recent.recall("").failures_since),
+            (Timestamp(3), Timestamp(0))
+        );
+    }
+}
