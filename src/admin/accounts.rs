@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::answers::Created;
 use super::extract::{Body, Id, IdempotencyKey, Query};
 use super::paging::{Item, Listing, listing, page};
-use super::terms::{self, Fields};
+use super::terms::{self, Fields, Patch};
 use super::{Admin, Answer, State};
 use crate::auth::{AccountRecord, AccountTerms};
 
@@ -158,11 +158,11 @@ pub async fn show(admin: State, Id(name): Id) -> Answer<Json<AccountView>> {
 pub async fn update(
     admin: State,
     Id(name): Id,
-    Body(patch): Body<Fields>,
+    Body(patch): Body<Patch<AccountTerms>>,
 ) -> Answer<Json<AccountView>> {
     let catalog = admin.gateway.catalog.load_full();
     edit(&admin, name, move |record| {
-        terms::of_account(&catalog, terms::patched(&record.terms, &patch))
+        terms::of_account(&catalog, terms::patched(&record.terms, &patch.0))
             .map(|terms| record.terms = terms)
     })
     .await

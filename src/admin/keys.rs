@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::answers::Created;
 use super::extract::{Body, Id, Query};
 use super::paging::{Item, Listing, listing, page};
-use super::terms::{self, Fields};
+use super::terms::{self, Fields, Patch};
 use super::{Admin, Answer, State};
 use crate::auth::{KeyRecord, KeyTerms, secret, signing_secret};
 use crate::clock::Timestamp;
@@ -125,10 +125,14 @@ pub async fn list(admin: State, Query(filter): Query<KeyFilter>) -> Answer<Listi
     Ok(listing(page, rows.into_iter().map(|row| (row.id.0, KeyView::of(row, None)))))
 }
 
-pub async fn update(admin: State, Id(id): Id, Body(patch): Body<Fields>) -> Answer<Json<KeyView>> {
+pub async fn update(
+    admin: State,
+    Id(id): Id,
+    Body(patch): Body<Patch<KeyTerms>>,
+) -> Answer<Json<KeyView>> {
     let catalog = admin.gateway.catalog.load_full();
     edit(&admin, &id, move |record| {
-        terms::of_key(&catalog, terms::patched(&record.terms, &patch))
+        terms::of_key(&catalog, terms::patched(&record.terms, &patch.0))
             .map(|terms| record.terms = terms)
     })
     .await

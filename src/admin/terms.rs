@@ -1,6 +1,9 @@
 //! Reading and checking the terms of a key or an account, whether new, patched or imported.
 
-use serde::Serialize;
+use std::marker::PhantomData;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use serde_json::{Map, Value};
 
@@ -15,6 +18,11 @@ use crate::limits::{HITS, Limits};
 const USER_BYTES_MAX: usize = 256;
 
 pub type Fields = Map<String, Value>;
+
+/// Changes to a `T`, for [`patched`].
+#[derive(Deserialize)]
+#[serde(transparent, bound = "")]
+pub struct Patch<T>(pub Fields, #[serde(skip)] PhantomData<T>);
 
 pub fn required<T>(field: Option<T>, name: &str) -> Answer<T> {
     field.ok_or_else(|| Failure::invalid(format!("body.{name}"), "required"))
@@ -38,14 +46,14 @@ pub fn patched(terms: &impl Serialize, patch: &Fields) -> Fields {
 }
 
 pub fn of_account(catalog: &Catalog, fields: impl Into<Value>) -> Answer<AccountTerms> {
-    let mut terms: AccountTerms = parse(fields.into())?;
+    let mut terms: AccountTerms = parse_terms(fields.into())?;
     check_limits(catalog, terms.plan.as_deref(), &mut terms.limits)?;
     Ok(terms)
 }
 
 /// Names of things that do not exist are refused: a typo would otherwise lock the key out quietly.
 pub fn of_key(catalog: &Catalog, fields: impl Into<Value>) -> Answer<KeyTerms> {
-    let mut terms: KeyTerms = parse(fields.into())?;
+    let mut terms: KeyTerms = parse_terms(fields.into())?;
     if terms.apis.is_empty() {
         return Err(Failure::invalid("body.apis", "name at least one API, or \"*\" for all"));
     }
@@ -77,6 +85,14 @@ pub fn of_key(catalog: &Catalog, fields: impl Into<Value>) -> Answer<KeyTerms> {
     terms.user.as_deref().map_or(Ok(()), check_user)?;
     check_limits(catalog, terms.plan.as_deref(), &mut terms.limits)?;
     Ok(terms)
+}
+
+/// Serde would also read a struct from a list of its fields.
+fn parse_terms<T: DeserializeOwned>(fields: Value) -> Answer<T> {
+    match ["limits", "scopes"].into_iter().find(|name| fields[*name].is_array()) {
+        Some(name) => Err(Failure::invalid(format!("body.{name}"), "expected a JSON object")),
+        None => parse(fields),
+    }
 }
 
 pub fn check_user(user: &str) -> Answer<()> {

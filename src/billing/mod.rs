@@ -196,6 +196,10 @@ async fn outcome(
             .await?
             .ok_or(Reason::DeductionFailed)?;
     }
+    if deduction.state.is_failed() {
+        // A retry must find the refund, though this process has not followed the store yet.
+        gateway.ledger.credited(account);
+    }
     Ok(deduction)
 }
 

@@ -216,7 +216,7 @@ fn deductions_and_calls_race_for_one_balance() {
 
 #[test]
 fn a_store_that_fails_mid_deduction_leaves_nothing_behind() {
-    let (gateway, _) = billing("");
+    let (gateway, _) = Gateway::selling_on_sqlite(&format!("jwt.secret = '{JWT_SECRET}'"));
     let database = rusqlite::Connection::open(gateway.path("data/tollgate.db")).unwrap();
     database
         .execute_batch(

@@ -68,7 +68,9 @@ fn every_line_that_the_demo_prints_does_what_it_says() {
         demo.lines().iter().any(|line| line.starts_with("Ctrl-C"))
     });
 
-    let commands: Vec<_> = demo.lines().into_iter().filter(|line| line.starts_with("  ")).collect();
+    let indented = demo.lines().into_iter().filter(|line| line.starts_with("  "));
+    let commands: Vec<_> =
+        indented.map(|line| line.replacen("  http://", "curl http://", 1)).collect();
     let expected = [
         r#""city":"Lisbon""#,
         r#""balance":"4.90""#,
@@ -76,6 +78,7 @@ fn every_line_that_the_demo_prints_does_what_it_says() {
         "HTTP/1.1 502",
         "HTTP/1.1 504",
         "-0.10",
+        "<title>Tollgate",
     ];
     assert_eq!(commands.len(), expected.len());
     for (command, expected) in commands.iter().zip(expected) {

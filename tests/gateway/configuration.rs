@@ -39,7 +39,7 @@ fn an_error_names_its_line_and_cause_and_no_secret() {
         (shop("") + &shop(""), 12, "`shop` is already the slug or id"),
     ] {
         let config: String = config;
-        let output = Site::new(&config).run(&["check"]).failure();
+        let output = Site::on_sqlite(&config).run(&["check"]).failure();
         assert!(
             output.contains(&format!("tollgate.toml:{line}: ")) && output.contains(cause),
             "{config}\n{output}"
@@ -110,12 +110,12 @@ fn a_busy_port_or_an_unusable_store_ends_start_up() {
             .contains(&format!("cannot listen on {address} (`listen`): Address already in use"))
     );
 
-    let site = Site::new("");
+    let site = Site::on_sqlite("");
     site.write("data", "a file where the folder should be");
     assert!(site.run(&["serve"]).failure().contains("cannot use the store in"));
     assert!(site.run(&["ledger", "verify"]).failure().contains("there is no store at"));
 
-    let site = Gateway::start("").stop();
+    let site = Site::on_sqlite("").serve().stop();
     rusqlite::Connection::open(site.path("data/tollgate.db"))
         .unwrap()
         .execute("UPDATE counters SET value = 99 WHERE name = 'format'", [])

@@ -58,7 +58,7 @@ fn so_it_does_when_every_charge_is_synced() {
 /// Kills a gateway with three charges in one journal that the store has not seen, and returns that file.
 fn unfolded_journal() -> (Site, PathBuf, String, Origin) {
     let origin = Origin::start();
-    let (gateway, key) = Gateway::selling(&api(&origin.url(), ""));
+    let (gateway, key) = Gateway::selling_on_sqlite(&api(&origin.url(), ""));
     let mut client = gateway.connect();
     client.send(&get(SHOP).key(&key)).unwrap();
     assert_eq!(gateway.balance(), "0.99");
@@ -107,7 +107,7 @@ fn damage_inside_a_journal_is_kept_and_reported() {
 #[test]
 fn verify_notices_a_missing_entry() {
     let origin = Origin::start();
-    let (gateway, key) = Gateway::selling(&api(&origin.url(), ""));
+    let (gateway, key) = Gateway::selling_on_sqlite(&api(&origin.url(), ""));
     gateway.call("", &key);
     let site = gateway.stop();
     rusqlite::Connection::open(site.path("data/tollgate.db"))
@@ -124,8 +124,10 @@ fn verify_notices_a_missing_entry() {
 #[test]
 fn a_full_disk_refuses_paid_calls_and_heals_by_itself() {
     let origin = Origin::start();
-    let (gateway, key) =
-        Gateway::selling(&api(&origin.url(), "[[apis.endpoints]]\npath = '/free'\nprice = 0"));
+    let (gateway, key) = Gateway::selling_on_sqlite(&api(
+        &origin.url(),
+        "[[apis.endpoints]]\npath = '/free'\nprice = 0",
+    ));
     let limit_files_to = |bytes| {
         prlimit(Some(pid(gateway.pid)), Resource::Fsize, Rlimit { current: bytes, maximum: None })
             .unwrap()
@@ -166,7 +168,7 @@ fn a_full_disk_refuses_paid_calls_and_heals_by_itself() {
 fn a_backup_taken_under_load_restores_to_a_working_gateway() {
     let origin = Origin::start();
     let config = format!("access_log = 'off'\n{}", api(&origin.url(), ""));
-    let gateway = Gateway::start(&config);
+    let gateway = Site::on_sqlite(&config).serve();
     let (key, backup) = (gateway.customer("acme", "10000"), gateway.path("backup.db"));
     let backup = backup.to_str().unwrap();
     let load = Load::start(gateway.address, get(SHOP).key(&key));
@@ -177,7 +179,7 @@ fn a_backup_taken_under_load_restores_to_a_working_gateway() {
     assert!(gateway.run(&["ledger", "backup", backup]).failure().contains("replaces nothing"));
     assert!(gateway.run(&["ledger", "restore", backup]).failure().contains("is not empty"));
 
-    let elsewhere = Site::new(&config);
+    let elsewhere = Site::on_sqlite(&config);
     elsewhere
         .run(&["ledger", "restore", gateway.path("tollgate.toml").to_str().unwrap()])
         .failure();
@@ -211,7 +213,7 @@ fn retention_rolls_old_charges_into_daily_totals() {
 fn keys_and_tokens_are_nowhere_on_disk_or_in_the_log() {
     let origin = Origin::start();
     let (gateway, key) =
-        Gateway::selling(&api(&origin.url(), "headers.X-Secret = 'provider-secret'"));
+        Gateway::selling_on_sqlite(&api(&origin.url(), "headers.X-Secret = 'provider-secret'"));
     gateway.connect().send(&get(SHOP).key(&key).header("Bad Header", "x")).unwrap();
     gateway.log_of(&gateway.call(&format!("/garbage?key={key}"), &key));
     gateway.log_of(&gateway.call("", &key));

@@ -61,8 +61,9 @@ fn a_request_id_finds_its_call_and_its_charge() {
 fn the_export_has_every_entry_and_no_formula() {
     let origin = Origin::start();
     let (gateway, key) = Gateway::selling(&api(&origin.url(), ""));
+    let mut client = gateway.connect();
     for id in ["=1+1", "a;@b", "x,\"y\""] {
-        gateway.send(get(SHOP).key(&key).header("X-Request-Id", id));
+        client.send(&get(SHOP).key(&key).header("X-Request-Id", id)).unwrap();
     }
     let text = gateway.admin(get("/admin/accounts/acme/ledger.csv")).text();
     let rows: Vec<_> =

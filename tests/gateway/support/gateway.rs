@@ -125,9 +125,17 @@ impl Gateway {
 
     /// With the account `acme`, which has 1.00, and its key.
     pub fn selling(config: &str) -> (Self, String) {
-        let gateway = Self::start(config);
-        let key = gateway.customer("acme", "1.00");
-        (gateway, key)
+        Self::start(config).with_acme()
+    }
+
+    /// For a test of the embedded store's own files.
+    pub fn selling_on_sqlite(config: &str) -> (Self, String) {
+        Site::on_sqlite(config).serve().with_acme()
+    }
+
+    fn with_acme(self) -> (Self, String) {
+        let key = self.customer("acme", "1.00");
+        (self, key)
     }
 
     pub fn attach(site: Site, mut process: Process) -> Self {
