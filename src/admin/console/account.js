@@ -1,0 +1,161 @@
+// One account: its balance, spend, limits, keys and ledger.
+
+import { accountState } from "./accounts.js";
+import { get, getAll, getBlob, newIdempotencyKey, path, post } from "./api.js";
+import { chart, dayLabel } from "./charts.js";
+import { ask, button, card, code, counted, el, empty, facts, field, fill, form } from "./dom.js";
+import { heading, hint, input, link, notify, paged, region, table, time } from "./dom.js";
+import { keysCard, limitTable } from "./keys.js";
+
+const LEDGER_PAGE_ROWS = 20;
+const SPEND_DAYS = 30;
+const DAY_MS = 86_400_000;
+/** Long enough for the browser to have begun saving the file. */
+const DOWNLOAD_KEPT_MS = 60_000;
+
+const LEDGER_COLUMNS = [
+  ["Time", (entry) => time(entry.at)],
+  ["Kind", (entry) => entry.kind],
+  ["API", (entry) => entry.api && [entry.api, entry.model].filter(Boolean).join(" · ")],
+  ["Key", (entry) => code(entry.key)],
+  ["Request", ({ request_id: id }) => id && link(path`#/support/${id}`, code(id))],
+  ["Amount", (entry) => entry.amount, "number"],
+];
+
+export function accountPage(id) {
+  const route = path`/accounts/${id}`;
+  const state = el("div", { class: "buttons grow" });
+  const page = region(async () => {
+    try {
+      return sections(await get(route), route, state);
+    } catch (error) {
+      if (error.status !== 404) throw error;
+      return empty("No account has this id. ", link("#/accounts", "Search the accounts"));
+    }
+  });
+  return [heading(id, state), page.node];
+}
+
+function sections(first, route, state) {
+  let account;
+  const summary = el("div", {});
+  const stateBadge = el("span", { class: "grow" });
+  const toggle = button("", async () => {
+    const changed = await (account.suspended ? post(`${route}/resume`) : suspend(account, route));
+    if (!changed) return;
+    display(changed);
+    notify(`${changed.id} is ${changed.suspended ? "suspended" : "active again"}.`);
+  });
+  function display(latest) {
+    account = latest;
+    fill(summary, balanceFacts(account));
+    fill(stateBadge, accountState(account));
+    fill(toggle, account.suspended ? "Resume" : "Suspend");
+  }
+  display(first);
+  fill(state, stateBadge, toggle);
+
+  const ledger = paged(
+    (cursor) => get(`${route}/ledger`, { cursor, limit: LEDGER_PAGE_ROWS }),
+    ({ entries }) =>
+      entries.length > 0 ? table(LEDGER_COLUMNS, entries) : empty("No credits or charges yet."),
+  );
+  const credit = creditForm(route, (balance) => {
+    display({ ...account, balance });
+    ledger.restart();
+  });
+  const limits = region(async () => limitTable((await get(`${route}/limits`)).limits));
+  return [
+    el(
+      "div",
+      { class: "columns" },
+      card("Balance", [summary, credit]),
+      card(`Spend, last ${SPEND_DAYS} days`, region(() => spend(account.id)).node),
+    ),
+    card("Limits", limits.node),
+    keysCard(account.id),
+    card("Ledger", ledger.node, button("Export CSV", () => exportLedger(account.id, route))),
+  ];
+}
+
+const balanceFacts = (account) => [
+  el("p", { class: "figure", id: "balance" }, account.balance),
+  facts([
+    ["Held by open calls", account.reserved],
+    ["Plan", account.plan],
+    ["Low-balance notice at", account.low_balance],
+    ["Created", time(account.created_at)],
+    ["Vault", code(account.vault)],
+    ["Banned users", account.banned_users.join(", ") || null],
+  ]),
+];
+
+const suspend = (account, route) =>
+  ask({
+    title: `Suspend ${account.id}?`,
+    fields: el("p", {}, "All its calls are refused until you resume it. It keeps its balance."),
+    label: "Suspend",
+    danger: true,
+    submit: () => post(`${route}/suspend`),
+  });
+
+function creditForm(route, onCredited) {
+  // The key lasts until its credit is known to be made, so a retry after a lost answer is safe.
+  let intended = null;
+  async function submit({ amount }) {
+    if (intended?.amount !== amount) intended = { amount, key: newIdempotencyKey() };
+    const headers = { "Idempotency-Key": intended.key };
+    const { entry, balance } = await post(`${route}/credits`, { amount }, headers);
+    intended = null;
+    node.reset();
+    notify(`Credited ${entry.amount}. The balance is ${balance}.`);
+    onCredited(balance);
+  }
+  const amount = input("amount", {
+    required: true,
+    inputmode: "decimal",
+    pattern: String.raw`\s*\d+(\.\d+)?\s*`,
+    title: "An amount such as 25 or 0.50",
+  });
+  const fields = field("Amount to credit", amount);
+  const node = form({ fields, label: "Add credit", submit, className: "inline" });
+  return node;
+}
+
+async function spend(account) {
+  const days = Array.from({ length: SPEND_DAYS }, (_, index) =>
+    new Date(Date.now() - (SPEND_DAYS - 1 - index) * DAY_MS).toISOString().slice(0, 10),
+  );
+  const usage = await getAll("/usage", "usage", { account, from: days[0] });
+  const daily = days.map((day) => usage.filter((row) => row.day === day));
+  const amount = (rows) => sumMoney(rows.map((row) => row.amount));
+  const calls = (rows) => rows.reduce((total, row) => total + row.calls, 0);
+  const inWords = (rows) => `${amount(rows)} for ${counted(calls(rows), "billable call")}`;
+
+  const plot = chart("bars");
+  plot.update({
+    labels: days.map(dayLabel),
+    series: [{ tone: "teal", values: daily.map((rows) => Number(amount(rows))) }],
+    describe: (index) => inWords(daily[index]),
+    summary: inWords(usage),
+    nothing: "Nothing spent in this period",
+  });
+  return [hint(inWords(usage)), plot.node];
+}
+
+/** Adds decimal strings that are not negative, exactly. */
+function sumMoney(amounts) {
+  const parts = amounts.map((amount) => amount.split("."));
+  const places = parts.reduce((most, [, fraction = ""]) => Math.max(most, fraction.length), 2);
+  const units = parts.map(([whole, fraction = ""]) => BigInt(whole + fraction.padEnd(places, "0")));
+  const digits = String(units.reduce((a, b) => a + b, 0n)).padStart(places + 1, "0");
+  const fraction = digits.slice(-places).replace(/0+$/, "").padEnd(2, "0");
+  return `${digits.slice(0, -places)}.${fraction}`;
+}
+
+/** A plain link could not carry the token. */
+async function exportLedger(id, route) {
+  const href = URL.createObjectURL(await getBlob(`${route}/ledger.csv`));
+  el("a", { href, download: `${id}-ledger.csv` }).click();
+  setTimeout(() => URL.revokeObjectURL(href), DOWNLOAD_KEPT_MS);
+}

@@ -1,0 +1,323 @@
+"""The console's chores, in headless Chromium. Usage: console.py ADMIN_URL TOKEN API_URL
+
+The API costs 0.01 a call, and the gateway has no accounts yet.
+"""
+
+import csv
+import json
+import os
+import shutil
+import sys
+import tempfile
+import time
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+from selenium import webdriver
+from selenium.common.exceptions import NoSuchElementException, StaleElementReferenceException
+from selenium.webdriver import ActionChains, Keys
+from selenium.webdriver.common.by import By
+from selenium.webdriver.support.wait import WebDriverWait
+
+admin_url, token, api_url = sys.argv[1:]
+
+PATIENCE_SECONDS = 15
+MARKUP = "<img/src=x>&amp;</b>?#%"
+CALLS = 24
+DIALOG = "//dialog"
+KEYS = "//section[@aria-label='Keys']"
+LEDGER = "//section[@aria-label='Ledger']"
+
+
+def send(url, headers, body=None):
+    request = urllib.request.Request(url, body and json.dumps(body).encode(), headers)
+    try:
+        return urllib.request.urlopen(request, timeout=PATIENCE_SECONDS)
+    except urllib.error.HTTPError as refusal:
+        return refusal
+
+
+def admin(path, body=None):
+    headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+    with send(f"{admin_url}/admin{path}", headers, body) as response:
+        assert response.status < 300, response.read()
+        return json.load(response)
+
+
+def call(key, headers=None):
+    with send(api_url, {"X-Api-Key": key, **(headers or {})}) as response:
+        response.read()
+        return response.status
+
+
+def start_browser(directory):
+    """Both programs are named, so Selenium fetches neither, and no host name resolves."""
+    browser, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    assert browser and driver, "Chromium or its driver is missing; `make test` installs them"
+    options = webdriver.ChromeOptions()
+    options.binary_location = browser
+    for argument in [
+        "--headless",
+        # Containers seldom allow the sandbox, and only our own page is opened.
+        "--no-sandbox",
+        "--disable-dev-shm-usage",
+        "--disable-gpu",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+        "--no-proxy-server",
+        "--window-size=1280,1000",
+        f"--user-data-dir={directory}/profile",
+    ]:
+        options.add_argument(argument)
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    environment = {"PATH": os.defpath, "HOME": directory}
+    return webdriver.Chrome(options, webdriver.ChromeService(driver, env=environment))
+
+
+class Page:
+    """What an operator can do and see. Each step waits until it is possible."""
+
+    def __init__(self, browser):
+        self.browser = browser
+
+    def wait(self, what, probe):
+        passing = [NoSuchElementException, StaleElementReferenceException]
+        waiter = WebDriverWait(self.browser, PATIENCE_SECONDS, 0.02, passing)
+        return waiter.until(lambda _: probe(), f"gave up waiting for {what}")
+
+    def all(self, xpath):
+        return self.browser.find_elements(By.XPATH, xpath)
+
+    def find(self, xpath):
+        return self.wait(xpath, lambda: self.browser.find_element(By.XPATH, xpath))
+
+    def sees(self, text, within="//main"):
+        self.wait(f"{text!r} in {within}", lambda: any(text in it.text for it in self.all(within)))
+
+    def has(self, number, xpath):
+        self.wait(f"{number} of {xpath}", lambda: len(self.all(xpath)) == number)
+
+    def click(self, label, within=""):
+        xpath = f"{within}//*[self::button or self::a or self::label][.='{label}']"
+        self.wait(xpath, lambda: self.find(f"{xpath}[not(@aria-disabled)]").click() or True)
+
+    def type(self, name, *keys):
+        box = self.find(f"//input[@name='{name}']")
+        box.clear()
+        box.send_keys(*keys)
+
+    def go(self, address):
+        self.browser.get(f"{admin_url}/console#/{address}")
+
+    def take_key(self):
+        key = self.find(f"{DIALOG}//input[@name='key']").get_property("value")
+        self.click("Done", DIALOG)
+        self.has(0, DIALOG)
+        assert key not in self.browser.page_source
+        return key
+
+    def logged_only(self, *expected):
+        """Violations of the content security policy are logged, as is every refused request."""
+        for line in self.browser.get_log("browser"):
+            allowed = any(text in line["message"] for text in expected)
+            assert allowed or line["level"] not in ("WARNING", "SEVERE"), line
+
+
+def signs_in(page):
+    with send(f"{admin_url}/console", {}) as response:
+        assert "require-trusted-types-for" in response.headers["Content-Security-Policy"]
+    page.go("overview")
+    page.type("token", "wrong", Keys.ENTER)
+    page.sees("not this gateway")
+    page.logged_only("status of 401")
+    page.type("token", token, Keys.ENTER)
+    page.sees("No calls in this period")
+    page.sees("Up", "//section[@aria-label='Targets']")
+    assert page.browser.get_cookies() == []
+
+
+def creates_and_finds_accounts(page):
+    page.click("Accounts")
+    page.sees("No accounts yet")
+    page.click("New account")
+    page.type("id", "no spaces", Keys.ENTER)
+    page.sees("128 letters", DIALOG)
+    page.logged_only("status of 400")
+    page.type("id", "acme", Keys.ENTER)
+    page.sees("No credits or charges yet")
+
+    admin("/accounts", {"id": "ann+test@example.com", "limits": {"daily_cost": "2.50"}})
+    page.click("Accounts")
+    page.has(2, "//tbody/tr")
+    page.type("search", "nobody")
+    page.sees("contains “nobody”")
+    page.type("search", "n+t")
+    page.has(1, "//tbody/tr")
+    page.click("ann+test@example.com")
+    page.sees("0.00 of 2.50")
+
+
+def credits_once(page):
+    page.go("accounts/acme")
+    page.sees("acme", "//h1")
+    page.type("amount", "5")
+    ActionChains(page.browser).double_click(page.find("//button[.='Add credit']")).perform()
+    page.sees("5.00", "//*[@id='balance']")
+
+    # The same amount again is a new credit. Its first answer is lost, and it is sent twice.
+    page.browser.execute_script("""
+        const real = fetch;
+        window.fetch = async (...request) => {
+            if (request[1].method !== "POST") return real(...request);
+            window.fetch = real;
+            await real(...request);
+            throw new TypeError("lost");
+        };
+    """)
+    page.type("amount", "5", Keys.ENTER)
+    page.sees("did not answer")
+    page.click("Add credit")
+    page.sees("10.00", "//*[@id='balance']")
+    entries = admin("/accounts/acme/ledger")["entries"]
+    assert [entry["amount"] for entry in entries] == ["5.00", "5.00"], entries
+
+
+def issues_a_key(page):
+    page.click("Issue key")
+    page.type("user", MARKUP, Keys.ENTER)
+    key = page.take_key()
+    page.sees(MARKUP, KEYS)
+    page.has(0, "//main//img")
+    assert page.browser.switch_to.active_element.text == "Issue key"
+    return key
+
+
+def suspends_and_resumes(page, key):
+    page.click("Suspend")
+    page.click("Cancel", DIALOG)
+    page.has(0, DIALOG)
+    assert not admin("/accounts/acme")["suspended"]
+    page.click("Suspend")
+    page.click("Suspend", DIALOG)
+    page.sees("Suspended")
+    assert call(key, {"X-Request-Id": "while-suspended"}) == 403
+    page.click("Resume")
+    page.sees("active again", "//*[@id='notice']")
+
+
+def watches_traffic(page, key):
+    page.click("Overview")
+    page.sees("suspended", "//section[@aria-label='Errors by reason']")
+    for _ in range(CALLS - 1):
+        assert call(key) == 200
+    assert call(key, {"X-Request-Id": MARKUP}) == 200
+    page.sees("0.24", "//div[dt='Revenue']")
+    page.click("Month")
+    page.sees("for each day")
+    page.sees(str(CALLS + 1), "//div[dt='Calls']")
+    page.find("//section[@aria-label='Calls']//*[@role='img']").send_keys(Keys.HOME)
+    page.sees(": 0 calls", "//section[@aria-label='Calls']")
+
+
+def pages_and_exports_the_ledger(page, downloads):
+    page.go("accounts/acme")
+    page.sees(f"0.24 for {CALLS} billable calls")
+    page.has(20, f"{LEDGER}//tbody/tr")
+    page.click("Next", LEDGER)
+    page.has(CALLS + 2 - 20, f"{LEDGER}//tbody/tr")
+    page.click("Previous", LEDGER)
+    page.sees(MARKUP, LEDGER)
+
+    saving = {"behavior": "allow", "downloadPath": str(downloads)}
+    page.browser.execute_cdp_cmd("Browser.setDownloadBehavior", saving)
+    page.click("Export CSV")
+    export = downloads / "acme-ledger.csv"
+    page.wait("the export", lambda: export.exists() and export.stat().st_size)
+    rows = list(csv.DictReader(export.read_text("utf-8-sig").splitlines()))
+    assert len(rows) == CALLS + 2, rows
+    assert any(row["request_id"] == MARKUP for row in rows), rows
+
+
+def looks_up_requests(page):
+    page.click(MARKUP, LEDGER)
+    page.sees("Status 200")
+    page.sees(MARKUP, "//div[dt='Request id']")
+    page.sees("-0.01", "//section[@aria-label='Ledger entries']")
+    page.has(0, "//main//img")
+    page.type("request", "while-suspended", Keys.ENTER)
+    page.sees("Status 403")
+    page.sees("Remedy")
+    page.type("request", "never-sent", Keys.ENTER)
+    page.sees("Nothing is known of never-sent")
+    page.sees("Since 2", "//div[dt='Ledger entries']")
+
+
+def rotates_and_revokes(page, old):
+    page.go("accounts/acme")
+    page.click("Limits", KEYS)
+    page.sees("No rates or quotas", DIALOG)
+    page.click("Done", DIALOG)
+    page.click("Rotate", KEYS)
+    page.find("//option[.='Not at all']").click()
+    page.click("Rotate", DIALOG)
+    new = page.take_key()
+    assert (call(old), call(new)) == (401, 200)
+    page.click("Revoke", KEYS)
+    page.click("Revoke", DIALOG)
+    page.sees("Revoked", KEYS)
+    assert call(new) in (401, 403)
+
+
+def thaws(page):
+    signing = admin("/keys", {"account": "acme", "apis": ["*"], "signing": True})
+    for nonce in range(5):
+        headers = {"X-Timestamp": int(time.time()), "X-Nonce": nonce, "X-Signature": "0" * 64}
+        call(signing["key"], headers)
+    page.browser.refresh()
+    page.sees("Frozen", KEYS)
+    page.click("Thaw", KEYS)
+    page.sees("Active", KEYS)
+    assert not admin(f"/keys/{signing['id']}")["frozen"]
+
+
+def fits_a_phone(page):
+    phone = {"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": False}
+    page.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    for address, text in [("overview", "Targets"), ("accounts/acme", "Page 1")]:
+        page.go(address)
+        page.sees(text)
+        assert page.browser.execute_script("return document.documentElement.scrollWidth") <= 360
+
+
+def signs_out(page):
+    page.click("Sign out")
+    page.sees("Admin token")
+    assert page.browser.execute_script("return sessionStorage.length + localStorage.length") == 0
+
+
+def main():
+    with tempfile.TemporaryDirectory() as directory, start_browser(directory) as browser:
+        page = Page(browser)
+        try:
+            signs_in(page)
+            creates_and_finds_accounts(page)
+            credits_once(page)
+            key = issues_a_key(page)
+            suspends_and_resumes(page, key)
+            watches_traffic(page, key)
+            pages_and_exports_the_ledger(page, Path(directory))
+            looks_up_requests(page)
+            rotates_and_revokes(page, key)
+            thaws(page)
+            fits_a_phone(page)
+            signs_out(page)
+            page.logged_only()
+        except Exception:
+            print(page.find("//body").text, *browser.get_log("browser"), sep="\n")
+            raise
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,15 @@
+//! The operator's console, in a real browser.
+
+use crate::support::*;
+
+#[test]
+fn an_operator_does_the_daily_chores_in_a_browser() {
+    let origin = Origin::start();
+    let gateway = Gateway::start(&api(&origin.url(), ""));
+    run(python("clients/console.py")
+        .arg(format!("http://{}", gateway.admin_address))
+        .arg(TOKEN)
+        .arg(format!("http://{}{SHOP}", gateway.address)))
+    .success();
+    gateway.verify();
+}
