@@ -36,3 +36,14 @@ impl<'de> Visitor<'de> for Members<'de> {
         Ok(self)
     }
 }
+
+/// About how many values the text has, which is what a tree of it costs.
+pub fn count_values(json: &[u8]) -> usize {
+    let (mut quoted, mut escaped) = (false, false);
+    let starts_value = |&&byte: &&u8| {
+        quoted ^= byte == b'"' && !escaped;
+        escaped = byte == b'\\' && !escaped;
+        !quoted && matches!(byte, b',' | b'[' | b'{')
+    };
+    json.iter().filter(starts_value).count()
+}

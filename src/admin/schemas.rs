@@ -29,10 +29,25 @@ macro_rules! text {
 text! {
     AccountName: "pattern" = "^[A-Za-z0-9][A-Za-z0-9_.@:+|-]{0,127}$",
     KeyId: "pattern" = "^key_[0-9]+$",
-    Money: "pattern" = "^-?[0-9]+(\\.[0-9]+)?$",
+
     Name: "pattern" = "^[A-Za-z0-9_-][A-Za-z0-9_.-]{0,63}$",
     Network: "description" = "An address, or a range in CIDR notation",
     Timestamp: "description" = "An RFC 3339 time",
+}
+
+impl JsonSchema for Money {
+    fn schema_name() -> Cow<'static, str> {
+        "Money".into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        match generator.contract().is_serialize() {
+            true => json_schema!({ "type": "string", "pattern": r"^-?[0-9]+\.[0-9]+$" }),
+            false => {
+                json_schema!({ "type": ["string", "number"], "pattern": r"^[0-9]+(\.[0-9]+)?$", "minimum": 0 })
+            }
+        }
+    }
 }
 
 impl<T: JsonSchema> JsonSchema for Patch<T> {

@@ -1,14 +1,24 @@
 //! Earlier turns of a conversation. Everything here blocks on the store.
 
+use serde::Deserialize;
 use serde_json::Value;
+use serde_json::value::RawValue;
 
+use super::VALUES_MAX;
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
 use crate::ids::AccountId;
+use crate::json::count_values;
 use crate::store::{StoreError, Turn};
 
 /// Of all the earlier turns together.
 const CHAIN_BYTES_MAX: usize = 16 * 1024 * 1024;
+
+#[derive(Deserialize)]
+struct Response<'a> {
+    #[serde(borrow)]
+    output: &'a RawValue,
+}
 
 /// The items of the response `last` and of all before it, oldest first.
 pub fn recall(
@@ -28,20 +38,21 @@ pub fn recall(
         let turn = find(gateway, account, &id)?;
         bytes += turn.input.len() + turn.response.len();
         if bytes > CHAIN_BYTES_MAX {
-            return Err(Failure::from(Reason::BodyTooLarge)
-                .saying("The earlier turns are over 16 MiB together"));
+            return Err(too_large());
         }
         next = turn.previous.clone();
         chain.push(turn);
     }
-    let mut items = Vec::new();
+    let (mut items, mut values) = (Vec::new(), 0);
+    let damaged = |error| Failure::from(Reason::Internal).because(error);
     for turn in chain.iter().rev() {
-        let parse = |json: &str| {
-            serde_json::from_str::<Value>(json)
-                .map_err(|error| Failure::from(Reason::Internal).because(error))
-        };
-        for mut list in [parse(&turn.input)?, parse(&turn.response)?["output"].take()] {
-            items.append(list.as_array_mut().ok_or(Reason::Internal)?);
+        let Response { output } = serde_json::from_str(&turn.response).map_err(damaged)?;
+        for list in [&turn.input, output.get()] {
+            values += count_values(list.as_bytes());
+            if values > VALUES_MAX {
+                return Err(too_large());
+            }
+            items.append(&mut serde_json::from_str(list).map_err(damaged)?);
         }
     }
     Ok(items)
@@ -52,6 +63,11 @@ pub fn find(gateway: &Gateway, account: Option<AccountId>, id: &str) -> Result<T
     let found =
         gateway.store.turn(account.ok_or(Reason::HistoryNotFound)?, id, gateway.clock.now());
     Ok(found.map_err(unavailable)?.ok_or(Reason::HistoryNotFound)?)
+}
+
+fn too_large() -> Failure {
+    Failure::from(Reason::BodyTooLarge)
+        .saying("The earlier turns are over 16 MiB or 100,000 JSON values")
 }
 
 pub fn unavailable(error: StoreError) -> Failure {

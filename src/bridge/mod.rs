@@ -21,6 +21,9 @@ use crate::errors::{Failure, Reason};
 /// What takes the place of `/responses` at the end of the path.
 pub const UPSTREAM_PATH: &str = "/chat/completions";
 
+/// In a request, and in its earlier turns together. Each takes far more memory parsed than written.
+const VALUES_MAX: usize = 100_000;
+
 /// What a path means to a bridged API.
 pub enum Resource<'a> {
     Responses,

@@ -6,6 +6,7 @@ use super::events::Writer;
 use super::input::append;
 
 const ITEMS_MAX: usize = 1024;
+const BYTES_MAX: usize = 8 * 1024 * 1024;
 
 /// A kind of text, which makes an item with one part.
 #[derive(Clone, Copy, PartialEq)]
@@ -54,17 +55,23 @@ impl Output {
         }
     }
 
-    pub fn add_prose(&mut self, prose: Prose, delta: &str) -> Result<(), Violation> {
+    /// From here on all is left out. That is no failure, or a caller could ask for too much and get the rest free.
+    pub fn is_full(&self) -> bool {
+        self.items.len() == ITEMS_MAX || self.bytes > BYTES_MAX
+    }
+
+    pub fn add_prose(&mut self, prose: Prose, delta: &str) {
+        if self.is_full() {
+            return;
+        }
         let (kind, field) = prose.names();
         if self.prose != Some(prose) {
             let position = match prose {
                 Prose::Reasoning => {
-                    self.open("rs", json!({ "type": "reasoning", "summary": [], "content": [] }))?
+                    self.open("rs", json!({ "type": "reasoning", "summary": [], "content": [] }))
                 }
-                _ => self.open(
-                    "msg",
-                    json!({ "type": "message", "role": "assistant", "content": [] }),
-                )?,
+                _ => self
+                    .open("msg", json!({ "type": "message", "role": "assistant", "content": [] })),
             };
             let mut part = json!({ "type": kind, field: "" });
             if prose == Prose::Text {
@@ -77,11 +84,13 @@ impl Output {
         append(&mut self.items[position]["content"][0], field, delta);
         self.bytes += delta.len();
         self.tell_of_part(position, &format!("{kind}.delta"), json!({ "delta": delta }));
-        Ok(())
     }
 
     /// `index` is the call's place in its list, for a provider that numbers none.
     pub fn add_call(&mut self, index: usize, call: &Value) -> Result<(), Violation> {
+        if self.is_full() {
+            return Ok(());
+        }
         let index = call["index"].as_u64().unwrap_or(index as u64);
         let call_id = call["id"].as_str().filter(|id| !id.is_empty());
         // Some providers give every call the same index, and tell them apart by id.
@@ -100,7 +109,7 @@ impl Output {
                     Into::into,
                 );
                 self.bytes += name.len() + call_id.len();
-                let position = self.open("fc", json!({ "type": "function_call", "call_id": call_id, "name": name, "arguments": "" }))?;
+                let position = self.open("fc", json!({ "type": "function_call", "call_id": call_id, "name": name, "arguments": "" }));
                 self.calls.push((index, position));
                 position
             }
@@ -127,16 +136,14 @@ impl Output {
         self.close_prose(status);
     }
 
-    fn open(&mut self, id_prefix: &str, mut item: Value) -> Result<usize, Violation> {
-        let position = Some(self.items.len())
-            .filter(|&count| count < ITEMS_MAX)
-            .ok_or("the output has too many items")?;
+    fn open(&mut self, id_prefix: &str, mut item: Value) -> usize {
+        let position = self.items.len();
         self.close_prose("completed");
         (item["id"], item["status"]) =
             (format!("{id_prefix}_{}{position}", self.id_stem).into(), "in_progress".into());
         self.events.emit("output_item.added", || json!({ "output_index": position, "item": item }));
         self.items.push(item);
-        Ok(position)
+        position
     }
 
     fn close_prose(&mut self, status: &str) {

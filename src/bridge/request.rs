@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
-use super::{input, invalid, untranslatable};
+use super::{VALUES_MAX, input, invalid, untranslatable};
 use crate::errors::{Failure, Reason};
 
 type Check = (fn(&Value) -> bool, &'static str);
@@ -61,6 +61,10 @@ pub struct Request(Value);
 
 impl Request {
     pub fn read(body: &[u8]) -> Result<Self, Failure> {
+        if crate::json::count_values(body) > VALUES_MAX {
+            return Err(Failure::from(Reason::BodyTooLarge)
+                .saying("The request has over 100,000 JSON values"));
+        }
         let mut fields: Map<_, _> =
             serde_json::from_slice(body).map_err(|_| Reason::JsonInvalid)?;
         fields.retain(|name, value| !asks_for_nothing(name, value));

@@ -89,3 +89,24 @@ proptest! {
         assert_well_formed(&events);
     }
 }
+
+#[test]
+fn too_much_output_is_cut_short_and_still_sold() {
+    let calls: Vec<_> =
+        (0..1100).map(|index| json!({ "index": index, "function": { "name": "f" } })).collect();
+    let events = translate([&provider_stream(&[json!({ "tool_calls": calls })], "\n")[..]]);
+    let response = &events[events.len() - 1]["response"];
+    assert_eq!(
+        (&response["status"], response["output"].as_array().unwrap().len()),
+        (&json!("incomplete"), 1024)
+    );
+}
+
+#[test]
+fn values_are_limited_and_text_does_not_count() {
+    let with = |input: Value| {
+        Request::read(json!({ "model": "m", "input": input }).to_string().as_bytes())
+    };
+    assert!(with("\\\",[".repeat(VALUES_MAX).into()).is_ok());
+    assert_eq!(with(vec![0; VALUES_MAX].into()).err().unwrap().reason, Reason::BodyTooLarge);
+}

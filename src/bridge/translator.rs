@@ -10,7 +10,7 @@ use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
 use crate::ledger::Tokens;
 
-/// For a whole answer, for one event, and for the output together.
+/// For a whole answer, and for one event.
 const BYTES_MAX: usize = 8 * 1024 * 1024;
 
 pub struct Translator {
@@ -96,9 +96,9 @@ impl Translator {
             "output_tokens_details": { "reasoning_tokens": reasoning },
             "total_tokens": input + tokens.output,
         });
-        self.response["incomplete_details"] =
-            incomplete.map(|reason| json!({ "reason": reason })).into();
-        self.end(if incomplete.is_some() { "incomplete" } else { "completed" });
+        let status = if incomplete.is_some() { "incomplete" } else { "completed" };
+        self.response["incomplete_details"] = incomplete.into();
+        self.end(status);
         Ok(())
     }
 
@@ -106,6 +106,10 @@ impl Translator {
         // The official clients take only their own few codes here.
         let message = format!("{}: {}", failure.reason.entry().name, failure.message());
         self.response["error"] = json!({ "code": "server_error", "message": message });
+        if !self.output.events.enabled {
+            // It is free, so it must not be worth having.
+            self.output = Output::new("", false);
+        }
         self.end("failed");
     }
 
@@ -139,11 +143,11 @@ impl Translator {
         for data in events.iter().filter(|data| data.trim_ascii() != b"[DONE]") {
             self.absorb(data, "delta")?;
         }
-        (held.max(self.output.bytes) <= BYTES_MAX).then_some(()).ok_or("the answer is too large")
+        (held <= BYTES_MAX).then_some(()).ok_or("the answer is too large")
     }
 
     /// Returns why the response is incomplete, if it is.
-    fn read_to_end(&mut self) -> Result<Option<&'static str>, Violation> {
+    fn read_to_end(&mut self) -> Result<Option<Value>, Violation> {
         match &mut self.source {
             Source::Whole(body) => {
                 let body = std::mem::take(body);
@@ -153,10 +157,11 @@ impl Translator {
             Source::Stream(_) => self.read(b"\n\n")?,
         }
         match self.finish_reason.as_deref().ok_or("the answer ended without a finish_reason")? {
-            "stop" | "tool_calls" => Ok(None),
-            "length" => Ok(Some("max_output_tokens")),
-            "content_filter" => Ok(Some("content_filter")),
-            _ => Err("the finish_reason is not one that is known"),
+            _ if self.output.is_full() => Ok(Some(json!({ "reason": "max_output_tokens" }))),
+            "stop" | "tool_calls" | "function_call" | "eos" => Ok(None),
+            "length" | "model_length" => Ok(Some(json!({ "reason": "max_output_tokens" }))),
+            "content_filter" => Ok(Some(json!({ "reason": "content_filter" }))),
+            _ => Ok(Some(json!({}))),
         }
     }
 
@@ -180,7 +185,7 @@ impl Translator {
         for (prose, field) in
             [(Prose::Reasoning, reasoning), (Prose::Text, "content"), (Prose::Refusal, "refusal")]
         {
-            text_in(&delta[field])?.map(|text| self.output.add_prose(prose, text)).transpose()?;
+            text_in(&delta[field])?.into_iter().for_each(|text| self.output.add_prose(prose, text));
         }
         for (index, call) in delta["tool_calls"].as_array().into_iter().flatten().enumerate() {
             self.output.add_call(index, call)?;

@@ -46,8 +46,10 @@ pub async fn run(options: Options) -> Result<()> {
     let client = AdminClient::new(&admin, token.clone())?;
     let calls_url = calls.clone();
     let customers = move || {
-        for (account, credit) in traffic::CUSTOMERS.into_iter().filter(|_| options.traffic) {
-            traffic::start(calls_url.clone(), customer(&client, account, Some(credit))?);
+        for (account, credit, pause_ms) in
+            traffic::CUSTOMERS.into_iter().filter(|_| options.traffic)
+        {
+            traffic::start(calls_url.clone(), customer(&client, account, Some(credit))?, pause_ms);
         }
         anyhow::Ok((
             customer(&client, "acme", Some("5.00"))?,
@@ -76,11 +78,12 @@ A 504, from a slow upstream, which costs nothing:
 The ledger, from the command line:
   TOLLGATE_ADMIN_TOKEN={token} {program} account ledger acme --url {admin}
 
-The console, where you sign in with {token} (start the demo with --traffic to see its charts move):
+The console, where you sign in with {token}{hint}:
   {admin}/console
 
 Ctrl-C stops the demo and deletes its data.",
-        program = std::env::current_exe().map_or("tollgate".into(), |path| path.display().to_string()),
+        hint = if options.traffic { "" } else { " (--traffic makes its charts move)" },
+program = std::env::current_exe().map_or("tollgate".into(), |path| path.display().to_string()),
     ))?;
     server.run().await
 }

@@ -4,9 +4,9 @@ use std::time::{Duration, Instant};
 
 use crate::outbound;
 
-/// Each with its opening credit. The last soon runs out.
-pub const CUSTOMERS: [(&str, &str); 3] =
-    [("harbour-apps", "2500"), ("orchard-labs", "900"), ("kite-trial", "4")];
+/// Each with its opening credit and its usual pause in milliseconds. The last soon runs out.
+pub const CUSTOMERS: [(&str, &str, u64); 3] =
+    [("harbour-apps", "2500", 150), ("orchard-labs", "900", 300), ("kite-trial", "1", 3000)];
 
 /// Each path with its share in a hundred.
 const MIX: [(&str, u32); 4] =
@@ -14,7 +14,7 @@ const MIX: [(&str, u32); 4] =
 const DURATION_MAX: Duration = Duration::from_hours(1);
 
 /// A few calls a second, in a slow wave, on a thread that ends with the process or after an hour.
-pub fn start(calls_url: String, key: String) {
+pub fn start(calls_url: String, key: String, pause_ms: u64) {
     let started = Instant::now();
     std::thread::spawn(move || {
         while started.elapsed() < DURATION_MAX {
@@ -26,7 +26,9 @@ pub fn start(calls_url: String, key: String) {
                 .header("X-Api-Key", &key)
                 .call();
             let wave = 1.5 + (started.elapsed().as_secs_f64() / 90.0).sin();
-            std::thread::sleep(Duration::from_millis(rand::random_range(50..400)).mul_f64(wave));
+            std::thread::sleep(
+                Duration::from_millis(rand::random_range(0..2 * pause_ms)).mul_f64(wave),
+            );
         }
     });
 }

@@ -36,10 +36,9 @@ impl Bookkeeper {
             ticked = Instant::now();
             let flushes = std::mem::take(&mut self.desk.flushes);
             let deferred = std::mem::take(&mut self.desk.deferred);
-            ledger.excess_unfolded.store(false, Ordering::Relaxed);
-            // The fold comes first: a new term would leave its charges uncovered.
-            let mut result =
-                self.tick().and(self.desk.keep_term()).and(self.desk.exchange(deferred));
+            self.desk.excess_being_folded |= ledger.excess_unfolded.swap(false, Ordering::Relaxed);
+            let folded = self.tick();
+            let mut result = self.desk.after_fold(folded, deferred);
             flushes.into_iter().for_each(|flush| flush.send(result.is_ok()).unwrap_or(()));
             if recovered.elapsed() >= RECOVERY_INTERVAL || !ledger.is_in_touch() {
                 recovered = ticked;

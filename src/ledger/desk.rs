@@ -29,6 +29,7 @@ pub struct Desk {
     /// What can be answered only after the next fold.
     pub flushes: Vec<oneshot::Sender<bool>>,
     pub deferred: Vec<Arc<Allowance>>,
+    pub excess_being_folded: bool,
     pub stopping: bool,
     requests: Receiver<Request>,
     /// The term that the store knows of.
@@ -60,6 +61,7 @@ impl Desk {
             store,
             flushes,
             deferred,
+            excess_being_folded: false,
             stopping: false,
             requests,
             enrolled,
@@ -89,7 +91,8 @@ impl Desk {
                 Request::Stop => self.stopping = true,
             }
         }
-        if self.ledger.excess_unfolded.load(Ordering::Relaxed)
+        if self.excess_being_folded
+            || self.ledger.excess_unfolded.load(Ordering::Relaxed)
             || self.enrolled != self.ledger.tenure.term()
         {
             self.deferred.append(&mut refills);
@@ -104,8 +107,25 @@ impl Desk {
         self.serve(Duration::ZERO);
     }
 
+    /// Does what had to wait: a checkout could take the money that an excess needs, and a new term
+    /// would leave unfolded charges uncovered.
+    pub fn after_fold(
+        &mut self,
+        folded: Result<(), StoreError>,
+        deferred: Vec<Arc<Allowance>>,
+    ) -> Result<(), StoreError> {
+        self.excess_being_folded &= folded.is_err();
+        let kept = folded.and_then(|()| self.keep_term());
+        if let Err(error) = &kept {
+            self.report(Some(error));
+            deferred.iter().for_each(|allowance| allowance.not_served());
+            let _ = self.heartbeat();
+        }
+        kept.and_then(|()| self.exchange(deferred))
+    }
+
     /// Renews the lease, or begins a new term if the last is over.
-    pub fn keep_term(&mut self) -> Result<(), StoreError> {
+    fn keep_term(&mut self) -> Result<(), StoreError> {
         self.heartbeat()?;
         let (term, sent_at) = (self.ledger.tenure.term(), self.ledger.clock.real_uptime());
         if term != self.enrolled {

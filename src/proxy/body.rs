@@ -43,6 +43,20 @@ struct Counted {
     totals: [(Arc<AtomicUsize>, usize); 2],
 }
 
+impl Bounds<'_> {
+    /// Counts a body that was made here rather than read.
+    pub fn count(&self, bytes: &[u8]) -> Result<Bytes, Failure> {
+        let mut body = self.empty_body();
+        body.append(bytes, bytes.len() as u64).map(|()| Bytes::from_owner(body))
+    }
+
+    fn empty_body(&self) -> Counted {
+        let share_max = (self.total_max / 2).max(self.bytes_max.try_into().unwrap_or(usize::MAX));
+        let totals = [(self.share.clone(), share_max), (self.total.clone(), self.total_max)];
+        Counted { bytes: Vec::new(), counted: 0, totals }
+    }
+}
+
 pub fn content_length(headers: &HeaderMap) -> Option<u64> {
     headers.get(http::header::CONTENT_LENGTH)?.to_str().ok()?.trim().parse().ok()
 }
@@ -73,9 +87,7 @@ pub async fn read_whole(session: &mut Session, bounds: Bounds<'_>) -> Result<Byt
         return Err(Reason::BodyTooLarge.into());
     }
     invite(session).await?;
-    let share_max = (bounds.total_max / 2).max(bounds.bytes_max.try_into().unwrap_or(usize::MAX));
-    let totals = [(bounds.share.clone(), share_max), (bounds.total.clone(), bounds.total_max)];
-    let mut body = Counted { bytes: Vec::new(), counted: 0, totals };
+    let mut body = bounds.empty_body();
     let read = async {
         while let Some(piece) =
             next_piece(session, declared, body.bytes.len(), bounds.pause_max).await?

@@ -6,11 +6,15 @@ use bytes::Bytes;
 use http::Method;
 use http::header::{CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, TRANSFER_ENCODING};
 use pingora::http::ResponseHeader;
+use pingora_proxy::Session;
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
+use super::body::Bounds;
 use super::call::{Call, not_admitted};
+use super::reply::head_is_out;
 use super::tokens;
+use crate::admission;
 use crate::auth::Caller;
 use crate::bridge::{Request, Translator, history};
 use crate::catalog::Api;
@@ -25,6 +29,9 @@ pub struct Bridging {
     translator: Translator,
     /// Whose the response is and its input, unless it is not to be stored.
     keep: Option<(AccountId, String)>,
+    /// Stands in, among the buffered bodies, for what is kept of the request.
+    _request: Bytes,
+    bytes_given: usize,
 }
 
 /// A request that is ready for admission.
@@ -40,7 +47,11 @@ pub async fn translate(
     api: &Arc<Api>,
     caller: &Caller,
     body: Bytes,
+    bounds: Bounds<'_>,
 ) -> Result<Translated, Failure> {
+    // Someone who can pay for nothing is not to make the store read a whole conversation.
+    let cheapest = api.models.iter().map(|model| model.price_at_most(1, 1)).min();
+    admission::check_balance(gateway, caller, cheapest.unwrap_or_default()).await?;
     let (api, caller) = (api.clone(), caller.clone());
     let work = move |gateway: &Gateway| {
         let (request, account) =
@@ -61,11 +72,13 @@ pub async fn translate(
             .to_string();
         let meter =
             Meter::new(model.clone(), &Order::read(body.as_bytes())?, body.len(), true).into();
-        let bridging =
-            Bridging { translator: Translator::new(&request, gateway.clock.now()), keep }.into();
-        Ok(Translated { body: body.into(), meter, bridging })
+        Ok::<_, Failure>((body, meter, Translator::new(&request, gateway.clock.now()), keep))
     };
-    gateway.off_thread(move |gateway| Ok(work(gateway))).await?
+    let (body, meter, translator, keep) =
+        gateway.off_thread(move |gateway| Ok(work(gateway))).await??;
+    let body = bounds.count(body.as_bytes())?;
+    let bridging = Bridging { translator, keep, _request: body.clone(), bytes_given: 0 }.into();
+    Ok(Translated { body, meter, bridging })
 }
 
 /// `GET` or `DELETE` of a stored response.
@@ -121,31 +134,37 @@ impl Bridging {
 }
 
 /// Translates a piece of the provider's body. A response that fails is free, and is not stored.
-pub fn on_body(call: &mut Call, piece: Option<Bytes>, end: bool) -> Result<(), Failure> {
+pub fn on_body(
+    session: &Session,
+    call: &mut Call,
+    piece: Option<Bytes>,
+    end: bool,
+) -> Result<(), Failure> {
     let forward = call.forward.as_mut().ok_or_else(not_admitted)?;
     let (Some(bridging), Some(meter)) = (&mut forward.bridging, &forward.meter) else {
         return Ok(());
     };
     let translator = &mut bridging.translator;
-    if translator.is_over() {
-        return Ok(());
+    if !translator.is_over() {
+        let fed = translator.feed(&piece.unwrap_or_default());
+        if let Err(failure) =
+            fed.and_then(|()| if end { translator.finish(meter.tokens()) } else { Ok(()) })
+        {
+            translator.fail(&failure);
+            forward.admission.void();
+            (bridging.keep, call.failure) = (None, Some(failure));
+        }
     }
-    let fed = translator.feed(&piece.unwrap_or_default());
-    if let Err(failure) =
-        fed.and_then(|()| if end { translator.finish(meter.tokens()) } else { Ok(()) })
-    {
-        translator.fail(&failure);
-        forward.admission.void();
-        (bridging.keep, call.failure) = (None, Some(failure));
-    }
-    Ok(())
+    // An error hangs up on the provider, but Pingora also drops the pieces that it has not written yet.
+    let all_written = head_is_out(session) && session.body_bytes_sent() >= bridging.bytes_given;
+    call.failure.clone().filter(|_| all_written && !end).map_or(Ok(()), Err)
 }
 
 /// What is ready for the caller. The end of a response waits until it is stored, so that the next turn
 /// finds it on any node.
 pub fn take_output(gateway: &Arc<Gateway>, call: &mut Call, end: bool) -> Option<Bytes> {
     let forward = call.forward.as_mut()?;
-    let Bridging { translator, keep } = forward.bridging.as_deref_mut()?;
+    let Bridging { translator, keep, bytes_given, .. } = forward.bridging.as_deref_mut()?;
     if let Some((account, input)) = keep.take_if(|_| end) {
         let text = |name: &str| translator.response[name].as_str().map(str::to_owned);
         let (id, previous) = (text("id").unwrap_or_default(), text("previous_response_id"));
@@ -164,5 +183,5 @@ pub fn take_output(gateway: &Arc<Gateway>, call: &mut Call, end: bool) -> Option
             let _ = done.send(());
         });
     }
-    translator.take_bytes()
+    translator.take_bytes().inspect(|bytes| *bytes_given += bytes.len())
 }

@@ -108,8 +108,9 @@ impl Visit<'_> {
             let body = self.whole_body(body::BYTES_MAX_DEFAULT).await?;
             tokens::check_encoding(self.session.req_header())?;
             if bridged {
+                let bounds = bounds(self.gateway, self.catalog, self.call, body::BYTES_MAX_DEFAULT);
                 let translated =
-                    Box::pin(bridging::translate(self.gateway, api, &caller, body)).await?;
+                    Box::pin(bridging::translate(self.gateway, api, &caller, body, bounds)).await?;
                 (self.body, meter, bridging) =
                     (Some(translated.body), Some(translated.meter), Some(translated.bridging));
             } else {
@@ -200,29 +201,32 @@ impl Visit<'_> {
         if let Some(body) = &self.body {
             return Ok(body.clone());
         }
-        let bounds = Bounds {
-            bytes_max: self
-                .call
-                .api
-                .as_ref()
-                .and_then(|api| api.max_body_bytes)
-                .unwrap_or(bytes_max),
-            total: &self.gateway.buffered_bytes,
-            share: self
-                .call
-                .caller
-                .as_ref()
-                .and_then(Caller::account)
-                .map_or(&self.gateway.buffered_for_strangers, |it| &it.buffered_bytes),
-            time_max: self.call.api.as_ref().and_then(|api| api.deadline),
-            total_max: self.catalog.clients.buffer_bytes,
-            pause_max: self.catalog.clients.timeout.0,
-        };
+        let bounds = bounds(self.gateway, self.catalog, self.call, bytes_max);
         Ok(self.body.insert(Box::pin(body::read_whole(self.session, bounds)).await?).clone())
     }
 
     pub fn headers(&self) -> &HeaderMap {
         &self.session.req_header().headers
+    }
+}
+
+fn bounds<'a>(
+    gateway: &'a Gateway,
+    catalog: &Catalog,
+    call: &'a Call,
+    bytes_max: u64,
+) -> Bounds<'a> {
+    Bounds {
+        bytes_max: call.api.as_ref().and_then(|api| api.max_body_bytes).unwrap_or(bytes_max),
+        total: &gateway.buffered_bytes,
+        share: call
+            .caller
+            .as_ref()
+            .and_then(Caller::account)
+            .map_or(&gateway.buffered_for_strangers, |it| &it.buffered_bytes),
+        time_max: call.api.as_ref().and_then(|api| api.deadline),
+        total_max: catalog.clients.buffer_bytes,
+        pause_max: catalog.clients.timeout.0,
     }
 }
 

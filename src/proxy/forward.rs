@@ -138,7 +138,7 @@ pub fn on_response_body(
         meter.watch(piece);
     }
     if bridged {
-        bridging::on_body(call, piece.take(), end)?;
+        bridging::on_body(session, call, piece.take(), end)?;
     }
     if end {
         complete(proxy, session, call)?;

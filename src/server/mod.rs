@@ -239,9 +239,12 @@ fn open_gateway(
     shared_rates: Option<Arc<SharedRates>>,
 ) -> Result<(Arc<Gateway>, Bookkeeping)> {
     let clock = Arc::new(Clock::default());
-    let store = Arc::new(SqlStore::open(&fixed.store_dir, shared_store)?);
+    let open = || SqlStore::open(&fixed.store_dir, shared_store).map(Arc::new);
+    let store = open()?;
+    // With a connection of its own, no run of slow reports can cost the ledger its lease.
+    let ledgers_store = if shared_store.is_some() { open()? } else { store.clone() };
     let (ledger, bookkeeping) =
-        Ledger::open(&store.home, store.clone(), clock.clone(), fixed.workers, fixed.store.sync)?;
+        Ledger::open(&store.home, ledgers_store, clock.clone(), fixed.workers, fixed.store.sync)?;
     let gateway = Gateway {
         catalog: ArcSwap::from_pointee(catalog),
         directory: Default::default(),

@@ -4,7 +4,7 @@ use super::value::Value;
 use super::{Access, Commit, Db, SqlStore};
 use crate::store::{Result, StoreError};
 
-const VALUES_PER_BATCH: usize = 50_000;
+const BYTES_PER_BATCH: usize = 4 * 1024 * 1024;
 /// In the order of their making, which is also that of their references. The others are about
 /// running processes.
 const TABLES: &str = "SELECT name FROM sqlite_schema WHERE type = 'table'
@@ -18,6 +18,7 @@ impl SqlStore {
                 if to.number("SELECT count(*) FROM accounts", ())? > 0 {
                     return Err(StoreError::Postgres("the database is not empty".into()));
                 }
+                to.run("SET LOCAL idle_in_transaction_session_timeout = 0", ())?;
                 to.run("DELETE FROM counters", ())?;
                 for table in from.all(TABLES, (), |row| row.get::<String>(0))? {
                     copy(from, to, &table)?;
@@ -34,11 +35,15 @@ impl SqlStore {
 fn copy(from: &Db, to: &Db, table: &str) -> Result<()> {
     let sql = "SELECT name FROM pragma_table_info(?)";
     let columns = from.all(sql, [table], |row| row.get::<String>(0))?.join(", ");
-    let (mut batch, mut rows) = (Vec::new(), 0);
+    let (mut batch, mut bytes, mut rows) = (Vec::new(), 0, 0);
     from.each(&format!("SELECT {columns} FROM {table}"), (), |row| {
         rows += 1;
         batch.extend(row.0.iter().cloned().map(Value::into_owned));
-        if batch.len() >= VALUES_PER_BATCH {
+        let text_bytes =
+            |value: &Value<'_>| if let Value::Text(text) = value { text.len() } else { 0 };
+        bytes += size_of_val(row.0) + row.0.iter().map(text_bytes).sum::<usize>();
+        if bytes >= BYTES_PER_BATCH {
+            bytes = 0;
             to.insert_many(table, &columns, &std::mem::take(&mut batch))?;
         }
         Ok(())

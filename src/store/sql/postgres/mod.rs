@@ -9,7 +9,7 @@ use openssl::ssl::SslConnector;
 use parking_lot::{Condvar, Mutex};
 use postgres_openssl::MakeTlsConnector;
 use session::Session;
-use tokio_postgres::config::{Config, SslMode};
+use tokio_postgres::config::{Config, SslMode, TargetSessionAttrs};
 
 use super::db::{Access, Db};
 use crate::store::{Result, StoreError};
@@ -49,6 +49,7 @@ impl Postgres {
             config.ssl_mode(SslMode::Disable);
         }
         config.application_name("tollgate").tcp_user_timeout(ANSWER_WAIT_MAX);
+        config.target_session_attrs(TargetSessionAttrs::ReadWrite);
         config.keepalives_idle(ANSWER_WAIT_MAX).keepalives_interval(Duration::from_secs(1));
         Self {
             config,

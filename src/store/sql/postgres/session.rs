@@ -12,6 +12,7 @@ use postgres_openssl::MakeTlsConnector;
 use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 use tokio_postgres::binary_copy::BinaryCopyInWriter;
+use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Config, Statement};
 
 use super::wire;
@@ -29,7 +30,7 @@ pub struct Session {
     runtime: &'static Handle,
     driver: AbortHandle,
     prepared: RefCell<HashMap<String, Statement>>,
-    timed_out: Cell<bool>,
+    given_up: Cell<bool>,
 }
 
 impl Session {
@@ -44,12 +45,12 @@ impl Session {
             runtime,
             driver,
             prepared: RefCell::default(),
-            timed_out: false.into(),
+            given_up: false.into(),
         })
     }
 
     pub fn is_usable(&self) -> bool {
-        !self.timed_out.get() && !self.client.is_closed()
+        !self.given_up.get() && !self.client.is_closed()
     }
 
     /// Statements without parameters, in one round trip.
@@ -87,10 +88,14 @@ impl Session {
         &self,
         answer: impl Future<Output = std::result::Result<T, tokio_postgres::Error>>,
     ) -> Result<T> {
-        let answer = (!self.timed_out.get())
-            .then(|| block_on(self.runtime, self.patience, answer))
-            .flatten();
-        self.timed_out.set(answer.is_none());
+        let answer =
+            (!self.given_up.get()).then(|| block_on(self.runtime, self.patience, answer)).flatten();
+        // After a failover, the old primary may be a standby and the name may lead elsewhere.
+        let is_demoted = |error: &tokio_postgres::Error| {
+            error.code() == Some(&SqlState::READ_ONLY_SQL_TRANSACTION)
+        };
+        self.given_up
+            .set(answer.as_ref().is_none_or(|answer| answer.as_ref().is_err_and(is_demoted)));
         Ok(answer.ok_or_else(silent)??)
     }
 }
