@@ -75,7 +75,10 @@ impl TryFrom<String> for AccountName {
         let valid = text.len() <= 128
             && text.starts_with(|c: char| c.is_ascii_alphanumeric())
             && text.chars().all(allowed);
-        valid.then_some(Self(text)).ok_or("an account id is up to 128 letters, digits and `-_.@:+|`, and starts with a letter or digit")
+        valid.then_some(Self(text)).ok_or(
+            "an account id is up to 128 letters, digits and `-_.@:+|`, \
+             and starts with a letter or digit",
+        )
     }
 }
 

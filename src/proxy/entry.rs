@@ -8,11 +8,12 @@ use pingora_proxy::Session;
 
 use super::attempts::Attempts;
 use super::body::{self, Bounds};
+use super::bridging::{self, Bridging};
 use super::call::Call;
 use super::cors::CorsGrant;
 use super::forward::Forward;
 use super::tokens::{self, Service};
-use super::{Proxy, bridging, client, legacy};
+use super::{Proxy, client, legacy};
 use crate::admission::{self, Cost};
 use crate::auth::{self, Caller, Door};
 use crate::bridge::Resource;
@@ -103,20 +104,14 @@ impl Visit<'_> {
             return Ok(Entry::Answer(stored.await?.into()));
         }
         let bridged = resource.is_some() && request.method == Method::POST;
-        let (mut meter, mut bridging) = (None, None);
-        if bridged || service.is_metered(api, self.session) {
-            let body = self.whole_body(body::BYTES_MAX_DEFAULT).await?;
-            tokens::check_encoding(self.session.req_header())?;
-            if bridged {
-                let bounds = bounds(self.gateway, self.catalog, self.call, body::BYTES_MAX_DEFAULT);
-                let translated =
-                    Box::pin(bridging::translate(self.gateway, api, &caller, body, bounds)).await?;
-                (self.body, meter, bridging) =
-                    (Some(translated.body), Some(translated.meter), Some(translated.bridging));
-            } else {
-                meter = Some(Box::pin(tokens::meter(api, &caller, service, body)).await?.into());
+        let (meter, bridging) = match bridged || service.is_metered(api, self.session) {
+            true => {
+                let (meter, bridging) =
+                    Box::pin(self.read_order(api, &caller, service, bridged)).await?;
+                (Some(meter), bridging)
             }
-        }
+            false => (None, None),
+        };
         let provider = meter.as_deref().map_or(0, Meter::provider);
         let price = api.endpoints[endpoint].price;
         let cost = meter.as_ref().map_or(Cost::of_call(price, 0), |meter| meter.bound(price));
@@ -152,6 +147,25 @@ impl Visit<'_> {
         test_hooks::panic_if_asked(self.headers(), "request");
         body::invite(self.session).await?;
         Ok(Entry::Forward)
+    }
+
+    /// Reads what the body asks of a model, and translates it if it is for the bridge.
+    async fn read_order(
+        &mut self,
+        api: &Arc<Api>,
+        caller: &Caller,
+        service: Service,
+        bridged: bool,
+    ) -> Result<(Box<Meter>, Option<Box<Bridging>>), Failure> {
+        let body = self.whole_body(body::BYTES_MAX_DEFAULT).await?;
+        tokens::check_encoding(self.session.req_header())?;
+        if !bridged {
+            return Ok((tokens::meter(api, caller, service, body).await?.into(), None));
+        }
+        let bounds = bounds(self.gateway, self.catalog, self.call, body::BYTES_MAX_DEFAULT);
+        let translated = bridging::translate(self.gateway, api, caller, body, bounds).await?;
+        self.body = Some(translated.body);
+        Ok((translated.meter, Some(translated.bridging)))
     }
 
     async fn buy_the_old_way(

@@ -102,13 +102,15 @@ impl Worker {
             let limits = worker.gateway.catalog.load().clients.clone();
             // Two tasks, so that the watchdog's timer is not polled each time the socket wakes.
             let mut serving = tokio::spawn(worker.clone().serve(stream, tls, connection.clone()));
+            let (clock, drain) = (&worker.gateway.clock, worker.drain.clone());
             tokio::select! {
                 _ = &mut serving => {}
-                () = downstream::overstayed(&connection, &worker.gateway.clock, &limits, worker.drain.clone()) => {
-serving.abort();
-let _ = serving.await;
-} }
-connection.close(limits.timeout.0).await;
+                () = downstream::overstayed(&connection, clock, &limits, drain) => {
+                    serving.abort();
+                    let _ = serving.await;
+                }
+            }
+            connection.close(limits.timeout.0).await;
             worker.connections.fetch_sub(1, Ordering::Relaxed);
             CONNECTIONS.dec();
             drop(permit);

@@ -62,14 +62,20 @@ impl Allowances for SqlStore {
         let budgets: Vec<_> = asks.iter().map(|ask| &ask.budget).collect();
         self.write(Access::Budgets(&budgets), Commit::Lazy, |db| {
             // An update, so that a repeat waits for the first attempt if that is still running.
-            let sql = "UPDATE holders SET exchange = exchange WHERE id = ? AND term = ? AND exchange <= ? RETURNING exchange, grants";
+            let sql =
+                "UPDATE holders SET exchange = exchange WHERE id = ? AND term = ? AND exchange <= ?
+                RETURNING exchange, grants";
             let last = db.first(sql, (holder.0, term, number), Row::tuple::<(i64, Json<_>)>)?;
             let (last, Json(grants)) = last.ok_or(StoreError::Fenced)?;
             if last == number {
                 return Ok(grants);
             }
-            let grants = asks.iter().map(|ask| exchange(db, holder, ask)).collect::<Result<Vec<_>>>()?;
-            db.run("UPDATE holders SET exchange = ?, grants = ? WHERE id = ?", (number, Json(&grants), holder.0))?;
+            let grants =
+                asks.iter().map(|ask| exchange(db, holder, ask)).collect::<Result<Vec<_>>>()?;
+            db.run(
+                "UPDATE holders SET exchange = ?, grants = ? WHERE id = ?",
+                (number, Json(&grants), holder.0),
+            )?;
             Ok(grants)
         })
     }
@@ -99,7 +105,8 @@ fn exchange(db: &Db, holder: Holder, ask: &Ask) -> Result<Grant> {
     let withheld = ceiling.map_or(0, |ceiling| (credited - ceiling).max(0));
 
     let (mut kept, mut with_others, mut stranded) = (-ask.give_back, 0, false);
-    let sql = "SELECT a.holder, a.amount, h.seen_at < now_ms() - ? FROM allowances a JOIN holders h ON h.id = a.holder WHERE a.budget = ?";
+    let sql = "SELECT a.holder, a.amount, h.seen_at < now_ms() - ?
+        FROM allowances a JOIN holders h ON h.id = a.holder WHERE a.budget = ?";
     for (id, amount, silent) in
         db.all(sql, (SILENT_AFTER_MS, &name), Row::tuple::<(i64, i64, bool)>)?
     {

@@ -39,10 +39,15 @@ impl Books for SqlStore {
         let (start, end) = (bytes.start as i64, bytes.end as i64);
         self.write(Access::Budgets(&fold::budgets(charges)), Commit::Lazy, |db| {
             // An update, so that a repeat waits for the first attempt if that is still running.
-            let sql = "INSERT INTO journals VALUES (?, ?) ON CONFLICT (name) DO UPDATE SET folded = journals.folded RETURNING folded";
+            let sql = "INSERT INTO journals VALUES (?, ?)
+                ON CONFLICT (name) DO UPDATE SET folded = journals.folded RETURNING folded";
             match db.number(sql, (journal, start))? {
                 folded if folded > start => return Ok(folded.unsigned_abs()),
-                folded if folded < start => return Err(StoreError::Inconsistent(format!("the store has lost part of {journal}; a restart folds it again"))),
+                folded if folded < start => {
+                    let lost =
+                        format!("the store has lost part of {journal}; a restart folds it again");
+                    return Err(StoreError::Inconsistent(lost));
+                }
                 _ => db.run("UPDATE journals SET folded = ? WHERE name = ?", (end, journal))?,
             };
             fold::absorb(db, holder, charges).map(|()| bytes.end)

@@ -42,7 +42,8 @@ impl Deductions for SqlStore {
             let state = if queued { DeductionState::Pending } else { DeductionState::Settled };
             db.run("DELETE FROM deductions WHERE account = ? AND request_id = ?", (new.account.0, &new.request_id))?;
             db.run(
-                "INSERT INTO deductions (account, request_id, amount, entry, at, idempotency_key, state) VALUES (?, ?, ?, ?, ?, ?, ?)",
+                "INSERT INTO deductions (account, request_id, amount, entry, at, idempotency_key, state)
+                 VALUES (?, ?, ?, ?, ?, ?, ?)",
                 (new.account.0, &new.request_id, new.amount.units(), entry, now.0, once.key(), state as i64),
             )?;
             once.remember(db, false.into(), now)?;

@@ -157,7 +157,8 @@ impl Registry for SqlStore {
         expires_at: Timestamp,
         now: Timestamp,
     ) -> Result<bool> {
-        let sql = "INSERT INTO nonces VALUES (?1, ?2, ?3) ON CONFLICT (key, nonce) DO UPDATE SET expires_at = ?3 WHERE nonces.expires_at < ?4";
+        let sql = "INSERT INTO nonces VALUES (?1, ?2, ?3)
+            ON CONFLICT (key, nonce) DO UPDATE SET expires_at = ?3 WHERE nonces.expires_at < ?4";
         self.write(Access::Budgets(&[]), Commit::Lazy, |db| {
             Ok(db.run(sql, (key.0, nonce, expires_at.0, now.0))? > 0)
         })
