@@ -10,11 +10,13 @@ from .harness import report
 from .harness.checks import EXPECTED_ERRORS, describe
 from .harness.lab import ROOT, Lab, open_lab, unwind_on_termination
 from .harness.peers import BASELINE, PEERS
-from .scenarios import bodies, cluster, lifecycle, streams, throughput
+from .scenarios import bodies, cluster, lifecycle, refusals, settings, streams, throughput
 from .scenarios.options import Options
 
 SCENARIOS: dict[str, Callable[[Lab, Options], None]] = {
     "throughput": throughput.run,
+    "refusals": refusals.run,
+    "settings": settings.run,
     "cluster": cluster.run,
     "bodies": bodies.run,
     "streams": streams.run,

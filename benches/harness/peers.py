@@ -28,6 +28,8 @@ class Task:
     prefix: str
     key: str
     bare_pingora: Path
+    rpm: int = AMPLE_RPM
+    balance: int = 10**12
 
     def render(self, template: str, listen: str) -> str:
         return render(
@@ -36,7 +38,8 @@ class Task:
             origin=self.origin,
             prefix=self.prefix,
             key=self.key,
-            rpm=AMPLE_RPM,
+            rpm=self.rpm,
+            balance=self.balance,
         )
 
 

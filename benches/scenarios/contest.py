@@ -11,7 +11,7 @@ from ..harness.net import call
 from ..harness.origins import BODY
 from ..harness.peers import Proxy
 from ..harness.process import cpu_seconds, resident_bytes
-from ..harness.wrk import CONNECTIONS, Wrk
+from ..harness.wrk import CONNECTIONS, Summary, Wrk
 from .options import Options
 
 SLUG = "bench"
@@ -40,6 +40,8 @@ class Contender:
     rounds: list[Round] = field(default_factory=list)
     # All that it has served, measured or not.
     responses: int = 0
+    path: str = PATH
+    body: str = BODY
 
     @property
     def calls_per_second(self) -> float:
@@ -66,21 +68,26 @@ class Contender:
     def check(self) -> None:
         """A proxy that skips its work would look fast."""
         name, address, key = self.proxy.name, self.proxy.address, self.key
-        answer = call(address, "GET", PATH, {"X-Api-Key": key})
-        require(answer == (200, BODY.encode()), f"{name} answered a good key with {answer}")
+        answer = call(address, "GET", self.path, {"X-Api-Key": key})
+        require(answer == (200, self.body.encode()), f"{name} answered a good key with {answer}")
         self.responses += 1
         if self.proxy.checks_keys:
             near_miss = key[:-1] + ("1" if key.endswith("0") else "0")
             for headers in ({"X-Api-Key": near_miss}, {}):
-                status, _ = call(address, "GET", PATH, headers)
+                status, _ = call(address, "GET", self.path, headers)
                 require(status == 401, f"{name} answered a bad or missing key with {status}")
+
+    def judge(self, summary: Summary) -> None:
+        summary.require_success(self.proxy.name)
 
     def load(self, lab: Lab, seconds: int) -> Round:
         before = {name: read() for name, read in self.meters.items()}
         cpu_before = cpu_seconds(self.proxy.pid)
-        summary = Wrk(lab, f"http://{self.proxy.address}{PATH}", seconds, key=self.key).finish()
+        summary = Wrk(
+            lab, f"http://{self.proxy.address}{self.path}", seconds, key=self.key
+        ).finish()
         cpu_used = cpu_seconds(self.proxy.pid) - cpu_before
-        summary.require_success(self.proxy.name)
+        self.judge(summary)
         self.responses += summary.responses
         return Round(
             calls_per_second=summary.responses / summary.seconds,

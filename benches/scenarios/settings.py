@@ -1,0 +1,66 @@
+"""What each setting costs, beside the default."""
+
+import os
+from dataclasses import replace
+
+from ..harness import report
+from ..harness.gateway import Gateway, api_section
+from ..harness.lab import Lab
+from ..harness.origins import json_of_size, start_fixed_origin
+from ..harness.peers import Proxy
+from .contest import PREFIX, SLUG, Contender, abandoned_max, compete
+from .options import Options
+
+LARGE_BYTES = 64 * 1024
+LOGGED, THREADED, LARGE = "Access log on", "Two threads, one account", "64 KiB bodies"
+TARGETS = {LOGGED: "rate at least 0.9x", THREADED: "CPU at most 1.25x"}
+
+
+def run(lab: Lab, options: Options) -> None:
+    apis = api_section(SLUG, start_fixed_origin(lab, {"large.json": LARGE_BYTES}))
+    binary = options.binary
+    gateways = {
+        "Default": Gateway(lab, binary, apis),
+        LOGGED: Gateway(lab, binary, apis, access_log="access.log"),
+        '`store.sync = "always"`': Gateway(lab, binary, apis, store={"sync": "always"}),
+        THREADED: _start_on_both_cores(lab, options, apis),
+        LARGE: Gateway(lab, binary, apis),
+    }
+    customers = {name: gateway.enrol("bench", [SLUG]) for name, gateway in gateways.items()}
+    contenders = {
+        name: Contender(Proxy(name, "paid call", each.address, each.pid), customers[name].key)
+        for name, each in gateways.items()
+    }
+    contenders[LARGE].path = f"{PREFIX}/files/large.json"
+    contenders[LARGE].body = json_of_size(LARGE_BYTES)
+    compete(lab, list(contenders.values()), options)
+
+    default = contenders["Default"]
+    report.table(
+        "Settings",
+        ["Setting", "Requests/s", "Rate ratio", "CPU per call", "CPU ratio", "Target"],
+        (
+            [
+                name,
+                f"{each.calls_per_second:,.0f}",
+                f"{each.calls_per_second / default.calls_per_second:.2f}x",
+                f"{each.cpu_us_per_call:.1f} µs",
+                f"{each.cpu_us_per_call / default.cpu_us_per_call:.2f}x",
+                TARGETS.get(name, ""),
+            ]
+            for name, each in contenders.items()
+        ),
+    )
+    for name, gateway in gateways.items():
+        gateway.stop_and_audit(customers[name], contenders[name].responses, abandoned_max(options))
+    report.paragraph("The charges matched the responses, and `ledger verify` passed.")
+
+
+def _start_on_both_cores(lab: Lab, options: Options, apis: str) -> Gateway:
+    """An unpinned gateway inherits the harness's cores, so those are widened for its start."""
+    own = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, own if lab.proxy_core is None else own | {lab.proxy_core})
+    try:
+        return Gateway(replace(lab, proxy_core=None), options.binary, apis, threads=2)
+    finally:
+        os.sched_setaffinity(0, own)
