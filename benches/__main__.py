@@ -10,13 +10,25 @@ from .harness import report
 from .harness.checks import EXPECTED_ERRORS, describe
 from .harness.lab import ROOT, Lab, open_lab, unwind_on_termination
 from .harness.peers import BASELINE, PEERS
-from .scenarios import bodies, cluster, lifecycle, refusals, settings, streams, throughput
+from .scenarios import (
+    bodies,
+    cluster,
+    lifecycle,
+    metering,
+    refusals,
+    scale,
+    settings,
+    streams,
+    throughput,
+)
 from .scenarios.options import Options
 
 SCENARIOS: dict[str, Callable[[Lab, Options], None]] = {
     "throughput": throughput.run,
     "refusals": refusals.run,
     "settings": settings.run,
+    "scale": scale.run,
+    "metering": metering.run,
     "cluster": cluster.run,
     "bodies": bodies.run,
     "streams": streams.run,
@@ -41,6 +53,8 @@ def parse_arguments() -> tuple[list[str], Options]:
     add("--seconds", type=positive, default=3, help="per round (default: %(default)s)")
     add("--body-mib", type=positive, default=1024, help="for bodies (default: %(default)s)")
     add("--streams", type=positive, default=5000, help="for streams (default: %(default)s)")
+    add("--keys", type=positive, default=10**6, help="for scale (default: %(default)s)")
+    add("--entries", type=positive, default=10**7, help="for scale (default: %(default)s)")
     arguments = vars(parser.parse_args())
     scenarios = arguments.pop("scenarios") or list(SCENARIOS)
     options = Options(**arguments)

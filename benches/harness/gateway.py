@@ -56,6 +56,7 @@ class Gateway:
         self._binary = binary.absolute()
         self._token = secrets.token_hex(24)
         self._config = lab.subfolder("store") / "tollgate.toml"
+        self.data = self._config.with_name("data")
         settings = render(
             "tollgate.toml",
             threads=threads,
@@ -66,7 +67,7 @@ class Gateway:
             ),
         )
         self._config.write_text(settings + apis)
-        self._start()
+        self.start()
 
     def enrol(
         self,
@@ -133,7 +134,7 @@ class Gateway:
         require(verify.returncode == 0, f"ledger verify failed:\n{verify.stdout}{verify.stderr}")
 
         # A new process knows only what reached the disk.
-        self._start()
+        self.start()
         charges = self.charges(customer)
         self.stop()
         require(
@@ -142,7 +143,7 @@ class Gateway:
         )
         return charges
 
-    def _start(self) -> None:
+    def start(self) -> None:
         command: list[str | Path] = [self._binary, "serve", "--config", self._config]
         self._process = self._lab.start("tollgate", command, is_proxy=True)
         self._process.wait_for(lambda: bool(self._events("serving")), "Tollgate to serve")

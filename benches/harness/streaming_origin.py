@@ -3,6 +3,7 @@
 POST /upload       answers with the length and CRC-32 of the body
 GET  /download/N   `BLOCK`, N times
 GET  /events/N     N server-sent events, chunked
+POST /v1/chat/completions   `CHAT_EVENTS`, the last but one of which reports usage
 GET  /hold         `FIRST_EVENT`, and `LAST_EVENT` once /release has been called
 """
 
@@ -16,6 +17,11 @@ from collections.abc import AsyncIterator
 BLOCK = random.Random(0).randbytes(1024 * 1024)
 FIRST_EVENT = b"data: first\n\n"
 LAST_EVENT = b"data: last\n\n"
+CHAT_TOKENS = 1000
+_CHAT_EVENT = b'data: {"id":"chat-1","object":"chat.completion.chunk","model":"small",%b}\n\n'
+_DELTA = b'"choices":[{"index":0,"delta":{"content":" word"},"finish_reason":null}]'
+_USAGE = b'"choices":[],"usage":{"prompt_tokens":9,"completion_tokens":%d}' % CHAT_TOKENS
+CHAT_EVENTS = [*[_CHAT_EVENT % _DELTA] * CHAT_TOKENS, _CHAT_EVENT % _USAGE, b"data: [DONE]\n\n"]
 STREAM_HEAD = (
     b"HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n"
 )
@@ -84,6 +90,13 @@ class Origin:
                 yield STREAM_HEAD
                 for index in range(int(count)):
                     yield chunk(b'data: {"index":%d,"text":"a few words"}\n\n' % index)
+                yield chunk(b"")
+            case ["v1", "chat", "completions"]:
+                async for _piece in _body(reader, headers):
+                    pass
+                yield STREAM_HEAD
+                for event in CHAT_EVENTS:
+                    yield chunk(event)
                 yield chunk(b"")
             case ["hold"]:
                 yield STREAM_HEAD + chunk(FIRST_EVENT)

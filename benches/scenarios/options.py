@@ -13,3 +13,5 @@ class Options:
     seconds: int
     body_mib: int
     streams: int
+    keys: int
+    entries: int
