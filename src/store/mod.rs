@@ -1,4 +1,5 @@
-//! What Tollgate keeps for good, behind one interface. Its methods block: no call waits on them.
+//! What Tollgate keeps for good, behind one interface. Its methods block, so no worker
+//! thread calls them.
 
 mod model;
 mod settlement;
@@ -89,21 +90,7 @@ pub trait Store:
 {
 }
 
-impl<
-    T: Registry
-        + Charts
-        + Turns
-        + Allowances
-        + Books
-        + Reports
-        + Notices
-        + Deductions
-        + Vaults
-        + Send
-        + Sync,
-> Store for T
-{
-}
+impl Store for SqlStore {}
 
 /// Accounts and keys. Every write is on disk when it returns.
 pub trait Registry {
