@@ -13,19 +13,26 @@ from .harness.peers import BASELINE, PEERS
 from .scenarios import (
     bodies,
     cluster,
+    large,
+    latency,
     lifecycle,
     metering,
     refusals,
     scale,
     settings,
+    soak,
     streams,
     throughput,
+    tls,
 )
 from .scenarios.options import Options
 
 SCENARIOS: dict[str, Callable[[Lab, Options], None]] = {
     "throughput": throughput.run,
+    "latency": latency.run,
     "refusals": refusals.run,
+    "tls": tls.run,
+    "large": large.run,
     "settings": settings.run,
     "scale": scale.run,
     "metering": metering.run,
@@ -33,6 +40,7 @@ SCENARIOS: dict[str, Callable[[Lab, Options], None]] = {
     "bodies": bodies.run,
     "streams": streams.run,
     "lifecycle": lifecycle.run,
+    "soak": soak.run,
 }
 
 
@@ -55,6 +63,7 @@ def parse_arguments() -> tuple[list[str], Options]:
     add("--streams", type=positive, default=5000, help="for streams (default: %(default)s)")
     add("--keys", type=positive, default=10**6, help="for scale (default: %(default)s)")
     add("--entries", type=positive, default=10**7, help="for scale (default: %(default)s)")
+    add("--soak-seconds", type=positive, default=600, help="for soak (default: %(default)s)")
     arguments = vars(parser.parse_args())
     scenarios = arguments.pop("scenarios") or list(SCENARIOS)
     options = Options(**arguments)

@@ -18,6 +18,7 @@ from .process import Process, adopt_orphans
 
 ROOT = Path(__file__).resolve().parents[2]
 TEMPLATES = ROOT / "benches" / "templates"
+BUILT_TOOLS = ROOT / "target" / "tools" / "bin"
 # Not the system's temporary folder: that is often in memory, where syncing a journal is free.
 SCRATCH = ROOT / "target" / "bench"
 
@@ -83,7 +84,8 @@ def render(template: str, **values: object) -> str:
 
 def find_program(name: str) -> str:
     """Looks in sbin too, which Debian leaves out of an ordinary user's PATH."""
-    found = shutil.which(name, path=os.pathsep.join([*os.get_exec_path(), "/usr/sbin", "/sbin"]))
+    folders = [*os.get_exec_path(), "/usr/sbin", "/sbin", str(BUILT_TOOLS)]
+    found = shutil.which(name, path=os.pathsep.join(folders))
     if found is None:
         raise Failure(f"{name} is not installed; run scripts/setup bench")
     return found

@@ -1,9 +1,11 @@
 """Loopback addresses and single HTTP calls."""
 
 import socket
+import ssl
 from collections.abc import Mapping
 from contextlib import closing
-from http.client import HTTPConnection
+from http.client import HTTPConnection, HTTPSConnection
+from pathlib import Path
 
 from .checks import PATIENCE_SECONDS
 
@@ -23,14 +25,22 @@ def is_listening(address: str) -> bool:
         return probe.connect_ex(host_and_port(address)) == 0
 
 
-def connect(address: str) -> "closing[HTTPConnection]":
-    return closing(HTTPConnection(address, timeout=PATIENCE_SECONDS))
+def connect(address: str, certificate: Path | None = None) -> "closing[HTTPConnection]":
+    if certificate is None:
+        return closing(HTTPConnection(address, timeout=PATIENCE_SECONDS))
+    context = ssl.create_default_context(cafile=certificate)
+    return closing(HTTPSConnection(address, timeout=PATIENCE_SECONDS, context=context))
 
 
 def call(
-    address: str, method: str, path: str, headers: Mapping[str, str], body: str | None = None
+    address: str,
+    method: str,
+    path: str,
+    headers: Mapping[str, str],
+    body: str | None = None,
+    certificate: Path | None = None,
 ) -> tuple[int, bytes]:
-    with connect(address) as connection:
+    with connect(address, certificate) as connection:
         connection.request(method, path, body, headers)
         response = connection.getresponse()
         return response.status, response.read()

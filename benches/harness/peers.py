@@ -30,8 +30,13 @@ class Task:
     bare_pingora: Path
     rpm: int = AMPLE_RPM
     balance: int = 10**12
+    certificate: Path | None = None
 
     def render(self, template: str, listen: str) -> str:
+        pem = self.certificate
+        nginx_tls = (
+            f' ssl; ssl_protocols TLSv1.3; ssl_certificate "{pem}"; ssl_certificate_key "{pem}"'
+        )
         return render(
             template,
             listen=listen,
@@ -40,6 +45,8 @@ class Task:
             key=self.key,
             rpm=self.rpm,
             balance=self.balance,
+            nginx_tls=nginx_tls if pem else "",
+            haproxy_tls=f' ssl crt "{pem}"' if pem else "",
         )
 
 
@@ -75,6 +82,7 @@ def _haproxy(lab: Lab, task: Task) -> Proxy:
 
 
 BASELINE = "pingora"
+RIVAL = "nginx-lua"
 PEERS: dict[str, Callable[[Lab, Task], Proxy]] = {
     BASELINE: _pingora,
     "nginx": _nginx,

@@ -6,6 +6,7 @@ import os
 import pwd
 import signal
 import subprocess
+import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -14,8 +15,8 @@ from .checks import require, wait_until
 KIB = 1024
 MIB = 1024 * KIB
 PR_SET_CHILD_SUBREAPER = 36
-# User and system ticks, among the fields that follow the name in /proc/PID/stat.
-OWN_TIMES = slice(11, 13)
+LIBC = ctypes.CDLL(None)
+# Ended children's user and system ticks, among the fields that follow the name in /proc/PID/stat.
 REAPED_TIMES = slice(13, 15)
 
 
@@ -68,7 +69,7 @@ class Process:
 
 def adopt_orphans() -> None:
     """Lets us wait for a process that outlives its parent, as an upgraded gateway does."""
-    status = ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    status = LIBC.prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     require(status == 0, "could not become a subreaper")
 
 
@@ -78,22 +79,30 @@ def children(pid: int) -> list[int]:
 
 def cpu_seconds(pid: int) -> float:
     """User and system time of all the process's threads."""
-    return _stat_seconds(pid, OWN_TIMES)
+    clock = ctypes.c_int()
+    if error := LIBC.clock_getcpuclockid(pid, ctypes.byref(clock)):
+        raise OSError(error, os.strerror(error))
+    return time.clock_gettime(clock.value)
 
 
 def family_cpu_seconds(pid: int) -> float:
     """The same for a process and its children, whether they still run or have ended."""
     while True:
         living = children(pid)
+        reaped = _reaped_seconds(pid)
         # A child reaped meanwhile would be counted twice or not at all.
-        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
-            total = _stat_seconds(pid, REAPED_TIMES) + sum(map(cpu_seconds, [pid, *living]))
+        with contextlib.suppress(OSError):
+            total = reaped + sum(map(cpu_seconds, [pid, *living]))
             if children(pid) == living:
                 return total
 
 
 def resident_bytes(pid: int) -> int:
     return _status_bytes(pid, "VmRSS")
+
+
+def open_descriptors(pid: int) -> int:
+    return len(list(Path(f"/proc/{pid}/fd").iterdir()))
 
 
 def peak_resident_bytes(pid: int) -> int:
@@ -105,9 +114,9 @@ def reset_peak(pid: int) -> None:
     Path(f"/proc/{pid}/clear_refs").write_text("5")
 
 
-def _stat_seconds(pid: int, fields: slice) -> float:
+def _reaped_seconds(pid: int) -> float:
     after_name = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return sum(map(int, after_name[fields])) / os.sysconf("SC_CLK_TCK")
+    return sum(map(int, after_name[REAPED_TIMES])) / os.sysconf("SC_CLK_TCK")
 
 
 def _status_bytes(pid: int, field: str) -> int:

@@ -1,7 +1,8 @@
 """Proxies that take turns under the same load of small calls."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from statistics import median
 
 from ..harness import report
@@ -42,6 +43,11 @@ class Contender:
     responses: int = 0
     path: str = PATH
     body: str = BODY
+    certificate: Path | None = None
+
+    @property
+    def url(self) -> str:
+        return f"{'https' if self.certificate else 'http'}://{self.proxy.address}{self.path}"
 
     @property
     def calls_per_second(self) -> float:
@@ -65,16 +71,18 @@ class Contender:
         total = sum(each.metered[meter] for each in self.rounds)
         return total / sum(each.responses for each in self.rounds)
 
+    def ask(self, headers: Mapping[str, str]) -> tuple[int, bytes]:
+        return call(self.proxy.address, "GET", self.path, headers, certificate=self.certificate)
+
     def check(self) -> None:
         """A proxy that skips its work would look fast."""
-        name, address, key = self.proxy.name, self.proxy.address, self.key
-        answer = call(address, "GET", self.path, {"X-Api-Key": key})
+        name, key = self.proxy.name, self.key
+        answer = self.ask({"X-Api-Key": key})
         require(answer == (200, self.body.encode()), f"{name} answered a good key with {answer}")
         self.responses += 1
         if self.proxy.checks_keys:
-            near_miss = key[:-1] + ("1" if key.endswith("0") else "0")
-            for headers in ({"X-Api-Key": near_miss}, {}):
-                status, _ = call(address, "GET", self.path, headers)
+            for headers in ({"X-Api-Key": near_miss(key)}, {}):
+                status, _ = self.ask(headers)
                 require(status == 401, f"{name} answered a bad or missing key with {status}")
 
     def judge(self, summary: Summary) -> None:
@@ -83,9 +91,7 @@ class Contender:
     def load(self, lab: Lab, seconds: int) -> Round:
         before = {name: read() for name, read in self.meters.items()}
         cpu_before = cpu_seconds(self.proxy.pid)
-        summary = Wrk(
-            lab, f"http://{self.proxy.address}{self.path}", seconds, key=self.key
-        ).finish()
+        summary = Wrk(lab, self.url, seconds, key=self.key).finish()
         cpu_used = cpu_seconds(self.proxy.pid) - cpu_before
         self.judge(summary)
         self.responses += summary.responses
@@ -103,12 +109,20 @@ def compete(lab: Lab, contenders: Sequence[Contender], options: Options) -> None
     for contender in contenders:
         contender.check()
         contender.load(lab, WARM_UP_SECONDS)
+    for contender in take_turns(contenders, options):
+        contender.rounds.append(contender.load(lab, options.seconds))
+
+
+def take_turns(contenders: Sequence[Contender], options: Options) -> Iterator[Contender]:
+    """Each once per round. Rotating the order spreads a drift in the machine's speed over all."""
     for index in range(options.rounds):
         report.progress(f"round {index + 1} of {options.rounds}")
-        # Rotating the order spreads a drift in the machine's speed over all of them.
         first = index % len(contenders)
-        for contender in [*contenders[first:], *contenders[:first]]:
-            contender.rounds.append(contender.load(lab, options.seconds))
+        yield from [*contenders[first:], *contenders[:first]]
+
+
+def near_miss(key: str) -> str:
+    return key[:-1] + ("1" if key.endswith("0") else "0")
 
 
 def abandoned_max(options: Options) -> int:

@@ -15,3 +15,4 @@ class Options:
     streams: int
     keys: int
     entries: int
+    soak_seconds: int

@@ -9,9 +9,9 @@ from ..harness.gateway import Gateway, api_section
 from ..harness.lab import Lab
 from ..harness.net import call
 from ..harness.origins import start_fixed_origin
-from ..harness.peers import PEERS, Proxy, Task
+from ..harness.peers import PEERS, RIVAL, Proxy, Task
 from ..harness.wrk import Summary
-from .contest import PATH, PREFIX, SLUG, Contender, compete
+from .contest import PATH, PREFIX, SLUG, Contender, compete, near_miss
 from .options import Options
 
 
@@ -20,7 +20,7 @@ class Refuser(Contender):
     status: int = 401
 
     def check(self) -> None:
-        status, _ = call(self.proxy.address, "GET", self.path, {"X-Api-Key": self.key})
+        status, _ = self.ask({"X-Api-Key": self.key})
         require(status == self.status, f"{self.proxy.name} gave {status}, not {self.status}")
 
     def judge(self, summary: Summary) -> None:
@@ -39,10 +39,9 @@ def run(lab: Lab, options: Options) -> None:
     bystander = gateway.enrol("bystander", [SLUG])
     penniless = gateway.enrol("penniless", [SLUG], credit=Decimal(0))
     hasty = gateway.enrol("hasty", [SLUG], limits={"rpm": 1})
-    near_miss = bystander.key[:-1] + ("1" if bystander.key.endswith("0") else "0")
     task = Task(origin, PREFIX, bystander.key, options.bare_pingora)
     cases = {
-        401: (near_miss, task),
+        401: (near_miss(bystander.key), task),
         402: (penniless.key, replace(task, key=penniless.key, balance=0)),
         429: (hasty.key, replace(task, key=hasty.key, rpm=0)),
     }
@@ -50,7 +49,7 @@ def run(lab: Lab, options: Options) -> None:
     rows = []
     for status, (key, peer_task) in cases.items():
         ours = Refuser(tollgate, key, status=status)
-        theirs = Refuser(PEERS["nginx-lua"](lab, peer_task), key, status=status)
+        theirs = Refuser(PEERS[RIVAL](lab, peer_task), key, status=status)
         if status == 429:
             # Uses up the one call that is allowed.
             call(gateway.address, "GET", PATH, hasty.headers)

@@ -6,33 +6,29 @@ from dataclasses import replace
 from ..harness import report
 from ..harness.gateway import Gateway, api_section
 from ..harness.lab import Lab
-from ..harness.origins import json_of_size, start_fixed_origin
+from ..harness.origins import start_fixed_origin
 from ..harness.peers import Proxy
-from .contest import PREFIX, SLUG, Contender, abandoned_max, compete
+from .contest import SLUG, Contender, abandoned_max, compete
 from .options import Options
 
-LARGE_BYTES = 64 * 1024
-LOGGED, THREADED, LARGE = "Access log on", "Two threads, one account", "64 KiB bodies"
+LOGGED, THREADED = "Access log on", "Two threads, one account"
 TARGETS = {LOGGED: "rate at least 0.9x", THREADED: "CPU at most 1.25x"}
 
 
 def run(lab: Lab, options: Options) -> None:
-    apis = api_section(SLUG, start_fixed_origin(lab, {"large.json": LARGE_BYTES}))
+    apis = api_section(SLUG, start_fixed_origin(lab))
     binary = options.binary
     gateways = {
         "Default": Gateway(lab, binary, apis),
         LOGGED: Gateway(lab, binary, apis, access_log="access.log"),
         '`store.sync = "always"`': Gateway(lab, binary, apis, store={"sync": "always"}),
         THREADED: _start_on_both_cores(lab, options, apis),
-        LARGE: Gateway(lab, binary, apis),
     }
     customers = {name: gateway.enrol("bench", [SLUG]) for name, gateway in gateways.items()}
     contenders = {
         name: Contender(Proxy(name, "paid call", each.address, each.pid), customers[name].key)
         for name, each in gateways.items()
     }
-    contenders[LARGE].path = f"{PREFIX}/files/large.json"
-    contenders[LARGE].body = json_of_size(LARGE_BYTES)
     compete(lab, list(contenders.values()), options)
 
     default = contenders["Default"]

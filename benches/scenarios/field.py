@@ -1,0 +1,64 @@
+"""Tollgate and its peers, set up to serve the same call."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from statistics import median
+
+from ..harness import report
+from ..harness.gateway import Gateway, api_section
+from ..harness.lab import Lab
+from ..harness.peers import PEERS, Proxy, Task
+from .contest import PREFIX, SLUG, Contender
+from .options import Options
+
+COLUMNS = ["Proxy", "Checks", "Requests/s", "Range", "CPU per call", "p99", "Memory"]
+
+
+class Field:
+    def __init__(
+        self,
+        lab: Lab,
+        options: Options,
+        origin: str,
+        peers: Iterable[str],
+        certificate: Path | None = None,
+    ) -> None:
+        tls = f'[tls]\ncert = "{certificate}"\nkey = "{certificate}"\n' if certificate else ""
+        self._gateway = Gateway(lab, options.binary, tls + api_section(SLUG, origin))
+        self._customer = self._gateway.enrol("bench", [SLUG])
+        key = self._customer.key
+        task = Task(origin, PREFIX, key, options.bare_pingora, certificate=certificate)
+        work = "key, rate, balance on disk"
+        ours = Proxy("Tollgate", work, self._gateway.address, self._gateway.pid)
+        self.tollgate = Contender(ours, key, certificate=certificate)
+        self.peers = {
+            name: Contender(PEERS[name](lab, task), key, certificate=certificate) for name in peers
+        }
+        self.contenders = [self.tollgate, *self.peers.values()]
+
+    def ratio_to(self, contender: Contender) -> float:
+        return self.tollgate.calls_per_second / contender.calls_per_second
+
+    def print_table(self, title: str) -> None:
+        def row(contender: Contender) -> list[str]:
+            return [
+                contender.proxy.name,
+                contender.proxy.work,
+                f"{contender.calls_per_second:,.0f}",
+                contender.rate_range,
+                f"{contender.cpu_us_per_call:.1f} µs",
+                f"{contender.p99_ms:.2f} ms",
+                report.mebibytes(median(each.resident_bytes for each in contender.rounds)),
+                f"{self.ratio_to(contender):.2f}x",
+            ]
+
+        fastest_first = sorted(self.contenders, key=self.ratio_to)
+        report.table(title, [*COLUMNS, "Tollgate's ratio"], map(row, fastest_first))
+
+    def audit(self, abandoned_max: int) -> None:
+        responses = self.tollgate.responses
+        charges = self._gateway.stop_and_audit(self._customer, responses, abandoned_max)
+        report.paragraph(
+            f"Tollgate made {charges:,} charges for {responses:,} responses that were read; "
+            f"up to {abandoned_max:,} more were abandoned. `ledger verify` passed."
+        )
