@@ -1,23 +1,26 @@
 //! A caller's connection, below HTTP: its socket, its TLS and how long it may sit idle.
 
+mod courier;
 mod linger;
 mod socket;
+mod tcp;
 pub mod tls;
 mod watchdog;
 
 use std::net::IpAddr;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
 pub use socket::Socket;
 pub use watchdog::{Drain, overstayed};
 
 use crate::clock::millis;
-use crate::ledger::Durable;
+use crate::ledger::Commit;
 
 tokio::task_local! {
     /// Pingora tells `new_ctx` nothing of the connection, so it is passed around the side.
@@ -38,9 +41,15 @@ pub struct Connection {
     reset: AtomicBool,
     /// Spares the lock below on every write of a connection that never holds its output.
     holding: AtomicBool,
-    holds: Mutex<Vec<Durable>>,
+    holds: Mutex<Vec<Hold>>,
     /// The socket, once Pingora is done with it and the caller is not.
     left_open: Mutex<Option<tokio::net::TcpStream>>,
+}
+
+/// Something that must succeed before any more of a response leaves.
+pub enum Hold {
+    Charge(Commit),
+    Signal(oneshot::Receiver<()>),
 }
 
 /// Marks its connection as busy.
@@ -72,9 +81,9 @@ impl Connection {
         }
     }
 
-    /// Lets no more bytes out until the charge is on disk, and breaks the connection if it never
-    /// is. Pingora's body filter cannot wait, so the waiting is done here.
-    pub fn hold_output(&self, until: Durable) {
+    /// Lets no more bytes out until the hold succeeds, and breaks the connection if it fails.
+    /// Pingora's body filter cannot wait, so the waiting is done here.
+    pub fn hold_output(&self, until: Hold) {
         self.holds.lock().push(until);
         self.holding.store(true, Relaxed);
     }
@@ -88,14 +97,17 @@ impl Connection {
         if self.holding.load(Relaxed) {
             let mut holds = self.holds.lock();
             while let Some(hold) = holds.last_mut() {
-                let outcome = std::task::ready!(Pin::new(hold).poll(context));
+                let succeeded = match hold {
+                    Hold::Charge(commit) => ready!(commit.poll_unpin(context)).is_ok(),
+                    Hold::Signal(signal) => ready!(signal.poll_unpin(context)).is_ok(),
+                };
                 holds.pop();
-                if outcome.is_err() {
+                if !succeeded {
                     self.reset_on_close();
                 }
             }
             if self.reset.load(Relaxed) {
-                return Poll::Ready(Err(std::io::Error::other("a charge could not be synced")));
+                return Poll::Ready(Err(std::io::Error::other("a charge could not be recorded")));
             }
             self.holding.store(false, Relaxed);
         }

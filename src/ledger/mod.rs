@@ -32,7 +32,7 @@ pub use charge::Draw;
 pub use charge::{Charge, Metered, Purchase, Tokens};
 use dashmap::DashMap;
 use desk::{Desk, Request};
-pub use journal::{Durable, SyncPolicy, await_folded, damaged_journals, recover};
+pub use journal::{Commit, SyncPolicy, await_folded, damaged_journals, recover};
 use journal::{Journal, Lane};
 pub use money::{Money, MoneyError};
 pub use reservation::{Receipt, Reservation, Till, Usage};
@@ -64,7 +64,7 @@ pub enum LedgerError {
 
 pub struct Ledger {
     allowances: DashMap<BudgetId, Arc<Allowance>, foldhash::fast::RandomState>,
-    lanes: Arc<[Lane]>,
+    lanes: Arc<[Arc<Lane>]>,
     requests: SyncSender<Request>,
     holder: Holder,
     clock: Arc<Clock>,
@@ -161,7 +161,7 @@ impl Ledger {
     pub fn is_writable(&self) -> bool {
         self.tenure.may_spend(&self.clock)
             && self.backlog_bytes() <= BACKLOG_BYTES_MAX
-            && !self.lanes.iter().any(Lane::is_broken)
+            && !self.lanes.iter().any(|lane| lane.is_broken())
     }
 
     /// Whether the store answers. In a cluster a node goes on for a while without it.

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::allowance::Allowance;
 use super::charge::{Charge, Draw, Purchase};
-use super::journal::{Durable, Lane};
+use super::journal::{Commit, Lane};
 use super::{LedgerError, Money, Unit};
 
 #[derive(Default)]
@@ -15,31 +15,33 @@ pub struct Reservation {
     holds: SmallVec<[Hold; 1]>,
 }
 
-struct Hold {
+pub(super) struct Hold {
     allowance: Arc<Allowance>,
     reserved: i64,
+    /// What a charge takes of it, once that charge is recorded.
+    drawn: i64,
     spent: i64,
 }
 
 /// Where one worker settles.
 #[derive(Clone, Copy)]
 pub struct Till<'a> {
-    pub(super) lane: &'a Lane,
+    pub(super) lane: &'a Arc<Lane>,
     pub(super) excess_unfolded: &'a AtomicBool,
 }
 
-/// Proof that a charge is in the journal.
+/// What a settlement cost.
 #[derive(Default)]
 pub struct Receipt {
     /// Without any excess, which the store collects later.
     pub amount: Money,
-    /// With `store.sync = "always"`: the response must not complete before this does.
-    pub durable: Option<Durable>,
+    /// The response must not complete before this does.
+    pub commit: Option<Commit>,
 }
 
 impl Reservation {
     pub(super) fn add(&mut self, allowance: Arc<Allowance>, reserved: i64) {
-        self.holds.push(Hold { allowance, reserved, spent: 0 });
+        self.holds.push(Hold { allowance, reserved, drawn: 0, spent: 0 });
     }
 
     /// What the claim at `position` left of its budget, if that is known.
@@ -55,7 +57,7 @@ impl Reservation {
     ) -> Result<bool, E> {
         let draws = self.holds.iter_mut().map(|hold| hold.draw(hold.reserved)).collect();
         let written = write(&[Charge { purchase, draws }])?;
-        self.holds.iter_mut().filter(|_| written).for_each(|hold| hold.spent = hold.reserved);
+        self.holds.into_iter().filter(|_| written).for_each(Hold::spend);
         Ok(written)
     }
 }
@@ -82,21 +84,23 @@ impl Till<'_> {
             charges.push(Charge { purchase, draws });
             holds.append(&mut reservation.holds);
         }
-        let appended = self.lane.append(&charges);
         if holds.is_empty() {
             // A free call is recorded only to be counted, which is no reason to fail or delay it.
+            let _ = self.lane.append(&charges, []);
             return Ok(Receipt::default());
         }
-        let durable = appended?;
-        for (hold, draw) in holds.iter_mut().zip(charges.iter().flat_map(|charge| &charge.draws)) {
-            hold.spent = draw.amount;
-            if draw.excess > 0 {
-                hold.allowance.exceeded_by(draw.excess);
-                self.excess_unfolded.store(true, Ordering::Relaxed);
-            }
+        let draws = charges.iter().flat_map(|charge| &charge.draws);
+        let exceeded: Vec<_> = (holds.iter().zip(draws))
+            .filter(|(_, draw)| draw.excess > 0)
+            .map(|(hold, draw)| (hold.allowance.clone(), draw.excess))
+            .collect();
+        let commit = Some(self.lane.append(&charges, holds)?);
+        for (allowance, excess) in exceeded {
+            allowance.exceeded_by(excess);
+            self.excess_unfolded.store(true, Ordering::Relaxed);
         }
         let paid = charges.iter().filter_map(Charge::payment).map(|draw| draw.amount).sum();
-        Ok(Receipt { amount: Money::from_units(paid), durable })
+        Ok(Receipt { amount: Money::from_units(paid), commit })
     }
 }
 
@@ -105,13 +109,17 @@ impl Hold {
         if used > self.reserved {
             self.reserved += self.allowance.take_up_to(used - self.reserved);
         }
-        let amount = used.min(self.reserved);
+        self.drawn = used.min(self.reserved);
         Draw {
             budget: self.allowance.budget.clone(),
-            amount,
-            excess: used - amount,
+            amount: self.drawn,
+            excess: used - self.drawn,
             term: self.allowance.term,
         }
+    }
+
+    pub(super) fn spend(mut self) {
+        self.spent = self.drawn;
     }
 }
 

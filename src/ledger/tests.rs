@@ -139,16 +139,10 @@ async fn follow(steps: Vec<Step>) {
                     request_id: "",
                     metered: None,
                 };
-                assert_eq!(
-                    process
-                        .ledger
-                        .till(which.index(2))
-                        .settle([(reservation, purchase, &used)])
-                        .unwrap()
-                        .amount
-                        .units(),
-                    used
-                );
+                let till = process.ledger.till(which.index(2));
+                let receipt = till.settle([(reservation, purchase, &used)]).unwrap();
+                assert_eq!(receipt.amount.units(), used);
+                receipt.commit.unwrap().await.unwrap();
                 balances[account] -= used;
             }
             Step::Void(which) if !process.open.is_empty() => {

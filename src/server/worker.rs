@@ -98,38 +98,44 @@ impl Worker {
         let worker = self.clone();
         self.runtime.spawn(async move {
             let Accepted { stream, peer, tls, permit } = accepted;
-            let connection = Connection::new(peer.ip().to_canonical());
-            let limits = worker.gateway.catalog.load().clients.clone();
-            // Two tasks, so that the watchdog's timer is not polled each time the socket wakes.
-            let mut serving = tokio::spawn(worker.clone().serve(stream, tls, connection.clone()));
-            let (clock, drain) = (&worker.gateway.clock, worker.drain.clone());
-            tokio::select! {
-                _ = &mut serving => {}
-                () = downstream::overstayed(&connection, clock, &limits, drain) => {
-                    serving.abort();
-                    let _ = serving.await;
-                }
-            }
-            connection.close(limits.timeout.0).await;
+            let _ = worker.attend(stream, peer, tls).await;
             worker.connections.fetch_sub(1, Ordering::Relaxed);
             CONNECTIONS.dec();
             drop(permit);
         });
     }
 
+    /// Sees one connection through from its first byte to its last.
+    async fn attend(
+        self: &Arc<Self>,
+        stream: TcpStream,
+        peer: SocketAddr,
+        tls: Option<Arc<SslAcceptor>>,
+    ) -> io::Result<()> {
+        stream.set_nodelay(true)?;
+        let connection = Connection::new(peer.ip().to_canonical());
+        let limits = self.gateway.catalog.load().clients.clone();
+        let (socket, courier) =
+            Socket::new(stream.try_into()?, connection.clone(), limits.timeout.0);
+        // Tasks of their own, so that the watchdog's timer is not polled each time either wakes.
+        let courier = tokio::spawn(courier);
+        let mut serving = tokio::spawn(self.clone().serve(socket, tls, connection.clone()));
+        let (clock, drain) = (&self.gateway.clock, self.drain.clone());
+        tokio::select! {
+            _ = &mut serving => {}
+            () = downstream::overstayed(&connection, clock, &limits, drain) => serving.abort(),
+        }
+        let _ = courier.await;
+        connection.close(limits.timeout.0).await;
+        Ok(())
+    }
+
     async fn serve(
         self: Arc<Self>,
-        stream: TcpStream,
+        socket: Socket,
         tls: Option<Arc<SslAcceptor>>,
         connection: Arc<Connection>,
     ) -> Option<()> {
-        stream.set_nodelay(true).ok()?;
-        let write_timeout = self.gateway.catalog.load().clients.timeout.0;
-        let socket = Socket::new(
-            tokio::net::TcpStream::from_std(stream).ok()?,
-            connection.clone(),
-            write_timeout,
-        );
         let stream: Stream = match tls {
             Some(acceptor) => Box::new(Box::pin(handshake(&acceptor, socket)).await.ok()?),
             None => Box::new(socket),

@@ -121,6 +121,34 @@ fn verify_notices_a_missing_entry() {
     );
 }
 
+fn limit_files(gateway: &Gateway, bytes: Option<u64>) {
+    let limit = Rlimit { current: bytes, maximum: None };
+    prlimit(Some(pid(gateway.pid)), Resource::Fsize, limit).unwrap();
+}
+
+#[test]
+fn calls_that_share_a_failed_write_are_neither_served_nor_charged() {
+    let origin = Origin::start();
+    let config = format!("access_log = 'off'\nthreads = 1\n{}", api(&origin.url(), ""));
+    let gateway = Site::on_sqlite(&config).serve();
+    let (key, mut served) = (gateway.customer("acme", "10000"), HashSet::new());
+    for _ in 0..8 {
+        let load = Load::start(gateway.address, get(SHOP).key(&key));
+        load.await_more(50);
+        limit_files(&gateway, Some(0));
+        wait_until("a refusal", || gateway.admin_unsigned(get("/ready")).status() == 503);
+        let outcome = load.stop();
+        assert!(outcome.other_statuses.iter().all(|&status| status == 503));
+        served.extend(outcome.served);
+        limit_files(&gateway, None);
+        wait_until("recovery", || gateway.admin_unsigned(get("/ready")).status() == 200);
+    }
+    let id = |entry: Value| entry["request_id"].as_str().unwrap().to_owned();
+    assert_eq!(gateway.charges().into_iter().map(id).collect::<HashSet<_>>(), served);
+    assert_eq!(gateway.account("acme")["reserved"], "0.00");
+    gateway.stop().verify();
+}
+
 #[test]
 fn a_full_disk_refuses_paid_calls_and_heals_by_itself() {
     let origin = Origin::start();
@@ -128,10 +156,7 @@ fn a_full_disk_refuses_paid_calls_and_heals_by_itself() {
         &origin.url(),
         "[[apis.endpoints]]\npath = '/free'\nprice = 0",
     ));
-    let limit_files_to = |bytes| {
-        prlimit(Some(pid(gateway.pid)), Resource::Fsize, Rlimit { current: bytes, maximum: None })
-            .unwrap()
-    };
+    let limit_files_to = |bytes| limit_files(&gateway, bytes);
     assert_eq!(gateway.call("", &key).status(), 200);
     let mut streaming = gateway.connect();
     streaming.begin(&get(&shop("/stream")).key(&key)).unwrap();

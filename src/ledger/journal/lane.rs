@@ -1,19 +1,25 @@
 //! One worker thread's end of the journal. Workers share no lane, so they never wait on each other.
 
 use std::io;
-use std::sync::Arc;
+use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::SyncSender;
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
 
-use parking_lot::Mutex;
+use futures_util::FutureExt;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
 use super::format;
 use super::segment::{FIRST_RECORD, Segment};
+use crate::clock::Timestamp;
+use crate::ledger::reservation::Hold;
 use crate::ledger::{Charge, LedgerError};
 
-/// Completes when a charge is on disk, and fails if it never will be.
-pub type Durable = oneshot::Receiver<()>;
+/// A batch of this size is written without waiting for more.
+const BATCH_BYTES_MAX: usize = 64 * 1024;
+
 
 pub struct Lane {
     state: Mutex<State>,
@@ -29,8 +35,26 @@ struct State {
     segment: Arc<Segment>,
     written: u64,
     synced: u64,
-    buffer: Vec<u8>,
+    batch: Batch,
+    last_charge_at: Timestamp,
     waiting: Vec<oneshot::Sender<()>>,
+}
+
+/// The charges that will share the next `write`.
+#[derive(Default)]
+struct Batch {
+    records: Vec<u8>,
+    /// Spent if the write succeeds, and void if it fails.
+    holds: Vec<Hold>,
+    written: Arc<OnceLock<bool>>,
+}
+
+/// Completes when a charge is as safe as `store.sync` asks, and fails if it never will be. The
+/// first poll writes it, with every charge that the worker has appended by then.
+pub struct Commit {
+    lane: Arc<Lane>,
+    written: Arc<OnceLock<bool>>,
+    synced: Option<oneshot::Receiver<()>>,
 }
 
 impl Lane {
@@ -39,30 +63,66 @@ impl Lane {
         Self { state, broken: AtomicBool::new(false), syncing: Mutex::new(()), wake_syncer }
     }
 
-    /// One `write` into the page cache, which outlives the process.
+    /// Adds charges to the batch. The first of each millisecond is written at once, so that a
+    /// gateway with time to spare learns of a failure while it can still answer 503.
     pub(in crate::ledger) fn append(
-        &self,
+        self: &Arc<Self>,
         charges: &[Charge<'_>],
-    ) -> Result<Option<Durable>, LedgerError> {
+        holds: impl IntoIterator<Item = Hold>,
+    ) -> Result<Commit, LedgerError> {
         let state = &mut *self.state.lock();
-        state.buffer.clear();
+        let (batch, at) = (&mut state.batch, charges.first().map(|it| it.purchase.at));
+        let start = batch.records.len();
         if self.is_broken()
-            || charges.iter().any(|charge| format::encode(charge, &mut state.buffer).is_err())
+            || charges.iter().any(|charge| format::encode(charge, &mut batch.records).is_err())
         {
+            batch.records.truncate(start);
             return Err(LedgerError::Unavailable);
         }
-        if state.segment.append(&state.buffer).is_err() {
-            self.broken.store(true, Ordering::Relaxed);
-            return Err(LedgerError::Unavailable);
+        batch.holds.extend(holds);
+        let written = batch.written.clone();
+        let is_first = at.is_none_or(|at| std::mem::replace(&mut state.last_charge_at, at) != at);
+        if is_first || batch.records.len() >= BATCH_BYTES_MAX {
+            self.write(state)?;
         }
-        state.written += state.buffer.len() as u64;
-        Ok(self.wake_syncer.as_ref().map(|wake_syncer| {
-            let (sender, durable) = oneshot::channel();
+        let synced = self.wake_syncer.is_some().then(|| {
+            let (sender, synced) = oneshot::channel();
             state.waiting.push(sender);
+            synced
+        });
+        Ok(Commit { lane: self.clone(), written, synced })
+    }
+
+    /// One `write` into the page cache, which outlives the process.
+    fn write(&self, state: &mut State) -> Result<(), LedgerError> {
+        let State { segment, batch, .. } = state;
+        if batch.records.is_empty() {
+            return Ok(());
+        }
+        let succeeded = !self.is_broken() && segment.append(&batch.records).is_ok();
+        if succeeded {
+            state.written += batch.records.len() as u64;
+            batch.holds.drain(..).for_each(Hold::spend);
+        } else {
+            self.broken.store(true, Ordering::Relaxed);
+            // Whole records may have got through, and a replay would charge for them.
+            let _ = segment.truncate(state.written);
+            batch.holds.clear();
+        }
+        batch.records.clear();
+        let _ = std::mem::take(&mut batch.written).set(succeeded);
+        if let Some(wake_syncer) = &self.wake_syncer {
             // A full channel means that the syncer is about to run anyway.
             let _ = wake_syncer.try_send(());
-            durable
-        }))
+        }
+        succeeded.then_some(()).ok_or(LedgerError::Unavailable)
+    }
+
+    /// The state, with nothing left in the batch. A failure is for the batch's commits to report.
+    fn written_out(&self) -> MutexGuard<'_, State> {
+        let mut state = self.state.lock();
+        let _ = self.write(&mut state);
+        state
     }
 
     pub fn is_broken(&self) -> bool {
@@ -71,7 +131,7 @@ impl Lane {
 
     /// The current segment, and how much of it may be folded.
     pub(super) fn committed(&self) -> (Arc<Segment>, u64) {
-        let state = self.state.lock();
+        let state = self.written_out();
         (
             state.segment.clone(),
             if self.wake_syncer.is_some() { state.synced } else { state.written },
@@ -80,7 +140,7 @@ impl Lane {
 
     pub(super) fn sync(&self) -> io::Result<()> {
         let _syncing = self.syncing.lock();
-        let mut state = self.state.lock();
+        let mut state = self.written_out();
         if state.synced == state.written {
             return Ok(());
         }
@@ -98,7 +158,7 @@ impl Lane {
     /// Moves to `next`, and returns how much of the previous segment is to be folded.
     pub(super) fn rotate(&self, next: Segment) -> u64 {
         let _syncing = self.syncing.lock();
-        let mut state = self.state.lock();
+        let mut state = self.written_out();
         let mut previous = std::mem::replace(&mut *state, State::new(next));
         self.broken.store(false, Ordering::Relaxed);
         drop(state);
@@ -117,7 +177,7 @@ impl State {
             segment: Arc::new(segment),
             written,
             synced,
-            buffer: Vec::new(),
+            batch: Batch::default(), last_charge_at: Timestamp::default(),
             waiting: Vec::new(),
         }
     }
@@ -139,5 +199,20 @@ impl State {
             self.segment.truncate(self.synced)?;
         }
         result
+    }
+}
+
+impl Future for Commit {
+    type Output = Result<(), LedgerError>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        if self.written.get().is_none() {
+            drop(self.lane.written_out());
+        }
+        match (self.written.get() == Some(&true), &mut self.synced) {
+            (false, _) => Poll::Ready(Err(LedgerError::Unavailable)),
+            (true, None) => Poll::Ready(Ok(())),
+            (true, Some(synced)) => synced.poll_unpin(context).map_err(|_| LedgerError::Unavailable),
+        }
     }
 }

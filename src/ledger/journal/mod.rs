@@ -14,7 +14,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use lane::{Durable, Lane};
+pub use lane::{Commit, Lane};
 pub use recovery::{await_folded, damaged_journals, recover};
 use segment::{FIRST_RECORD, Segment};
 use serde::Deserialize;
@@ -39,7 +39,7 @@ pub enum SyncPolicy {
 pub struct Journal {
     folder: PathBuf,
     holder: Holder,
-    lanes: Arc<[Lane]>,
+    lanes: Arc<[Arc<Lane>]>,
     /// How far each lane's current segment has been folded.
     folded: Vec<u64>,
     retired: Vec<Retired>,
@@ -68,11 +68,11 @@ impl Journal {
         let (wake, woken) = std::sync::mpsc::sync_channel(1);
         let lane = |number: u64| {
             let segment = Segment::create(&folder, segment_name(holder, number))?;
-            Ok(Lane::new(segment, (policy == SyncPolicy::Always).then(|| wake.clone())))
+            Ok(Lane::new(segment, (policy == SyncPolicy::Always).then(|| wake.clone())).into())
         };
         let segments_made = lanes as u64;
         let folded = vec![FIRST_RECORD; lanes];
-        let lanes: Arc<[Lane]> = (0..segments_made).map(lane).collect::<io::Result<_>>()?;
+        let lanes: Arc<[Arc<Lane>]> = (0..segments_made).map(lane).collect::<io::Result<_>>()?;
         let syncer = Syncer::start(lanes.clone(), wake, woken)?;
         let retired = Vec::new();
         Ok(Self {
@@ -87,7 +87,7 @@ impl Journal {
         })
     }
 
-    pub fn lanes(&self) -> Arc<[Lane]> {
+    pub fn lanes(&self) -> Arc<[Arc<Lane>]> {
         self.lanes.clone()
     }
 

@@ -21,7 +21,7 @@ pub struct Syncer {
 
 impl Syncer {
     pub fn start(
-        lanes: Arc<[Lane]>,
+        lanes: Arc<[Arc<Lane>]>,
         wake: SyncSender<()>,
         woken: Receiver<()>,
     ) -> io::Result<Self> {
