@@ -1,4 +1,4 @@
-//! The store's numbers for accounts and keys, kept apart by type.
+//! Identifiers: the store's numbers for accounts and keys, kept apart by type, and random ones.
 
 use std::fmt;
 use std::str::FromStr;
@@ -35,4 +35,9 @@ impl Serialize for KeyId {
             serializer.serialize_i64(self.0)
         }
     }
+}
+
+/// `BYTES` bytes from a cryptographic generator, in hexadecimal.
+pub fn random_hex<const BYTES: usize>() -> String {
+    hex::encode(rand::random::<[u8; BYTES]>())
 }

@@ -15,7 +15,7 @@ use super::{Admin, Answer, State};
 use crate::auth::{KeyRecord, KeyTerms, secret, signing_secret};
 use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
-use crate::ids::KeyId;
+use crate::ids::{KeyId, random_hex};
 use crate::store::{KeyRow, NewKey};
 
 const OVERLAP_DEFAULT: Duration = Duration::from_hours(24);
@@ -91,7 +91,7 @@ pub async fn create(admin: State, Body(new): Body<NewKeyRequest>) -> Answer<Crea
     let (account, signing) = (terms::required(new.account, "account")?, new.signing == Some(true));
     let record = KeyRecord {
         terms: terms::of_key(&admin.gateway.catalog.load(), new.terms)?,
-        signing_salt: signing.then(|| hex::encode(rand::random::<[u8; 32]>())),
+        signing_salt: signing.then(random_hex::<32>),
         ..KeyRecord::default()
     };
     let key = secret::generate();

@@ -3,6 +3,7 @@
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 
+use crate::ids::random_hex;
 use crate::store::KeyDigest;
 
 const MARK: &str = "tg_live_";
@@ -11,7 +12,7 @@ const PREFIX_CHARS: usize = 16;
 
 /// 192 bits from a cryptographic generator, which is why a fast hash is enough to store them.
 pub fn generate() -> String {
-    format!("{MARK}{}", hex::encode(rand::random::<[u8; RANDOM_BYTES]>()))
+    format!("{MARK}{}", random_hex::<RANDOM_BYTES>())
 }
 
 pub fn digest(key: &[u8]) -> KeyDigest {

@@ -32,16 +32,19 @@ const CHAIN_POLL: Duration = Duration::from_millis(50);
 #[derive(Default)]
 pub struct InProgress(DashSet<(AccountId, String)>);
 
-struct Turn<'a>(&'a InProgress, (AccountId, String));
+struct InProgressGuard<'a>(&'a InProgress, (AccountId, String));
 
 impl InProgress {
-    fn take_turn(&self, account: AccountId, key: &str) -> Result<Turn<'_>, Reason> {
+    fn begin(&self, account: AccountId, key: &str) -> Result<InProgressGuard<'_>, Reason> {
         let key = (account, key.to_owned());
-        self.0.insert(key.clone()).then(|| Turn(self, key)).ok_or(Reason::IdempotencyInProgress)
+        self.0
+            .insert(key.clone())
+            .then(|| InProgressGuard(self, key))
+            .ok_or(Reason::IdempotencyInProgress)
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for InProgressGuard<'_> {
     fn drop(&mut self) {
         self.0.0.remove(&self.1);
     }
@@ -65,13 +68,10 @@ pub async fn deduct(
         idempotency_key: request.idempotency_key.clone(),
     });
     // A mismatch is reported before a request in progress is.
-    let sought = new.clone();
-    let earlier = gateway
-        .off_thread(move |gateway| gateway.store.deduct(&sought, None, gateway.clock.now()))
-        .await?;
+    let earlier = recall(gateway, new.clone()).await?;
     let is_over = earlier.as_ref().is_some_and(|it| it.deduction.state == DeductionState::Settled);
     let key = request.idempotency_key.as_deref().filter(|_| !is_over);
-    let _turn = key.map(|key| gateway.deductions.take_turn(account, key)).transpose()?;
+    let _in_progress = key.map(|key| gateway.deductions.begin(account, key)).transpose()?;
     let mut deducted = match earlier {
         Some(earlier) => earlier,
         None => charge(gateway, catalog, caller, &request, new).await?,
@@ -103,6 +103,13 @@ pub async fn look_up(
     success(&found.filter(|it| !it.state.is_failed()).ok_or(Reason::BillingRequestUnknown)?, true)
 }
 
+async fn recall(
+    gateway: &Arc<Gateway>,
+    new: Arc<NewDeduction>,
+) -> Result<Option<Deducted>, Failure> {
+    Ok(gateway.off_thread(move |it| it.store.recall_deduction(&new, it.clock.now())).await?)
+}
+
 async fn charge(
     gateway: &Arc<Gateway>,
     catalog: &Catalog,
@@ -110,7 +117,7 @@ async fn charge(
     request: &DeductRequest,
     new: Arc<NewDeduction>,
 ) -> Result<Deducted, Failure> {
-    // The ids only label the entry. A key is credited with it, and held to its limits, only if it is the user's own.
+    // The ids only label the entry. It counts against a key only if the account owns that key.
     let own_key =
         gateway.directory.application(&request.key).filter(|key| key.account.id == new.account);
     let (caller, cost) = (own_key.map_or(caller, Caller::Key), Cost::of_call(request.amount, 0));
@@ -118,14 +125,11 @@ async fn charge(
         admission::admit(gateway, &catalog.plans, &caller, &cost, None, gateway.clock.uptime())
             .await;
     let api = catalog.api(&request.api).map_or(request.api.clone(), |api| api.id.to_string());
-    let (endpoint, sought) = (request.endpoint.clone(), new.clone());
+    let endpoint = request.endpoint.clone();
     let admission = match admitted {
         Ok(admission) => admission,
         // A copy of this request may have just taken the last of the money.
-        Err(failure) => match gateway
-            .off_thread(move |gateway| gateway.store.deduct(&sought, None, gateway.clock.now()))
-            .await?
-        {
+        Err(failure) => match recall(gateway, new.clone()).await? {
             Some(copy) => return Ok(copy),
             None => return Err(explain(gateway, catalog, &caller, request.amount, failure).await),
         },
@@ -136,12 +140,11 @@ async fn charge(
             .purchase(now, &api, &endpoint, &new.request_id)
             .ok_or(Failure::from(Reason::Internal))?;
         admission.settle_by(purchase, |charges| {
-            let written = gateway.store.deduct(&new, Some((gateway.ledger.holder(), charges)), now);
+            let written = gateway.store.deduct(&new, gateway.ledger.holder(), charges, now);
             if let Err(StoreError::Unconfirmed(_)) = written {
                 gateway.ledger.start_afresh();
             }
-            deducted = written?;
-            Ok::<_, StoreError>(deducted.as_ref().is_some_and(Deducted::is_new))
+            Ok::<_, StoreError>(deducted.insert(written?).is_new())
         })?;
         Ok(deducted.ok_or(Failure::from(Reason::Internal))?)
     };

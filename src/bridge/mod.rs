@@ -17,6 +17,7 @@ pub use request::Request;
 pub use translator::Translator;
 
 use crate::errors::{Failure, Reason};
+use crate::ids::random_hex;
 
 /// What takes the place of `/responses` at the end of the path.
 pub const UPSTREAM_PATH: &str = "/chat/completions";
@@ -40,7 +41,7 @@ impl<'a> Resource<'a> {
 }
 
 fn new_id(kind: &str) -> String {
-    format!("{kind}_{}", hex::encode(rand::random::<[u8; 16]>()))
+    format!("{kind}_{}", random_hex::<16>())
 }
 
 /// Names the part of the request that has no translation.

@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use serde_json::json;
 
 use crate::cli::{AdminClient, print};
+use crate::ids::random_hex;
 use crate::server::Server;
 
 #[derive(clap::Args)]
@@ -29,8 +30,7 @@ pub async fn run(options: Options) -> Result<()> {
         .prefix("tollgate-demo-")
         .tempdir()
         .context("cannot make a temporary folder")?;
-    let (config, token) =
-        (folder.path().join("tollgate.toml"), hex::encode(rand::random::<[u8; 16]>()));
+    let (config, token) = (folder.path().join("tollgate.toml"), random_hex::<16>());
     let text = include_str!("tollgate.toml")
         .replace("{listen}", &options.listen.unwrap_or_else(|| preferably(3000)).to_string())
         .replace("{admin}", &options.admin_listen.unwrap_or_else(|| preferably(3001)).to_string())

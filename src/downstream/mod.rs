@@ -15,8 +15,8 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
 pub use socket::Socket;
+use tokio::sync::oneshot;
 pub use watchdog::{Drain, overstayed};
 
 use crate::clock::millis;

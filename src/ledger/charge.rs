@@ -62,7 +62,7 @@ pub struct Draw {
     /// Used beyond that. The store collects as much of it as a balance has, and counts all of it
     /// against a quota.
     pub excess: i64,
-    /// That of the allowance.
+    /// The term in which the allowance was checked out.
     pub term: Term,
 }
 

@@ -5,6 +5,7 @@
 
 mod rpc;
 mod settler;
+mod transaction;
 mod vault;
 
 use std::time::Duration;

@@ -84,6 +84,7 @@ pub trait Store:
     + Reports
     + Notices
     + Deductions
+    + Outbox
     + Vaults
     + Send
     + Sync

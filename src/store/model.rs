@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::auth::{AccountRecord, KeyRecord};
 use crate::clock::Timestamp;
-use crate::ids::{AccountId, KeyId};
+use crate::ids::{AccountId, KeyId, random_hex};
 use crate::ledger::{BudgetId, Money};
 
 /// One run of one process: what holds allowances and writes a journal.
@@ -256,7 +256,7 @@ impl Notice {
         let data = serde_json::json!({ "account": account.name, "balance": account.balance, "threshold": threshold });
         let body = serde_json::json!({ "type": "balance.low", "timestamp": now, "data": data })
             .to_string();
-        Self { id: format!("msg_{}", hex::encode(rand::random::<[u8; 16]>())), body, attempts: 0 }
+        Self { id: format!("msg_{}", random_hex::<16>()), body, attempts: 0 }
     }
 }
 

@@ -9,20 +9,23 @@ use crate::ids::AccountId;
 use crate::ledger::{Charge, Money};
 
 pub trait Deductions {
-    /// Finds what this request has done before. If nothing, and there are `charges`, it absorbs them
-    /// and records the deduction, on disk when it returns.
+    /// What this request has done before, if anything.
+    fn recall_deduction(&self, new: &NewDeduction, now: Timestamp) -> Result<Option<Deducted>>;
+    /// Absorbs `charges` and records the deduction, on disk when it returns, unless a copy of the
+    /// request has come first.
     fn deduct(
         &self,
         new: &NewDeduction,
-        charges: Option<(Holder, &[Charge<'_>])>,
+        holder: Holder,
+        charges: &[Charge<'_>],
         now: Timestamp,
-    ) -> Result<Option<Deducted>>;
+    ) -> Result<Deducted>;
     fn deduction(&self, account: AccountId, request_id: &str) -> Result<Option<Deduction>>;
 }
 
 /// The outbox of what is to be deducted on the chain. Each write checks that the outbox is as the
 /// settler last saw it, so one that has lost its lease can do no harm.
-pub trait Vaults {
+pub trait Outbox {
     fn take_settler_lease(&self, holder: Holder, now: Timestamp, until: Timestamp) -> Result<bool>;
     /// Turns the unsettled charges of each vault not tried since `rested_since` into items.
     fn gather(&self, item_max: Money, rested_since: Timestamp, now: Timestamp) -> Result<()>;
@@ -43,6 +46,10 @@ pub trait Vaults {
     ) -> Result<()>;
     /// Gives up on items that are not in flight. A deduction is refunded; calls are gathered again.
     fn abandon(&self, batch: &Batch, state: DeductionState, now: Timestamp) -> Result<()>;
+}
+
+/// The ledger's mirror of what each vault holds.
+pub trait Vaults {
     /// A vault whose balance is due to be read, which is then put off until `next`.
     fn take_due_vault(&self, now: Timestamp, next: Timestamp) -> Result<Option<VaultRow>>;
     /// Brings the account's balance into line with the vault's, unless it has settled since.

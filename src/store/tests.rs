@@ -227,8 +227,7 @@ fn the_outbox_has_one_settler_and_one_transaction(store: &SqlStore) {
         idempotency_key: Some("k".into()),
         fingerprint: "f".into(),
     };
-    let deduct =
-        || store.deduct(&new, Some((ONE, &charge(account, 20))), NOW).unwrap().unwrap().is_new();
+    let deduct = || store.deduct(&new, ONE, &charge(account, 20), NOW).unwrap().is_new();
     assert_eq!([deduct(), deduct()], [true, false]);
     store.abandon(&store.next_batch().unwrap().unwrap(), DeductionState::TimedOut, NOW).unwrap();
     assert_balance(store, 100);

@@ -20,7 +20,6 @@ use crate::ledger::{Charge, LedgerError};
 /// A batch of this size is written without waiting for more.
 const BATCH_BYTES_MAX: usize = 64 * 1024;
 
-
 pub struct Lane {
     state: Mutex<State>,
     /// A write or sync has failed. Only a new segment clears this, so no record follows a torn one.
@@ -177,7 +176,8 @@ impl State {
             segment: Arc::new(segment),
             written,
             synced,
-            batch: Batch::default(), last_charge_at: Timestamp::default(),
+            batch: Batch::default(),
+            last_charge_at: Timestamp::default(),
             waiting: Vec::new(),
         }
     }
@@ -212,7 +212,9 @@ impl Future for Commit {
         match (self.written.get() == Some(&true), &mut self.synced) {
             (false, _) => Poll::Ready(Err(LedgerError::Unavailable)),
             (true, None) => Poll::Ready(Ok(())),
-            (true, Some(synced)) => synced.poll_unpin(context).map_err(|_| LedgerError::Unavailable),
+            (true, Some(synced)) => {
+                synced.poll_unpin(context).map_err(|_| LedgerError::Unavailable)
+            }
         }
     }
 }

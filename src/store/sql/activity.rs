@@ -16,9 +16,7 @@ impl Charts for SqlStore {
         });
         let sql = "INSERT INTO activity VALUES (?1, ?2, ?3, ?4, ?5)
             ON CONFLICT (step, at, name) DO UPDATE SET count = activity.count + ?4";
-        self.write(Access::Budgets(&[]), Commit::Lazy, |db| {
-            db.run_each(sql, &rows.collect::<Vec<_>>())
-        })
+        self.transact(Access::ROWS, Commit::Lazy, |db| db.run_each(sql, &rows.collect::<Vec<_>>()))
     }
 
     fn activity(&self, step_ms: i64, from: Timestamp) -> Result<BTreeMap<Timestamp, Counts>> {

@@ -15,7 +15,7 @@ impl Allowances for SqlStore {
     }
 
     fn enrol(&self, holder: Holder, term: Term) -> Result<()> {
-        self.write(Access::Budgets(&[]), Commit::Synced, |db| {
+        self.transact(Access::ROWS, Commit::Synced, |db| {
             let sql = "INSERT INTO holders (id, term, seen_at) VALUES (?1, ?2, now_ms())
                 ON CONFLICT (id) DO UPDATE SET term = ?2, seen_at = now_ms()";
             db.run(sql, (holder.0, term))?;
@@ -25,7 +25,7 @@ impl Allowances for SqlStore {
 
     fn heartbeat(&self, holder: Holder, term: Term) -> Result<bool> {
         let sql = "UPDATE holders SET seen_at = now_ms() WHERE id = ? AND term = ?";
-        self.write(Access::Budgets(&[]), Commit::Lazy, |db| Ok(db.run(sql, (holder.0, term))? > 0))
+        self.transact(Access::ROWS, Commit::Lazy, |db| Ok(db.run(sql, (holder.0, term))? > 0))
     }
 
     fn local_holders(&self) -> Result<Vec<Holder>> {
@@ -36,7 +36,7 @@ impl Allowances for SqlStore {
     }
 
     fn release(&self, holder: Holder) -> Result<()> {
-        self.write(Access::All, Commit::Synced, |db| release(db, holder))
+        self.transact(Access::All, Commit::Synced, |db| release(db, holder))
     }
 
     fn reclaim(&self, silent_for: Duration) -> Result<Vec<Holder>> {
@@ -47,7 +47,7 @@ impl Allowances for SqlStore {
         if self.glance(silent)?.is_empty() {
             return Ok(Vec::new());
         }
-        self.write(Access::All, Commit::Synced, |db| {
+        self.transact(Access::All, Commit::Synced, |db| {
             silent(db)?.into_iter().map(|holder| release(db, holder).map(|()| holder)).collect()
         })
     }
@@ -60,7 +60,7 @@ impl Allowances for SqlStore {
         asks: &[Ask],
     ) -> Result<Vec<Grant>> {
         let budgets: Vec<_> = asks.iter().map(|ask| &ask.budget).collect();
-        self.write(Access::Budgets(&budgets), Commit::Lazy, |db| {
+        self.transact(Access::Budgets(&budgets), Commit::Lazy, |db| {
             // An update, so that a repeat waits for the first attempt if that is still running.
             let sql =
                 "UPDATE holders SET exchange = exchange WHERE id = ? AND term = ? AND exchange <= ?

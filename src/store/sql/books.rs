@@ -18,7 +18,7 @@ impl Books for SqlStore {
         let fingerprint = credit.amount.to_string();
         let once =
             Once::new(credit.account, "credit", credit.idempotency_key.as_deref(), &fingerprint);
-        self.write(Access::Registry, Commit::Synced, |db| {
+        self.transact(Access::Registry, Commit::Synced, |db| {
             let earlier = once.recall(db, now)?;
             let id = match earlier {
                 Some(id) => id,
@@ -37,7 +37,7 @@ impl Books for SqlStore {
         charges: &[Charge<'_>],
     ) -> Result<u64> {
         let (start, end) = (bytes.start as i64, bytes.end as i64);
-        self.write(Access::Budgets(&fold::budgets(charges)), Commit::Lazy, |db| {
+        self.transact(Access::Budgets(&fold::budgets(charges)), Commit::Lazy, |db| {
             // An update, so that a repeat waits for the first attempt if that is still running.
             let sql = "INSERT INTO journals VALUES (?, ?)
                 ON CONFLICT (name) DO UPDATE SET folded = journals.folded RETURNING folded";
@@ -60,14 +60,14 @@ impl Books for SqlStore {
     }
 
     fn forget_journal(&self, journal: &str) -> Result<()> {
-        self.write(Access::Budgets(&[]), Commit::Lazy, |db| {
+        self.transact(Access::ROWS, Commit::Lazy, |db| {
             db.run("DELETE FROM journals WHERE name = ?", [journal]).map(drop)
         })
     }
 
     fn sync(&self) -> Result<()> {
         // SQLite syncs only for a transaction that changed something.
-        self.write(Access::Budgets(&[]), Commit::Synced, |db| {
+        self.transact(Access::ROWS, Commit::Synced, |db| {
             db.set_counter("syncs", db.counter("syncs")? + 1)
         })
     }

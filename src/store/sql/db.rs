@@ -19,10 +19,15 @@ pub enum Access<'a> {
     Snapshot,
     /// Accounts, keys and credits, whose changes must commit in the order of their revisions.
     Registry,
-    /// These budgets with their allowances and charges, and any row that one statement settles.
+    /// These budgets with their allowances and charges, and what [`Self::ROWS`] covers.
     Budgets(&'a [&'a BudgetId]),
     /// No other write runs meanwhile.
     All,
+}
+
+impl Access<'_> {
+    /// Any row that one statement settles.
+    pub const ROWS: Self = Self::Budgets(&[]);
 }
 
 /// PostgreSQL syncs every commit, since a lost checkout could be granted to another node again.

@@ -1,44 +1,48 @@
 //! The billing API's deductions.
 
 use super::idempotency::Once;
-use super::{Access, Commit, Db, SqlStore, fold, vaults};
+use super::{Access, Commit, Db, SqlStore, fold, outbox};
 use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
 use crate::ids::AccountId;
 use crate::ledger::{BudgetId, Charge, Money};
 use crate::store::{Deducted, Deduction, DeductionState, Deductions, Holder, NewDeduction, Result};
 
+/// What an idempotency key remembers: whether its request made the deduction or found it made.
+const MADE: i64 = 0;
+const FOUND: i64 = 1;
+
 impl Deductions for SqlStore {
+    fn recall_deduction(&self, new: &NewDeduction, now: Timestamp) -> Result<Option<Deducted>> {
+        let once = once(new);
+        match self.snapshot(|db| earlier(db, new, &once, now))? {
+            // A new key for an old request has to be remembered too.
+            Some(found) if !found.replayed && once.key().is_some() => {
+                let access = Access::Budgets(&[&BudgetId::balance(new.account)]);
+                self.transact(access, Commit::Synced, |db| repeat(db, new, &once, now))
+            }
+            found => Ok(found),
+        }
+    }
+
     fn deduct(
         &self,
         new: &NewDeduction,
-        charges: Option<(Holder, &[Charge<'_>])>,
+        holder: Holder,
+        charges: &[Charge<'_>],
         now: Timestamp,
-    ) -> Result<Option<Deducted>> {
-        let once =
-            Once::new(new.account, "deduct", new.idempotency_key.as_deref(), &new.fingerprint);
+    ) -> Result<Deducted> {
         // The balance's lock is what makes copies of a request take turns.
-        let balance = BudgetId::balance(new.account);
-        let mut budgets = charges.map_or_else(Vec::new, |(_, charges)| fold::budgets(charges));
+        let (once, balance) = (once(new), BudgetId::balance(new.account));
+        let mut budgets = fold::budgets(charges);
         budgets.push(&balance);
-        let Some((holder, charges)) = charges else {
-            return match self.snapshot(|db| earlier(db, new, &once, now))? {
-                // A new key for an old request has to be remembered too.
-                Some(found) if !found.replayed && once.key().is_some() => {
-                    self.write(Access::Budgets(&budgets), Commit::Synced, |db| {
-                        repeat(db, new, &once, now)
-                    })
-                }
-                found => Ok(found),
-            };
-        };
-        self.write(Access::Budgets(&budgets), Commit::Synced, |db| {
+        self.transact(Access::Budgets(&budgets), Commit::Synced, |db| {
             if let Some(found) = repeat(db, new, &once, now)? {
-                return Ok(Some(found));
+                return Ok(found);
             }
             fold::absorb(db, holder, charges)?;
             let entry = db.number("SELECT max(id) FROM entries WHERE account = ? AND kind IS NULL", [new.account.0])?;
-            let queued = vaults::queue_deduction(db, new, now)?;
+            let queued = outbox::queue_deduction(db, new, now)?;
             let state = if queued { DeductionState::Pending } else { DeductionState::Settled };
             db.run("DELETE FROM deductions WHERE account = ? AND request_id = ?", (new.account.0, &new.request_id))?;
             db.run(
@@ -46,15 +50,19 @@ impl Deductions for SqlStore {
                  VALUES (?, ?, ?, ?, ?, ?, ?)",
                 (new.account.0, &new.request_id, new.amount.units(), entry, now.0, once.key(), state as i64),
             )?;
-            once.remember(db, false.into(), now)?;
+            once.remember(db, MADE, now)?;
             let deduction = Deduction { entry, amount: new.amount, state, transaction: None };
-            Ok(Some(Deducted { deduction, replayed: false, already_processed: false }))
+            Ok(Deducted { deduction, replayed: false, already_processed: false })
         })
     }
 
     fn deduction(&self, account: AccountId, request_id: &str) -> Result<Option<Deduction>> {
         self.glance(|db| deduction(db, account, request_id))
     }
+}
+
+fn once(new: &NewDeduction) -> Once<'_> {
+    Once::new(new.account, "deduct", new.idempotency_key.as_deref(), &new.fingerprint)
 }
 
 /// A deduction that failed is as if it had never been asked for.
@@ -72,7 +80,7 @@ fn earlier(
         found => Ok(found.map(|deduction| Deducted {
             deduction,
             replayed: remembered.is_some(),
-            already_processed: remembered != Some(0),
+            already_processed: remembered != Some(MADE),
         })),
     }
 }
@@ -85,7 +93,7 @@ fn repeat(
 ) -> Result<Option<Deducted>> {
     let found = earlier(db, new, once, now)?;
     if found.as_ref().is_some_and(|found| !found.replayed) {
-        once.remember(db, true.into(), now)?;
+        once.remember(db, FOUND, now)?;
     }
     Ok(found)
 }

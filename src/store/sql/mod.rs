@@ -8,6 +8,7 @@ mod deductions;
 mod fold;
 mod idempotency;
 mod notices;
+mod outbox;
 mod postgres;
 mod registry;
 mod reports;
@@ -84,7 +85,7 @@ impl SqlStore {
         if self.glance(|db| db.counter("format")).is_ok_and(|found| found == known) {
             return Ok(self);
         }
-        self.write(Access::All, Commit::Synced, |db| {
+        self.transact(Access::All, Commit::Synced, |db| {
             db.define(COUNTERS)?;
             let found = db.counter("format")?;
             if found > known {
@@ -96,7 +97,7 @@ impl SqlStore {
         Ok(self)
     }
 
-    fn write<T>(
+    fn transact<T>(
         &self,
         access: Access<'_>,
         commit: Commit,
@@ -109,11 +110,11 @@ impl SqlStore {
     }
 
     fn snapshot<T>(&self, work: impl FnOnce(&Db) -> Result<T>) -> Result<T> {
-        self.write(Access::Snapshot, Commit::Lazy, work)
+        self.transact(Access::Snapshot, Commit::Lazy, work)
     }
 
     fn glance<T>(&self, work: impl FnOnce(&Db) -> Result<T>) -> Result<T> {
-        self.write(Access::Glance, Commit::Lazy, work)
+        self.transact(Access::Glance, Commit::Lazy, work)
     }
 
     /// Runs a chore, unless some process has finished it within `rest`: a hundred nodes then lock the
@@ -129,7 +130,7 @@ impl SqlStore {
         if (now.before(rest)..now.after(rest)).contains(&finished) {
             return Ok(false);
         }
-        self.write(Access::All, Commit::Lazy, |db| {
+        self.transact(Access::All, Commit::Lazy, |db| {
             let more = work(db)?;
             (!more).then(|| db.set_counter(chore, now.0)).transpose().map(|_| more)
         })

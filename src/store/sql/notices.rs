@@ -50,7 +50,7 @@ impl Notices for SqlStore {
         if self.glance(due)?.is_empty() {
             return Ok(Vec::new());
         }
-        self.write(Access::Registry, Commit::Lazy, |db| {
+        self.transact(Access::Registry, Commit::Lazy, |db| {
             let notices = due(db)?;
             for Notice { id, attempts, .. } in &notices {
                 let sql = "UPDATE notices SET attempts = ?, due_at = ? WHERE id = ?";
@@ -61,7 +61,7 @@ impl Notices for SqlStore {
     }
 
     fn drop_notice(&self, id: &str) -> Result<()> {
-        self.write(Access::Budgets(&[]), Commit::Lazy, |db| {
+        self.transact(Access::ROWS, Commit::Lazy, |db| {
             db.run("DELETE FROM notices WHERE id = ?", [id]).map(drop)
         })
     }

@@ -27,7 +27,7 @@ impl Registry for SqlStore {
         record: &AccountRecord,
         now: Timestamp,
     ) -> Result<AccountRow> {
-        self.write(Access::Registry, Commit::Synced, |db| {
+        self.transact(Access::Registry, Commit::Synced, |db| {
             let id = add_account(db, name, record, next_revision(db)?, now)?
                 .ok_or(StoreError::AccountExists)?;
             record.vault.as_ref().map(|contract| vaults::attach(db, id, contract)).transpose()?;
@@ -36,7 +36,7 @@ impl Registry for SqlStore {
     }
 
     fn edit_account(&self, name: &str, edit: Edit<'_, AccountRecord>) -> Result<AccountRow> {
-        self.write(Access::Registry, Commit::Synced, |db| {
+        self.transact(Access::Registry, Commit::Synced, |db| {
             let mut row = account(db, name)?;
             edit(&mut row.record)?;
             let sql = "UPDATE accounts SET record = ?, revision = ? WHERE id = ?";
@@ -64,7 +64,7 @@ impl Registry for SqlStore {
     }
 
     fn create_key(&self, new: &NewKey, now: Timestamp) -> Result<KeyRow> {
-        self.write(Access::Registry, Commit::Synced, |db| {
+        self.transact(Access::Registry, Commit::Synced, |db| {
             let id = add_key(db, new.account, &new.record, next_revision(db)?, now)?;
             add_digest(db, id, new.digest, 0)?;
             key(db, id)
@@ -76,14 +76,14 @@ impl Registry for SqlStore {
     }
 
     fn keys(&self, account: Option<AccountId>, page: Page) -> Result<Vec<KeyRow>> {
-        let owned = if account.is_some() { "k.account = ?1" } else { "CAST(?1 AS BIGINT) IS NULL" };
+        let owned = owned_by("k.account", account);
         let sql = format!("{KEYS} WHERE {owned} AND k.id > ?2 ORDER BY k.id LIMIT ?3");
         let params = (account.map(|id| id.0), page.after.unwrap_or(0), page.limit);
         self.glance(|db| db.all(&sql, params, key_row))
     }
 
     fn edit_key(&self, id: KeyId, edit: Edit<'_, KeyRecord>) -> Result<KeyRow> {
-        self.write(Access::Registry, Commit::Synced, |db| {
+        self.transact(Access::Registry, Commit::Synced, |db| {
             let mut row = key(db, id)?;
             edit(&mut row.record)?;
             let sql = "UPDATE keys SET record = ?1, app_id = ?2, revision = ?3
@@ -97,7 +97,7 @@ impl Registry for SqlStore {
     }
 
     fn rotate_key(&self, id: KeyId, digest: KeyDigest, retire_at: Timestamp) -> Result<KeyRow> {
-        self.write(Access::Registry, Commit::Synced, |db| {
+        self.transact(Access::Registry, Commit::Synced, |db| {
             let row = key(db, id)?;
             db.run(
                 "UPDATE digests SET retires_at = least(coalesce(retires_at, ?1), ?1) WHERE key = ?2",
@@ -109,7 +109,7 @@ impl Registry for SqlStore {
     }
 
     fn import(&self, keys: &[ImportedKey], request_id: &str, now: Timestamp) -> Result<Imported> {
-        self.write(Access::Registry, Commit::Synced, |db| {
+        self.transact(Access::Registry, Commit::Synced, |db| {
             let mut done = Imported { keys: keys.len(), ..Imported::default() };
             let (revision, mut accounts) = (next_revision(db)?, HashMap::default());
             for (position, key) in keys.iter().enumerate() {
@@ -159,7 +159,7 @@ impl Registry for SqlStore {
     ) -> Result<bool> {
         let sql = "INSERT INTO nonces VALUES (?1, ?2, ?3)
             ON CONFLICT (key, nonce) DO UPDATE SET expires_at = ?3 WHERE nonces.expires_at < ?4";
-        self.write(Access::Budgets(&[]), Commit::Lazy, |db| {
+        self.transact(Access::ROWS, Commit::Lazy, |db| {
             Ok(db.run(sql, (key.0, nonce, expires_at.0, now.0))? > 0)
         })
     }
@@ -238,6 +238,12 @@ fn add_digest(db: &Db, key: KeyId, digest: KeyDigest, position: usize) -> Result
     (db.run(sql, (key.0, digest.hash.as_slice(), digest.prefix))? > 0)
         .then_some(())
         .ok_or(StoreError::KeyExists(position))
+}
+
+/// A condition on parameter 1. An `OR` would lose the index, and PostgreSQL must be told the type of
+/// a parameter that is compared with nothing.
+pub fn owned_by(column: &str, account: Option<AccountId>) -> String {
+    account.map_or_else(|| "CAST(?1 AS BIGINT) IS NULL".into(), |_| format!("{column} = ?1"))
 }
 
 fn account(db: &Db, name: &str) -> Result<AccountRow> {

@@ -1,5 +1,6 @@
 //! Entries, usage and the audit.
 
+use super::registry::owned_by;
 use super::{Db, Json, Row, SqlStore};
 use crate::clock::Timestamp;
 use crate::ids::{AccountId, KeyId};
@@ -12,6 +13,14 @@ use crate::store::{
 const ENTRIES: &str =
     "SELECT id, at, amount, key, api, endpoint, request_id, metered, kind, account FROM entries";
 const FOUND_MAX: u32 = 100;
+
+const AUDIT: &str = "
+    SELECT a.name, coalesce(b.credited - b.spent, 0), coalesce(e.count, 0),
+        coalesce(e.sum, 0) - (SELECT coalesce(sum(retired), 0) FROM usage WHERE account = a.id),
+        (SELECT coalesce(sum(amount), 0) FROM allowances WHERE budget = a.balance), b.ceiling
+    FROM accounts a LEFT JOIN budgets b ON b.name = a.balance
+    LEFT JOIN (SELECT account, count(*) AS count, sum(amount) AS sum FROM entries GROUP BY account) e
+        ON e.account = a.id";
 
 impl Reports for SqlStore {
     fn entries(&self, account: AccountId, page: Page) -> Result<Vec<Entry>> {
@@ -37,8 +46,7 @@ impl Reports for SqlStore {
     }
 
     fn usage(&self, filter: &UsageFilter) -> Result<Vec<UsageRow>> {
-        let owned =
-            if filter.account.is_some() { "u.account = ?1" } else { "CAST(?1 AS BIGINT) IS NULL" };
+        let owned = owned_by("u.account", filter.account);
         let sql = format!(
             "SELECT u.id, u.day, a.name, u.api, u.calls, u.amount, u.input, u.output
              FROM usage u JOIN accounts a ON a.id = u.account
@@ -59,26 +67,23 @@ impl Reports for SqlStore {
     }
 
     fn audit(&self) -> Result<Audit> {
-        self.snapshot(|db| { let mut audit = Audit::default(); let sql =
-                "SELECT a.name, coalesce(b.credited - b.spent, 0), coalesce(e.count, 0),
-                    coalesce(e.sum, 0) - (SELECT coalesce(sum(retired), 0) FROM usage WHERE account = a.id),
-                    (SELECT coalesce(sum(amount), 0) FROM allowances WHERE budget = a.balance), b.ceiling
-                 FROM accounts a LEFT JOIN budgets b ON b.name = a.balance
-                 LEFT JOIN (SELECT account, count(*) AS count, sum(amount) AS sum FROM entries GROUP BY account) e
-                    ON e.account = a.id"; db.each(sql, (), |row| {
-                let (name, balance, entries, sum, held, ceiling): (String, i64, i64, i64, i64, Option<i64>) = Row::tuple(row)?;
-                let [balance, sum, held] = [balance, sum, held].map(Money::from_units);
-                audit.accounts += 1;
-                audit.entries += entries.unsigned_abs();
-                if balance != sum {
-                    audit.faults.push(format!("{name}: the balance is {balance} but its entries sum to {sum}"));
-                } else if balance < held && ceiling.is_none() {
-                    // Only a vault, which has a ceiling, can be emptied behind our back.
-                    audit.faults.push(format!("{name}: the balance is {balance} with {held} checked out"));}
-                Ok(())
-            })?;
-            Ok(audit)
-        })
+        let mut audit = Audit::default();
+        let check = |row: &Row<'_>| {
+            let (name, balance, entries, sum, held, ceiling) =
+                Row::tuple::<(String, i64, i64, i64, i64, Option<i64>)>(row)?;
+            let [balance, sum, held] = [balance, sum, held].map(Money::from_units);
+            audit.accounts += 1;
+            audit.entries += entries.unsigned_abs();
+            let fault = format!("{name}: the balance is {balance}");
+            if balance != sum {
+                audit.faults.push(format!("{fault} but its entries sum to {sum}"));
+            } else if balance < held && ceiling.is_none() {
+                // Only a vault, which has a ceiling, can be emptied behind our back.
+                audit.faults.push(format!("{fault} with {held} checked out"));
+            }
+            Ok(())
+        };
+        self.snapshot(|db| db.each(AUDIT, (), check)).map(|()| audit)
     }
 }
 

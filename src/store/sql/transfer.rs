@@ -14,7 +14,7 @@ impl SqlStore {
     /// Copies all of the embedded `source`, or nothing, and checks each table's size.
     pub fn take_over(&self, source: &Self) -> Result<()> {
         source.snapshot(|from| {
-            self.write(Access::All, Commit::Synced, |to| {
+            self.transact(Access::All, Commit::Synced, |to| {
                 if to.number("SELECT count(*) FROM accounts", ())? > 0 {
                     return Err(StoreError::Postgres("the database is not empty".into()));
                 }

@@ -9,7 +9,7 @@ impl Turns for SqlStore {
     fn keep_turn(&self, account: AccountId, turn: &Turn, expires_at: Timestamp) -> Result<()> {
         let sql = "INSERT INTO turns (id, account, previous, input, response, expires_at) VALUES (?, ?, ?, ?, ?, ?)";
         let row = (&turn.id, account.0, &turn.previous, &turn.input, &turn.response, expires_at.0);
-        self.write(Access::Budgets(&[]), Commit::Lazy, |db| db.run(sql, row).map(drop))
+        self.transact(Access::ROWS, Commit::Lazy, |db| db.run(sql, row).map(drop))
     }
 
     fn turn(&self, account: AccountId, id: &str, now: Timestamp) -> Result<Option<Turn>> {
@@ -20,8 +20,6 @@ impl Turns for SqlStore {
 
     fn forget_turn(&self, account: AccountId, id: &str) -> Result<()> {
         let sql = "DELETE FROM turns WHERE id = ? AND account = ?";
-        self.write(Access::Budgets(&[]), Commit::Synced, |db| {
-            db.run(sql, (id, account.0)).map(drop)
-        })
+        self.transact(Access::ROWS, Commit::Synced, |db| db.run(sql, (id, account.0)).map(drop))
     }
 }

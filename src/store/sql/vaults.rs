@@ -1,153 +1,29 @@
-//! Vaults and their outbox.
+//! The ledger's mirror of each vault's balance.
 //!
 //! For an account with a vault, `credited = observed + settled` and `unsettled = spent - settled`.
 //! Its balance is therefore the vault's, less what is unsettled.
 
 use super::books::{add_entry, announce};
+use super::outbox::is_in_flight;
 use super::{Access, Commit, Db, Row, SqlStore};
 use crate::clock::Timestamp;
 use crate::errors::Failure;
 use crate::ids::AccountId;
 use crate::ledger::{BudgetId, Money};
-use crate::store::{
-    Batch, DeductionState, EntryKind, Holder, NewDeduction, Page, Result, Settlement, Submission,
-    VaultRow, VaultTotals, Vaults,
-};
+use crate::store::{EntryKind, Page, Result, VaultRow, VaultTotals, Vaults};
 
-/// The most that `batch_deduct` takes.
-const BATCH_ITEMS_MAX: i64 = 50;
-
-const JOINED: &str =
+pub const JOINED: &str =
     "FROM vaults v JOIN accounts a ON a.id = v.account JOIN budgets b ON b.name = a.balance";
-const COLUMNS: &str = "v.account, a.name, v.contract, v.observed, v.observed_at, v.settled, b.spent - v.settled, v.unsettled_since";
+pub const COLUMNS: &str = "v.account, a.name, v.contract, v.observed, v.observed_at, v.settled, b.spent - v.settled, v.unsettled_since";
 
 impl Vaults for SqlStore {
-    fn take_settler_lease(&self, holder: Holder, now: Timestamp, until: Timestamp) -> Result<bool> {
-        let sql = "INSERT INTO leases VALUES ('settler', ?1, ?2) ON CONFLICT (name) DO UPDATE SET holder = ?1, ends_at = ?2
-            WHERE leases.holder = ?1 OR leases.ends_at < ?3";
-        self.write(Access::Budgets(&[]), Commit::Lazy, |db| {
-            Ok(db.run(sql, (holder.0, until.0, now.0))? > 0)
-        })
-    }
-
-    fn gather(&self, item_max: Money, rested_since: Timestamp, now: Timestamp) -> Result<()> {
-        self.write(Access::All, Commit::Lazy, |db| {
-            let idle = "NOT EXISTS (SELECT 1 FROM settlements WHERE account = v.account AND request_id IS NULL)";
-            let sql = format!("SELECT {COLUMNS} {JOINED} WHERE b.spent > v.settled AND v.gathered_at <= ? AND {idle}");
-            for vault in db.all(&sql, [rested_since.0], vault_row)? {
-                let queued = db.number("SELECT sum(amount) FROM settlements WHERE account = ?", [vault.id.0])?;
-                // Of a shortfall, as much as the vault has.
-                let mut left = vault.unsettled.min(vault.vault_balance).units() - queued;
-                for _ in 0..BATCH_ITEMS_MAX {
-                    let amount @ 1.. = left.min(item_max.units()) else { break };
-                    queue(db, vault.id, amount, None, now)?;
-                    left -= amount;
-                }
-                let sql = "UPDATE vaults SET gathered_at = ?1, unsettled_since = coalesce(unsettled_since, ?1) WHERE account = ?2";
-                db.run(sql, (now.0, vault.id.0))?;
-            }
-            Ok(())
-        })
-    }
-
-    fn next_batch(&self) -> Result<Option<Batch>> {
-        self.glance(|db| {
-            batch(db, "s.account = (SELECT account FROM settlements ORDER BY at LIMIT 1)")
-        })
-    }
-
-    fn record_submission(&self, submission: &Submission, batch: &Batch) -> Result<bool> {
-        self.write(Access::All, Commit::Synced, |db| {
-            let present = |item: &Settlement| {
-                db.number("SELECT count(*) FROM settlements WHERE id = ?", [&item.id])
-            };
-            if is_in_flight(db)?
-                || batch.items.iter().map(present).sum::<Result<i64>>()? != batch.items.len() as i64
-            {
-                return Ok(false);
-            }
-            db.run(
-                "INSERT INTO submissions VALUES (?, ?, ?)",
-                (&submission.hash, &submission.envelope, submission.expires_at),
-            )?;
-            let sql = "UPDATE settlements SET submission = ?, attempts = attempts + 1 WHERE id = ?";
-            batch
-                .items
-                .iter()
-                .try_for_each(|item| db.run(sql, (&submission.hash, &item.id)).map(drop))
-                .map(|()| true)
-        })
-    }
-
-    fn submission(&self) -> Result<Option<(Submission, Batch)>> {
-        self.snapshot(|db| {
-            let read = |row: &Row<'_>| {
-                Ok(Submission { hash: row.get(0)?, envelope: row.get(1)?, expires_at: row.get(2)? })
-            };
-            let Some(submission) =
-                db.first("SELECT hash, envelope, expires_at FROM submissions", (), read)?
-            else {
-                return Ok(None);
-            };
-            Ok(batch(db, "s.submission IS NOT NULL")?.map(|batch| (submission, batch)))
-        })
-    }
-
-    fn void_submission(&self, hash: &str) -> Result<bool> {
-        self.write(Access::All, Commit::Synced, |db| end_submission(db, hash))
-    }
-
-    fn confirm(
-        &self,
-        batch: &Batch,
-        hash: Option<&str>,
-        unsettled_max: Money,
-        now: Timestamp,
-    ) -> Result<()> {
-        let account = batch.account.0;
-        self.write(Access::All, Commit::Synced, |db| {
-            hash.map(|hash| end_submission(db, hash)).transpose()?;
-            for (amount, request_id) in take_items(db, batch)? {
-                db.run("UPDATE vaults SET settled = settled + ?1, observed = observed - ?1 WHERE account = ?2", (amount, account))?;
-                let sql = "UPDATE deductions SET state = ?, transaction_hash = ? WHERE account = ? AND request_id = ?";
-                db.run(sql, (DeductionState::Settled as i64, hash, account, request_id))?;
-            }
-            let vault = vault(db, batch.account)?;
-            let since = (vault.unsettled > Money::ZERO).then_some(now.0);
-            let sql = "UPDATE vaults SET unsettled_since = ? WHERE account = ?";
-            // While the vault is short, the oldest debt is still there.
-            if vault.shortfall == Money::ZERO {
-                db.run(sql, (since, account))?;
-            }
-            set_ceiling(db, &vault, unsettled_max)
-        })
-    }
-
-    fn abandon(&self, batch: &Batch, state: DeductionState, now: Timestamp) -> Result<()> {
-        self.write(Access::All, Commit::Synced, |db| {
-            for (amount, request_id) in take_items(db, batch)? {
-                request_id
-                    .map(|request_id| refund(db, batch.account, amount, &request_id, state, now))
-                    .transpose()?;
-            }
-            // The vault may have less than we think, so it is read again at once.
-            let since = vault(db, batch.account)
-                .map(|it| it.unsettled_since.filter(|_| it.unsettled > Money::ZERO))?;
-            db.run(
-                "UPDATE vaults SET due_at = 0, unsettled_since = ? WHERE account = ?",
-                (since.map(|it| it.0), batch.account.0),
-            )
-            .map(drop)
-        })
-    }
-
     fn take_due_vault(&self, now: Timestamp, next: Timestamp) -> Result<Option<VaultRow>> {
         let sql =
             format!("SELECT {COLUMNS} {JOINED} WHERE v.due_at <= ? ORDER BY v.due_at LIMIT 1");
         let Some(vault) = self.glance(|db| db.first(&sql, [now.0], vault_row))? else {
             return Ok(None);
         };
-        self.write(Access::Budgets(&[]), Commit::Lazy, |db| {
+        self.transact(Access::ROWS, Commit::Lazy, |db| {
             db.run("UPDATE vaults SET due_at = ? WHERE account = ?", (next.0, vault.id.0))
         })?;
         Ok(Some(vault))
@@ -160,7 +36,7 @@ impl Vaults for SqlStore {
         unsettled_max: Money,
         now: Timestamp,
     ) -> Result<()> {
-        self.write(Access::All, Commit::Lazy, |db| {
+        self.transact(Access::All, Commit::Lazy, |db| {
             let vault = vault(db, seen.id)?;
             if vault.settled != seen.settled || is_in_flight(db)? {
                 return Ok(());
@@ -220,106 +96,8 @@ pub fn has_vault(db: &Db, account: AccountId) -> Result<bool> {
     Ok(db.number("SELECT count(*) FROM vaults WHERE account = ?", [account.0])? > 0)
 }
 
-/// Returns false for an account without a vault.
-pub fn queue_deduction(db: &Db, new: &NewDeduction, now: Timestamp) -> Result<bool> {
-    let sql = "UPDATE vaults SET unsettled_since = coalesce(unsettled_since, ?) WHERE account = ?";
-    let has_vault = db.run(sql, (now.0, new.account.0))? > 0;
-    has_vault
-        .then(|| queue(db, new.account, new.amount.units(), Some(&new.request_id), now))
-        .transpose()
-        .map(|_| has_vault)
-}
-
-/// The id is ours, and fits a Symbol: a user's could be too long, or the same as another's.
-fn queue(
-    db: &Db,
-    account: AccountId,
-    amount: i64,
-    request_id: Option<&str>,
-    now: Timestamp,
-) -> Result<()> {
-    let (sql, id) = (
-        "INSERT INTO settlements (id, account, amount, request_id, at) VALUES (?, ?, ?, ?, ?)",
-        hex::encode(rand::random::<[u8; 16]>()),
-    );
-    db.run(sql, (id, account.0, amount, request_id, now.0)).map(drop)
-}
-
-fn batch(db: &Db, condition: &str) -> Result<Option<Batch>> {
-    let sql = format!(
-        "SELECT s.account, v.contract, s.id, s.amount, s.attempts FROM settlements s JOIN vaults v ON v.account = s.account
-         WHERE {condition} ORDER BY s.at, s.id LIMIT {BATCH_ITEMS_MAX}"
-    );
-    let rows = db.all(&sql, (), |row| {
-        let item = Settlement {
-            id: row.get(2)?,
-            amount: Money::from_units(row.get(3)?),
-            attempts: row.get(4)?,
-        };
-        Ok(((AccountId(row.get(0)?), row.get(1)?), item))
-    })?;
-    let (mut vaults, items): (Vec<_>, _) = rows.into_iter().unzip();
-    Ok(vaults.pop().map(|(account, contract)| Batch { account, contract, items }))
-}
-
-fn is_in_flight(db: &Db) -> Result<bool> {
-    Ok(db.number("SELECT count(*) FROM submissions", ())? > 0)
-}
-
-fn end_submission(db: &Db, hash: &str) -> Result<bool> {
-    db.run("UPDATE settlements SET submission = NULL WHERE submission = ?", [hash])?;
-    Ok(db.run("DELETE FROM submissions WHERE hash = ?", [hash])? > 0)
-}
-
-/// Removes those of the items that are still there and not in flight, and returns their amounts and requests.
-fn take_items(db: &Db, batch: &Batch) -> Result<Vec<(i64, Option<String>)>> {
-    let sql =
-        "DELETE FROM settlements WHERE id = ? AND submission IS NULL RETURNING amount, request_id";
-    batch
-        .items
-        .iter()
-        .filter_map(|item| {
-            db.first(sql, [&item.id], |row| Ok((row.get(0)?, row.get(1)?))).transpose()
-        })
-        .collect()
-}
-
-fn refund(
-    db: &Db,
-    account: AccountId,
-    amount: i64,
-    request_id: &str,
-    state: DeductionState,
-    now: Timestamp,
-) -> Result<()> {
-    let this = "FROM deductions WHERE account = ?1 AND request_id = ?2";
-    db.run(
-        &format!(
-            "DELETE FROM idempotency WHERE account = ?1 AND key = (SELECT idempotency_key {this})"
-        ),
-        (account.0, request_id),
-    )?;
-    db.run(
-        &format!(
-            "UPDATE usage SET calls = calls - 1, amount = amount - ?3
-             WHERE account = ?1 AND (day, api) = (SELECT at - at % 86400000, api FROM entries WHERE id = (SELECT entry {this}))"
-        ),
-        (account.0, request_id, amount),
-    )?;
-    db.run(
-        "UPDATE deductions SET state = ? WHERE account = ? AND request_id = ?",
-        (state as i64, account.0, request_id),
-    )?;
-    db.run("UPDATE vaults SET settled = settled + ? WHERE account = ?", (amount, account.0))?;
-    db.run(
-        "UPDATE budgets SET ceiling = ceiling + ? WHERE name = ?",
-        (amount, BudgetId::balance(account).to_string()),
-    )?;
-    add_entry(db, account, EntryKind::Refund, Money::from_units(amount), request_id, now).map(drop)
-}
-
 /// No more than `unsettled_max` can be spent beyond what has been settled.
-fn set_ceiling(db: &Db, vault: &VaultRow, unsettled_max: Money) -> Result<()> {
+pub fn set_ceiling(db: &Db, vault: &VaultRow, unsettled_max: Money) -> Result<()> {
     let sql = "UPDATE budgets SET ceiling = ?1 WHERE name = ?2 AND coalesce(ceiling, -1) != ?1";
     let moved = db.run(
         sql,
@@ -331,7 +109,7 @@ fn set_ceiling(db: &Db, vault: &VaultRow, unsettled_max: Money) -> Result<()> {
     if moved { announce(db, vault.id) } else { Ok(()) }
 }
 
-fn vault(db: &Db, account: AccountId) -> Result<VaultRow> {
+pub fn vault(db: &Db, account: AccountId) -> Result<VaultRow> {
     let found = db.first(
         &format!("SELECT {COLUMNS} {JOINED} WHERE v.account = ?"),
         [account.0],
@@ -340,7 +118,7 @@ fn vault(db: &Db, account: AccountId) -> Result<VaultRow> {
     found.ok_or(crate::store::StoreError::UnknownAccount)
 }
 
-fn vault_row(row: &Row<'_>) -> Result<VaultRow> {
+pub fn vault_row(row: &Row<'_>) -> Result<VaultRow> {
     let (observed, unsettled): (i64, i64) = (row.get(3)?, row.get(6)?);
     Ok(VaultRow {
         id: AccountId(row.get(0)?),
