@@ -1,6 +1,7 @@
 //! The one gate that every paid request passes: rate, then reserve; later, settle or drop.
 
 use std::cmp::Reverse;
+use std::num::NonZeroU64;
 use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
@@ -10,10 +11,17 @@ use crate::auth::{Allotment, Caller};
 use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
+use crate::ids::AccountId;
 use crate::ledger::{
     BudgetId, Charge, Claim, LedgerError, Money, Purchase, Receipt, Reservation, Till, Unit, Usage,
 };
-use crate::limits::{Limited, Nonce, Permit, Plans, Quota, Standing};
+use crate::limits::{
+    Guest, Layered, Limited, Limits, Nonce, Permit, Plans, Quota, Standing, Whose,
+};
+
+/// Per account and node.
+const READS_PER_SECOND: u64 = 5;
+const READS_AT_ONCE: u64 = 30;
 
 /// What one request takes: at most, when it is admitted, and in fact, when it is settled.
 #[derive(Clone, Debug)]
@@ -69,10 +77,10 @@ pub async fn admit(
     quotas.sort_by_key(|quota| Reverse(quota.budget.period));
 
     let in_full = |claim: Claim| Claim { amount: cost.of(&claim.budget.unit), ..claim };
-    let mut claims: SmallVec<[_; 1]> = quotas.iter().map(nothing_of).map(in_full).collect();
+    let mut claims: SmallVec<[_; 1]> = quotas.iter().map(empty_claim).map(in_full).collect();
     // A call that a rate refuses is still tried against the quotas, whose wait is longer.
     if permit.is_ok() && cost.money > Money::ZERO {
-        claims.push(in_full(nothing_of_balance(caller)?));
+        claims.push(in_full(empty_balance_claim(caller)?));
     }
     let reservation = gateway.ledger.reserve(&claims).await.map_err(|error| match error {
         LedgerError::Exhausted(position) if position < quotas.len() => {
@@ -93,8 +101,8 @@ pub async fn after_the_fact(
     cost: &Cost,
     at: Timestamp,
 ) -> Result<Reservation, Failure> {
-    let mut claims: Vec<_> = quotas_of(plans, caller, at)?.iter().map(nothing_of).collect();
-    claims.push(nothing_of_balance(caller)?);
+    let mut claims: Vec<_> = quotas_of(plans, caller, at)?.iter().map(empty_claim).collect();
+    claims.push(empty_balance_claim(caller)?);
     claims.retain(|claim| cost.of(&claim.budget.unit) > 0);
     Ok(gateway.ledger.reserve(&claims).await?)
 }
@@ -106,7 +114,7 @@ pub async fn quota_use(
     caller: &Caller,
 ) -> Result<Vec<(Quota, i64)>, Failure> {
     let quotas = quotas_of(plans, caller, gateway.clock.now())?;
-    let known = gateway.ledger.reserve(&quotas.iter().map(nothing_of).collect::<Vec<_>>()).await?;
+    let known = gateway.ledger.reserve(&quotas.iter().map(empty_claim).collect::<Vec<_>>()).await?;
     let with_use = |(position, quota): (usize, Quota)| {
         let used = quota.limit.saturating_sub(known.remaining(position).unwrap_or(0));
         (quota, used)
@@ -125,9 +133,26 @@ pub async fn check_balance(
     covered.then_some(()).ok_or(Reason::BalanceInsufficient.into())
 }
 
-/// Unknown only in the moment after a credit.
+/// The unreserved balance as of the last checkout, unless it has changed in the store since.
 pub async fn balance_left(gateway: &Gateway, caller: &Caller) -> Result<Option<i64>, Failure> {
-    Ok(gateway.ledger.reserve(&[nothing_of_balance(caller)?]).await?.remaining(0))
+    Ok(gateway.ledger.reserve(&[empty_balance_claim(caller)?]).await?.remaining(0))
+}
+
+/// For the free requests that read the store.
+pub fn pace_reads(gateway: &Gateway, account: AccountId) -> Result<(), Failure> {
+    let pace = Limits {
+        rps: NonZeroU64::new(READS_PER_SECOND),
+        burst: NonZeroU64::new(READS_AT_ONCE),
+        ..Limits::default()
+    };
+    let reader = Guest::Reader(account);
+    let limited = Limited {
+        whose: Whose::Guest(&reader),
+        rates: &gateway.guests.of(&reader),
+        limits: Layered::only(&pace),
+    };
+    Permit::acquire(&[limited], 0, gateway.clock.uptime(), gateway.clock.now())?.keep_request();
+    Ok(())
 }
 
 fn rates_of<'a>(all: &[Allotment<'a>]) -> SmallVec<[Limited<'a>; 2]> {
@@ -142,11 +167,11 @@ fn quotas_of(plans: &Plans, caller: &Caller, at: Timestamp) -> Result<Vec<Quota>
     })
 }
 
-fn nothing_of(quota: &Quota) -> Claim {
+fn empty_claim(quota: &Quota) -> Claim {
     Claim { budget: quota.budget.clone(), limit: Some(quota.limit), amount: 0 }
 }
 
-fn nothing_of_balance(caller: &Caller) -> Result<Claim, Reason> {
+fn empty_balance_claim(caller: &Caller) -> Result<Claim, Reason> {
     // Only a free call may be anonymous.
     Ok(Claim {
         budget: BudgetId::balance(caller.account().ok_or(Reason::KeyMissing)?.id),

@@ -71,11 +71,16 @@ impl Timestamp {
 
     /// The midnight, in UTC, at which this moment's day began.
     pub fn day(self) -> Self {
-        Self(self.0 - self.0.rem_euclid(DAY_MS))
+        self.floor(DAY_MS)
+    }
+
+    /// The start of its step, when steps of `length_ms` are counted from the epoch.
+    pub fn floor(self, length_ms: i64) -> Self {
+        Self(self.0 - self.0.rem_euclid(length_ms))
     }
 
     pub fn date(self) -> jiff::civil::Date {
-        jiff::tz::Offset::UTC.to_datetime(self.civil()).date()
+        jiff::tz::Offset::UTC.to_datetime(self.to_jiff()).date()
     }
 
     pub fn from_date(date: jiff::civil::Date) -> Self {
@@ -83,14 +88,14 @@ impl Timestamp {
         Self(days * DAY_MS)
     }
 
-    pub fn civil(self) -> jiff::Timestamp {
+    pub fn to_jiff(self) -> jiff::Timestamp {
         jiff::Timestamp::from_millisecond(self.0).unwrap_or(jiff::Timestamp::MAX)
     }
 }
 
 impl fmt::Display for Timestamp {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{:.3}", self.civil())
+        write!(formatter, "{:.3}", self.to_jiff())
     }
 }
 

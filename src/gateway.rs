@@ -1,5 +1,7 @@
 //! What the workers and the admin API share.
 
+use std::io;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
@@ -12,6 +14,7 @@ use crate::billing::InProgress;
 use crate::catalog::Catalog;
 use crate::clock::Clock;
 use crate::errors::Failure;
+use crate::ids::AccountId;
 use crate::ledger::{Ledger, LedgerError};
 use crate::limits::{GuestRates, SharedRates};
 use crate::observe::{AccessLog, Activity, Recent};
@@ -58,18 +61,33 @@ impl Gateway {
         if is_sure { refusal } else { LedgerError::Unavailable.into() }
     }
 
+    /// `failure` itself, or a 429 once `client` has sent too many bad credentials.
+    pub fn throttle(&self, client: IpAddr, failure: Failure) -> Failure {
+        self.flood.judge(client, self.catalog.load().clients.auth_failures_per_minute, failure)
+    }
+
+    /// Blocks.
+    pub fn account_id(&self, name: &str) -> Result<AccountId, StoreError> {
+        self.store.account(name).map(|account| account.id)
+    }
+
     /// Runs blocking work on a thread that serves no connection.
-    pub async fn off_thread<T: Send + 'static>(
+    pub async fn off_thread<T: Send + 'static, E: From<StoreError> + Send + 'static>(
         self: &Arc<Self>,
-        work: impl FnOnce(&Self) -> Result<T, StoreError> + Send + 'static,
-    ) -> Result<T, StoreError> {
-        let slot = self.off_thread_slots.clone().try_acquire_owned();
-        let (gateway, slot) = (
-            self.clone(),
-            slot.map_err(|_| std::io::Error::other("too much work is waiting for the store"))?,
-        );
-        tokio::task::spawn_blocking(move || (work(&gateway), slot).0)
-            .await
-            .map_err(std::io::Error::other)?
+        work: impl FnOnce(&Self) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E> {
+        let full = |_| StoreError::from(io::Error::other("too much work is waiting for the store"));
+        let slot = self.off_thread_slots.clone().try_acquire_owned().map_err(full)?;
+        self.off_thread_regardless(move |gateway| (work(gateway), slot).0).await
+    }
+
+    /// For a chore, which runs one at a time, and which a flood of requests must not crowd out.
+    pub async fn off_thread_regardless<T: Send + 'static, E: From<StoreError> + Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E> {
+        let gateway = self.clone();
+        let done = tokio::task::spawn_blocking(move || work(&gateway)).await;
+        done.map_err(|died| StoreError::from(io::Error::other(died)))?
     }
 }

@@ -1,4 +1,4 @@
-//! Decoding the files that people write by hand or save from other programs.
+//! Text from outside: decoding the files that people write or save, and bounding what is repeated.
 
 /// Where the bytes stop being text.
 #[derive(Debug, thiserror::Error)]
@@ -20,4 +20,9 @@ pub fn decode(bytes: &[u8]) -> Result<String, NotText> {
 /// The number, from 1, of the line that holds the byte at `offset`.
 pub fn line_at(text: &str, offset: usize) -> usize {
     text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1
+}
+
+/// The start of `text`, cut between characters.
+pub fn clip(text: &str, bytes_max: usize) -> &str {
+    &text[..text.floor_char_boundary(bytes_max)]
 }

@@ -232,7 +232,7 @@ pub async fn credit(
     let (credited, balance) = admin
         .change(move |gateway| {
             let credit = Credit {
-                account: gateway.store.account(&name)?.id,
+                account: gateway.account_id(&name)?,
                 amount: new.amount,
                 request_id,
                 idempotency_key,
@@ -253,7 +253,7 @@ pub async fn ledger(
 ) -> Answer<Listing<Entry>> {
     let page = page(query.cursor, query.limit)?;
     let entries = admin
-        .report(move |gateway| gateway.store.entries(gateway.store.account(&name)?.id, page))
+        .report(move |gateway| gateway.store.entries(gateway.account_id(&name)?, page))
         .await?;
     Ok(listing(page, entries.into_iter().map(|entry| (entry.id, entry))))
 }

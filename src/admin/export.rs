@@ -16,14 +16,15 @@ const COLUMNS: [&str; 10] =
 
 /// If the store fails part way, the connection breaks, so that a short file never looks whole.
 pub async fn ledger(admin: State, Id(name): Id) -> Answer<Csv> {
-    let account = admin.report(move |gateway| gateway.store.account(&name)).await?.id;
+    let account = admin.report(move |gateway| gateway.account_id(&name)).await?;
     let first = Some(Page { after: None, limit: ENTRIES_PER_PAGE });
     let pages = try_unfold((admin.gateway.clone(), first), move |(gateway, page)| async move {
         let Some(page) = page else { return Ok::<_, StoreError>(None) };
         let (text, last) = gateway
             .off_thread(move |gateway| {
                 let entries = gateway.store.entries(account, page)?;
-                Ok((write(&entries, page.after.is_none())?, entries.last().map(|entry| entry.id)))
+                let text = write(&entries, page.after.is_none())?;
+                Ok::<_, StoreError>((text, entries.last().map(|entry| entry.id)))
             })
             .await?;
         Ok(Some((text, (gateway, last.map(|id| Page { after: Some(id), ..page })))))

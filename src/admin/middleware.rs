@@ -5,7 +5,6 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use http::HeaderValue;
 use http::header::{ALLOW, CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
-use subtle::ConstantTimeEq;
 
 use super::{Answer, State};
 use crate::auth::{self, secret};
@@ -13,10 +12,9 @@ use crate::errors::{Dialect, Failure, Reason};
 use crate::request_id::{RequestId, X_REQUEST_ID};
 
 pub async fn require_token(admin: State, request: Request, next: Next) -> Answer<Response> {
-    // Hashed first, so that not even the token's length shows in the time taken.
     let expected = secret::hash(admin.gateway.catalog.load().admin_token.expose().as_bytes());
     match auth::bearer(request.headers()) {
-        Ok(token) if secret::hash(token).ct_eq(&expected).into() => Ok(next.run(request).await),
+        Ok(token) if secret::matches(&expected, token) => Ok(next.run(request).await),
         _ => Err(Reason::AdminUnauthorized.into()),
     }
 }

@@ -11,7 +11,7 @@ use super::{Admin, Answer, State};
 use crate::auth::Caller;
 use crate::clock::Timestamp;
 use crate::errors::Reason;
-use crate::statement::{self, LimitsInUse};
+use crate::limit_use::{self, LimitsInUse};
 use crate::store::{UsageFilter, UsageRow};
 
 #[derive(Deserialize, JsonSchema)]
@@ -39,11 +39,7 @@ pub async fn list(admin: State, Query(query): Query<UsageQuery>) -> Answer<Listi
         .report(move |gateway| {
             let catalog = gateway.catalog.load();
             gateway.store.usage(&UsageFilter {
-                account: query
-                    .account
-                    .map(|name| gateway.store.account(&name))
-                    .transpose()?
-                    .map(|row| row.id),
+                account: query.account.map(|name| gateway.account_id(&name)).transpose()?,
                 // An API that has left the configuration is still found by its id.
                 api: query
                     .api
@@ -74,6 +70,6 @@ pub async fn key_limits(admin: State, Id(id): Id) -> Answer<Json<LimitsView>> {
 
 async fn limits(admin: &Admin, caller: Caller) -> Answer<Json<LimitsView>> {
     let limits =
-        admin.report(move |gateway| Ok(statement::limits_in_use(gateway, &caller)?)).await?;
+        admin.report(move |gateway| Ok(limit_use::limits_in_use(gateway, &caller)?)).await?;
     Ok(Json(LimitsView { limits }))
 }

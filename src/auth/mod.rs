@@ -42,8 +42,9 @@ pub enum Method {
 pub struct Door {
     /// Names the counters of its anonymous callers.
     pub name: Arc<str>,
+    /// Whether a key that does not sign its requests will do.
     pub plain_keys: bool,
-    pub signing_keys: bool,
+    pub takes_keys: bool,
     pub jwt: Option<Arc<Jwt>>,
     /// What a token needs here, on top of `jwt.scopes`.
     pub scopes: Vec<String>,
@@ -61,7 +62,7 @@ impl Door {
     ) -> Result<(Caller, Option<Box<Signature>>), Failure> {
         let offered = credential(request);
         if let Some(limits) = &self.public
-            && (offered == Err(Reason::KeyMissing) || !(self.signing_keys || self.jwt.is_some()))
+            && (offered == Err(Reason::KeyMissing) || !(self.takes_keys || self.jwt.is_some()))
         {
             let guest =
                 Guest::Address { api: self.name.clone(), address: flood::subscriber(client) };
@@ -69,7 +70,7 @@ impl Door {
             return Ok((Caller::Guest { guest, rates, limits: limits.clone() }, None));
         }
         if let Some(jwt) = &self.jwt
-            && (!self.signing_keys
+            && (!self.takes_keys
                 || (offered == bearer(request) && offered.is_ok_and(jwt::resembles_token)))
         {
             return Ok((

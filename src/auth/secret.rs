@@ -2,6 +2,7 @@
 
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
 
 use crate::ids::random_hex;
 use crate::store::KeyDigest;
@@ -36,4 +37,9 @@ pub fn hmac(key: &[u8], message: &[u8]) -> [u8; 32] {
         .finalize()
         .into_bytes()
         .into()
+}
+
+/// Compares hashes, so that not even the secret's length shows in the time taken.
+pub fn matches(expected_hash: &[u8; 32], offered: &[u8]) -> bool {
+    expected_hash.ct_eq(&hash(offered)).into()
 }

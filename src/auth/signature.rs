@@ -86,21 +86,21 @@ impl Signature {
                     gateway.follow_store()?;
                     tracing::warn!(key_id = %key.id, "frozen after repeated bad signatures");
                 }
-                return Ok(Err(Reason::SignatureInvalid));
+                return Err(Reason::SignatureInvalid.into());
             }
             // A slow upload can outlast its timestamp, and by then the first use may be forgotten.
             let now = gateway.clock.now();
             if now > self.valid_until {
-                return Ok(Err(Reason::SignatureStale));
+                return Err(Reason::SignatureStale.into());
             }
             if let Some(shared) = &gateway.shared_rates {
-                return Ok(Ok(Some(shared.nonce(key, &self.nonce, now.until(self.valid_until)))));
+                return Ok(Some(shared.nonce(key, &self.nonce, now.until(self.valid_until))));
             }
             let fresh = gateway.store.spend_nonce(key.id, &self.nonce, self.valid_until, now)?;
             // A replay proves nothing, so it does not clear the strikes.
-            Ok(fresh.then(|| key.strikes.clear()).map(|()| None).ok_or(Reason::NonceReused))
+            fresh.then(|| key.strikes.clear()).map(|()| None).ok_or(Reason::NonceReused.into())
         };
-        Ok(gateway.off_thread(work).await??)
+        gateway.off_thread(work).await
     }
 
     fn covers(&self, body_hash: [u8; 32]) -> bool {

@@ -146,13 +146,11 @@ async fn charge(
             }
             Ok::<_, StoreError>(deducted.insert(written?).is_new())
         })?;
-        Ok(deducted.ok_or(Failure::from(Reason::Internal))?)
+        deducted.ok_or(Failure::from(Reason::Internal))
     };
-    gateway.off_thread(write).await.map_err(|error| match Failure::from(error) {
-        failure if failure.reason == Reason::LedgerUnavailable => {
-            Failure::from(Reason::DeductionFailed).because(failure)
-        }
-        failure => failure,
+    gateway.off_thread(write).await.map_err(|failure| match failure.reason {
+        Reason::LedgerUnavailable => Failure::from(Reason::DeductionFailed).because(failure),
+        _ => failure,
     })
 }
 

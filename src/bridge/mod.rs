@@ -46,8 +46,12 @@ fn new_id(kind: &str) -> String {
 
 /// Names the part of the request that has no translation.
 fn untranslatable(reason: Reason, field: impl Display) -> Failure {
-    let field: String = field.to_string().chars().take(100).collect();
-    Failure::from(reason).saying(format!("{}: {field}", reason.entry().message))
+    let field = field.to_string();
+    Failure::from(reason).saying(format!(
+        "{}: {}",
+        reason.entry().message,
+        crate::text::clip(&field, 100)
+    ))
 }
 
 fn invalid(field: impl Display, expected: &str) -> Failure {

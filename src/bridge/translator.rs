@@ -58,14 +58,7 @@ impl Translator {
 
     /// Takes the provider's content type and returns ours. Either may be a stream without the other.
     pub fn begin(&mut self, content_type: &str) -> Result<&'static str, Failure> {
-        match content_type
-            .split(';')
-            .next()
-            .unwrap_or_default()
-            .trim()
-            .to_ascii_lowercase()
-            .as_str()
-        {
+        match crate::media::essence(content_type).to_ascii_lowercase().as_str() {
             "application/json" => {}
             "text/event-stream" => self.source = Source::Stream(Reader::default()),
             _ => {
@@ -107,7 +100,7 @@ impl Translator {
         let message = format!("{}: {}", failure.reason.entry().name, failure.message());
         self.response["error"] = json!({ "code": "server_error", "message": message });
         if !self.output.events.enabled {
-            // It is free, so it must not be worth having.
+            // A failed response is not charged, so its partial output is withheld.
             self.output = Output::new("", false);
         }
         self.end("failed");

@@ -44,7 +44,7 @@ pub fn build(
     Ok(Door {
         name: api.id().into(),
         plain_keys: allows(Method::Key),
-        signing_keys: allows(Method::Key) || allows(Method::Signed),
+        takes_keys: allows(Method::Key) || allows(Method::Signed),
         jwt: jwt.filter(|_| allows(Method::Jwt)).cloned(),
         scopes: api.scopes.clone(),
         public: allows(Method::Public).then(|| Arc::new(public_limits)),

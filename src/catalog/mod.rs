@@ -97,7 +97,7 @@ impl Catalog {
             statement_door: Door {
                 name: "".into(),
                 plain_keys: true,
-                signing_keys: true,
+                takes_keys: true,
                 jwt,
                 scopes: Vec::new(),
                 public: None,

@@ -4,23 +4,23 @@ mod catalogue;
 mod dialects;
 pub mod manual;
 mod proxy_status;
+mod reply;
 
 use std::borrow::Cow;
 use std::fmt;
 use std::time::Duration;
 
-use bytes::Bytes;
 pub use catalogue::{Reason, Source};
 pub use dialects::{Dialect, threescale};
-use http::header::{ALLOW, CONTENT_TYPE, RETRY_AFTER};
-use http::{HeaderName, HeaderValue, Method, StatusCode};
+use http::header::{ALLOW, RETRY_AFTER};
+use http::{HeaderName, HeaderValue, Method};
+pub use reply::Reply;
 use serde::Serialize;
-use smallvec::SmallVec;
 
 use crate::ledger::LedgerError;
 use crate::store::StoreError;
 
-pub const TOLLGATE_ERROR: HeaderName = HeaderName::from_static("tollgate-error");
+const TOLLGATE_ERROR: HeaderName = HeaderName::from_static("tollgate-error");
 /// For a dialect that says 429 where no time will help.
 const RETRY_AFTER_UNKNOWN: Duration = Duration::from_mins(1);
 
@@ -54,13 +54,6 @@ pub struct Detail {
     pub field: String,
     pub message: String,
     pub code: &'static str,
-}
-
-/// A response that Tollgate makes itself.
-pub struct Reply {
-    pub status: StatusCode,
-    pub headers: SmallVec<[(HeaderName, HeaderValue); 5]>,
-    pub body: Bytes,
 }
 
 impl Failure {
@@ -142,22 +135,6 @@ impl Failure {
     fn with(mut self, change: impl FnOnce(&mut Particulars)) -> Self {
         change(self.particulars.get_or_insert_default());
         self
-    }
-}
-
-impl Reply {
-    pub fn new(status: u16, content_type: &'static str, body: impl Into<Bytes>) -> Self {
-        let headers =
-            [(CONTENT_TYPE, HeaderValue::from_static(content_type))].into_iter().collect();
-        Self {
-            status: StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR),
-            headers,
-            body: body.into(),
-        }
-    }
-
-    pub fn json(status: u16, body: &impl Serialize) -> Self {
-        Self::new(status, "application/json", serde_json::to_vec(body).unwrap_or_default())
     }
 }
 

@@ -51,10 +51,9 @@ impl Period {
 
     /// When the window that holds `now` began.
     pub fn start(self, now: Timestamp) -> Timestamp {
-        let floor = |length_ms: i64| Timestamp(now.0 - now.0.rem_euclid(length_ms));
         match self {
-            Self::Minute => floor(60_000),
-            Self::Hour => floor(3_600_000),
+            Self::Minute => now.floor(60_000),
+            Self::Hour => now.floor(3_600_000),
             Self::Day => now.day(),
             Self::Week => {
                 let days = now.date().weekday().to_monday_zero_offset().unsigned_abs();

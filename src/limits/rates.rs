@@ -17,7 +17,7 @@ use crate::errors::{Failure, Reason};
 use crate::ledger::Owner;
 
 const MINUTE_MS: u64 = 60_000;
-const DAY_MS: u64 = 86_400_000;
+const DAY_MS: u64 = 24 * 60 * MINUTE_MS;
 /// No one knows when an open call will end.
 pub(super) const CONCURRENT_RETRY: Duration = Duration::from_secs(1);
 

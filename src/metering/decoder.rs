@@ -34,7 +34,7 @@ impl Decoder {
             .map(|name| name.as_bytes().trim_ascii().to_ascii_lowercase())
             .as_deref()
         {
-            None | Some(b"" | b"identity") => Self::Identity(sink.into()),
+            _ if crate::media::is_identity(content_encoding) => Self::Identity(sink.into()),
             Some(b"gzip" | b"x-gzip") => {
                 Self::Gzip(flate2::write::MultiGzDecoder::new(sink).into())
             }
@@ -47,7 +47,7 @@ impl Decoder {
                     decoder.window_log_max(ZSTD_WINDOW_LOG_MAX).map(|()| Self::Zstd(decoder.into()))
                 })
                 .unwrap_or_else(|_| opaque()),
-            Some(_) => opaque(),
+            _ => opaque(),
         }
     }
 

@@ -72,7 +72,7 @@ impl Range {
     fn slot(self, now: Timestamp) -> Slot {
         let (step, count) = self.steps();
         let step_ms = millis(step) as i64;
-        let at = Timestamp(now.0 - now.0.rem_euclid(step_ms));
+        let at = now.floor(step_ms);
         Slot { step_ms, at, expires_at: at.after(step * count) }
     }
 }

@@ -10,6 +10,7 @@ use crate::clock::Timestamp;
 use crate::errors::Reason;
 use crate::ids::KeyId;
 use crate::ledger::Money;
+use crate::text::clip;
 
 /// Per worker, and as many failures again: a flood of successes must not push those out.
 const CALLS_KEPT: usize = 10_000;
@@ -86,7 +87,7 @@ impl Recent {
         *slot = outcome;
         lines.clear();
         for text in texts {
-            lines.push_str(&text[..text.floor_char_boundary(TEXT_BYTES_MAX)]);
+            lines.push_str(clip(text, TEXT_BYTES_MAX));
             lines.push('\n');
         }
     }

@@ -153,7 +153,7 @@ impl Attempts {
 
         if link.reused && setback.reason == Reason::UpstreamBroke {
             // Most likely the origin closed an idle connection as we took it up, which is no fault.
-            self.node.closed_early(now);
+            self.node.note_early_close(now);
             self.fresh = true;
             return safe;
         }

@@ -22,8 +22,8 @@ use crate::downstream::Hold;
 use crate::errors::{Failure, Reason, Reply};
 use crate::gateway::Gateway;
 use crate::ids::AccountId;
+use crate::media;
 use crate::metering::{Meter, Order};
-use crate::statement;
 use crate::store::Turn;
 
 pub struct Bridging {
@@ -75,8 +75,7 @@ pub async fn translate(
             Meter::new(model.clone(), &Order::read(body.as_bytes())?, body.len(), true).into();
         Ok::<_, Failure>((body, meter, Translator::new(&request, gateway.clock.now()), keep))
     };
-    let (body, meter, translator, keep) =
-        gateway.off_thread(move |gateway| Ok(work(gateway))).await??;
+    let (body, meter, translator, keep) = gateway.off_thread(work).await?;
     let body = bounds.count(body.as_bytes())?;
     let bridging = Bridging { translator, keep, _request: body.clone(), bytes_given: 0 }.into();
     Ok(Translated { body, meter, bridging })
@@ -97,7 +96,7 @@ pub async fn serve_stored(
     if !deleting && method != Method::GET {
         return Err(Failure::method_not_allowed(&[Method::GET, Method::DELETE]));
     }
-    statement::pace_reads(gateway, account)?;
+    admission::pace_reads(gateway, account)?;
     let work = move |gateway: &Gateway| {
         let turn = history::find(gateway, Some(account), &id)?;
         if !deleting {
@@ -106,14 +105,14 @@ pub async fn serve_stored(
         gateway.store.forget_turn(account, &id).map_err(history::unavailable)?;
         Ok(Reply::json(200, &json!({ "id": id, "object": "response", "deleted": true })))
     };
-    gateway.off_thread(move |gateway| Ok(work(gateway))).await?
+    gateway.off_thread(work).await
 }
 
 impl Bridging {
     /// Our head, in place of the provider's.
     pub fn head(&mut self, provider: &ResponseHeader) -> pingora::Result<ResponseHeader> {
         let header = |name| provider.headers.get(name).and_then(|value| value.to_str().ok());
-        if header(CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
+        if !media::is_identity(provider.headers.get(CONTENT_ENCODING)) {
             return Err(Failure::from(Reason::BridgeOutput)
                 .because("it is compressed, unasked")
                 .into());

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderName};
 
 use crate::config::Network;
 
-pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
 /// The nearest hop that is not a trusted proxy. Whatever lies beyond that, the caller wrote.
 pub fn address(peer: IpAddr, request: &HeaderMap, trusted: &[Network]) -> IpAddr {

@@ -2,25 +2,22 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use http::{HeaderMap, Method, Version};
 use pingora_proxy::Session;
 
 use super::attempts::Attempts;
-use super::body::{self, Bounds};
 use super::bridging::{self, Bridging};
 use super::call::Call;
 use super::cors::CorsGrant;
 use super::forward::Forward;
-use super::tokens::{self, Service};
-use super::{Proxy, client, legacy};
+use super::tokens::{self, PathKind};
+use super::visit::{Visit, bounds, spend};
+use super::{Proxy, body, client, legacy};
 use crate::admission::{self, Cost};
-use crate::auth::{self, Caller, Door};
+use crate::auth::{self, Caller};
 use crate::bridge::Resource;
 use crate::catalog::{Api, Catalog, Readings, Route};
 use crate::errors::{Failure, Reason, Reply};
-use crate::gateway::Gateway;
-use crate::limits::Nonce;
 use crate::metering::Meter;
 use crate::request_id::RequestId;
 use crate::test_hooks;
@@ -29,16 +26,6 @@ pub enum Entry {
     Forward,
     /// Tollgate answers by itself, and it is no error.
     Answer(Box<Reply>),
-}
-
-/// A request that is being looked at.
-pub struct Visit<'a> {
-    pub gateway: &'a Arc<Gateway>,
-    pub catalog: &'a Catalog,
-    pub session: &'a mut Session,
-    pub call: &'a mut Call,
-    /// The whole body, once something has needed it.
-    body: Option<Bytes>,
 }
 
 pub async fn enter(
@@ -57,7 +44,7 @@ pub async fn enter(
     let mut visit = Visit { gateway, catalog: &catalog, session, call, body: None };
     match route {
         Route::Api { api, rest_at } => visit.buy(api, rest_at).await,
-        Route::Legacy { api, id_chars } => Box::pin(visit.buy_the_old_way(api, id_chars)).await,
+        Route::Legacy { api, id_chars } => Box::pin(visit.buy_legacy(api, id_chars)).await,
         Route::Ambiguous(_) => Err(Reason::PathInvalid.into()),
         Route::ThreeScale(operation) => {
             Box::pin(visit.serve_3scale(operation, gateway.ledger.till(proxy.worker))).await
@@ -85,8 +72,8 @@ impl Visit<'_> {
         }
         let path = Readings::of(request.uri.path().get(rest_at..).unwrap_or_default())
             .ok_or(Reason::PathInvalid)?;
-        let service = Service::of(api, &request.method, &path);
-        if service == Service::Models {
+        let kind = PathKind::of(api, &request.method, &path);
+        if kind == PathKind::Models {
             spend(self.gateway, nonce).await?;
             return Ok(Entry::Answer(tokens::describe_models(api, &caller, &path)?.into()));
         }
@@ -104,10 +91,10 @@ impl Visit<'_> {
             return Ok(Entry::Answer(stored.await?.into()));
         }
         let bridged = resource.is_some() && request.method == Method::POST;
-        let (meter, bridging) = match bridged || service.is_metered(api, self.session) {
+        let (meter, bridging) = match bridged || kind.is_metered(api, self.session) {
             true => {
                 let (meter, bridging) =
-                    Box::pin(self.read_order(api, &caller, service, bridged)).await?;
+                    Box::pin(self.read_order(api, &caller, kind, bridged)).await?;
                 (Some(meter), bridging)
             }
             false => (None, None),
@@ -154,13 +141,13 @@ impl Visit<'_> {
         &mut self,
         api: &Arc<Api>,
         caller: &Caller,
-        service: Service,
+        kind: PathKind,
         bridged: bool,
     ) -> Result<(Box<Meter>, Option<Box<Bridging>>), Failure> {
         let body = self.whole_body(body::BYTES_MAX_DEFAULT).await?;
         tokens::check_encoding(self.session.req_header())?;
         if !bridged {
-            return Ok((tokens::meter(api, caller, service, body).await?.into(), None));
+            return Ok((tokens::meter(api, caller, kind, body).await?.into(), None));
         }
         let bounds = bounds(self.gateway, self.catalog, self.call, body::BYTES_MAX_DEFAULT);
         let translated = bridging::translate(self.gateway, api, caller, body, bounds).await?;
@@ -168,7 +155,7 @@ impl Visit<'_> {
         Ok((translated.meter, Some(translated.bridging)))
     }
 
-    async fn buy_the_old_way(
+    async fn buy_legacy(
         &mut self,
         api: Option<&Arc<Api>>,
         id_chars: usize,
@@ -181,72 +168,6 @@ impl Visit<'_> {
         };
         bought.map_err(legacy::reword)
     }
-
-    /// Proves who is calling, and that they may be served at all.
-    pub async fn authenticate(&mut self, door: &Door) -> Result<Caller, Failure> {
-        let (caller, nonce) = self.identify(door).await?;
-        spend(self.gateway, nonce).await.map(|()| caller)
-    }
-
-    /// If there is a nonce, the proof holds only once that has been spent.
-    async fn identify(&mut self, door: &Door) -> Result<(Caller, Option<Box<Nonce>>), Failure> {
-        let (gateway, client, limit) =
-            (self.gateway, self.call.client, self.catalog.clients.auth_failures_per_minute);
-        let throttled = |failure| gateway.flood.judge(client, limit, failure);
-        let (caller, signature) = door
-            .authenticate(gateway, &self.session.req_header().headers, client)
-            .await
-            .map_err(throttled)?;
-        self.call.caller = Some(caller.clone());
-        // Before the signature, so that no one outside `allowed_ips` can get the key frozen.
-        caller.check_address(client)?;
-        let mut nonce = None;
-        if let (Caller::Key(key), Some(signature)) = (&caller, signature) {
-            let body = self.whole_body(body::BYTES_MAX_DEFAULT).await?;
-            nonce =
-                Box::pin(signature.verify(gateway, key.clone(), body)).await.map_err(throttled)?;
-        }
-        caller.check_account()?;
-        Ok((caller, nonce))
-    }
-
-    /// `bytes_max` applies unless the API has its own limit.
-    pub async fn whole_body(&mut self, bytes_max: u64) -> Result<Bytes, Failure> {
-        if let Some(body) = &self.body {
-            return Ok(body.clone());
-        }
-        let bounds = bounds(self.gateway, self.catalog, self.call, bytes_max);
-        Ok(self.body.insert(Box::pin(body::read_whole(self.session, bounds)).await?).clone())
-    }
-
-    pub fn headers(&self) -> &HeaderMap {
-        &self.session.req_header().headers
-    }
-}
-
-fn bounds<'a>(
-    gateway: &'a Gateway,
-    catalog: &Catalog,
-    call: &'a Call,
-    bytes_max: u64,
-) -> Bounds<'a> {
-    Bounds {
-        bytes_max: call.api.as_ref().and_then(|api| api.max_body_bytes).unwrap_or(bytes_max),
-        total: &gateway.buffered_bytes,
-        share: call
-            .caller
-            .as_ref()
-            .and_then(Caller::account)
-            .map_or(&gateway.buffered_for_strangers, |it| &it.buffered_bytes),
-        time_max: call.api.as_ref().and_then(|api| api.deadline),
-        total_max: catalog.clients.buffer_bytes,
-        pause_max: catalog.clients.timeout.0,
-    }
-}
-
-async fn spend(gateway: &Gateway, nonce: Option<Box<Nonce>>) -> Result<(), Failure> {
-    let Some(nonce) = nonce else { return Ok(()) };
-    Box::pin(nonce.spend(&gateway.clock)).await
 }
 
 fn set_limits(session: &mut Session, catalog: &Catalog) {

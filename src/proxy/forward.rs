@@ -19,7 +19,7 @@ use super::mapping::Mapping;
 use super::reply::head_is_out;
 use crate::admission::{Admission, Cost};
 use crate::auth::Caller;
-use crate::catalog::Api;
+use crate::catalog::{Api, Endpoint, Provider};
 use crate::errors::{Failure, Reason, Source};
 use crate::ledger::Purchase;
 use crate::metering::Meter;
@@ -46,6 +46,14 @@ pub struct Forward {
 }
 
 impl Forward {
+    pub fn provider(&self) -> &Provider {
+        &self.api.providers[self.provider]
+    }
+
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.api.endpoints[self.endpoint]
+    }
+
     /// Lets go of all that the call holds. Done before the last byte leaves, so that the caller's
     /// next request finds it free.
     pub fn release(&mut self) {

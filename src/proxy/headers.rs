@@ -24,8 +24,7 @@ const SECURITY_HEADERS: [(&str, &str); 3] =
 /// caller cannot have ours removed that way.
 pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
     let forward = call.forward.as_ref().ok_or_else(not_admitted)?;
-    let (added, target) =
-        (&forward.api.providers[forward.provider].headers, &forward.attempts.node.target);
+    let (added, target) = (&forward.provider().headers, &forward.attempts.node.target);
 
     let rest = request.uri.path().get(forward.rest_at..).unwrap_or_default();
     let chat = forward

@@ -3,7 +3,8 @@
 use http::Method;
 use http::header::AUTHORIZATION;
 
-use super::entry::{Entry, Visit};
+use super::entry::Entry;
+use super::visit::Visit;
 use crate::auth::Caller;
 use crate::errors::{Dialect, Failure, Reason, Reply};
 use crate::ledger::Till;
@@ -72,9 +73,7 @@ impl Visit<'_> {
             .ok_or(Reason::BillingUnauthenticated)?
             .authenticate(self.gateway, self.headers(), &[], false)
             .await;
-        let limit = self.catalog.clients.auth_failures_per_minute;
-        let caller =
-            proven.map_err(|failure| self.gateway.flood.judge(self.call.client, limit, failure))?;
+        let caller = proven.map_err(|failure| self.gateway.throttle(self.call.client, failure))?;
         self.call.caller = Some(caller.clone());
         caller.check_account()?;
         Ok(caller)

@@ -9,6 +9,7 @@ use super::Proxy;
 use super::call::Call;
 use crate::errors::{Failure, Reason, Source};
 use crate::observe::{Context, FailureFields, Line, Outcome, metrics};
+use crate::text::clip;
 
 /// A caller decides how long a path or method is, and should not decide how large the log gets.
 const LOGGED_BYTES_MAX: usize = 512;
@@ -33,7 +34,8 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
         caller.and_then(|it| Some(&*it.account()?.name)),
         caller.and_then(|it| Some(it.key()?.id)),
     );
-    let (method, path) = (clip(request.method.as_str()), clip(request.uri.path()));
+    let [method, path] =
+        [request.method.as_str(), request.uri.path()].map(|text| clip(text, LOGGED_BYTES_MAX));
     let outcome =
         Outcome { at, status, reason, key, duration: now - call.started, charge: call.charged };
     gateway.recent.note(
@@ -50,7 +52,7 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
     let context = |failure: &Failure| Context {
         method,
         path,
-        provider: forward.map(|forward| &*forward.api.id),
+        provider: forward.map(|forward| &*forward.provider().name),
         model: forward.and_then(|forward| Some(forward.meter.as_ref()?.model_name())),
         upstream_status: failure.upstream_answer().map(|answer| answer.status),
     };
@@ -63,7 +65,7 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
         path,
         status,
         api,
-        endpoint: forward.map(|forward| &*forward.api.endpoints[forward.endpoint].id),
+        endpoint: forward.map(|forward| &*forward.endpoint().id),
         account,
         key_id: key,
         failure: call
@@ -80,8 +82,4 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
         charge: call.charged,
     };
     gateway.access_log.write(proxy.worker, &line);
-}
-
-fn clip(text: &str) -> &str {
-    &text[..text.floor_char_boundary(LOGGED_BYTES_MAX)]
 }

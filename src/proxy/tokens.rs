@@ -1,4 +1,4 @@
-//! The steps that only an API with `models` takes before admission.
+//! What an API with `models` does before admission.
 
 use std::sync::Arc;
 
@@ -11,6 +11,7 @@ use pingora_proxy::Session;
 use crate::auth::Caller;
 use crate::catalog::{Api, Readings};
 use crate::errors::{Failure, Reason, Reply};
+use crate::media;
 use crate::metering::{self, Meter, Model, Order};
 
 /// Parsing more than this would hold up the worker's other calls.
@@ -18,7 +19,7 @@ const PARSED_IN_PLACE_BYTES_MAX: usize = 256 * 1024;
 
 /// What a path means to an API that sells tokens.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Service {
+pub enum PathKind {
     /// The list of models, or one of them.
     Models,
     Generation,
@@ -27,7 +28,7 @@ pub enum Service {
     Unmetered,
 }
 
-impl Service {
+impl PathKind {
     pub fn of(api: &Api, method: &Method, path: &Readings<'_>) -> Self {
         let path_is = |name: &str| {
             path.strict.ends_with(name.as_bytes()) && path.loose.ends_with(name.as_bytes())
@@ -88,7 +89,7 @@ pub fn describe_models(api: &Api, caller: &Caller, path: &Readings<'_>) -> Resul
 pub async fn meter(
     api: &Api,
     caller: &Caller,
-    service: Service,
+    kind: PathKind,
     body: Bytes,
 ) -> Result<Meter, Failure> {
     let bytes = body.len();
@@ -100,11 +101,11 @@ pub async fn meter(
             .map_err(|_| Reason::Internal)??,
     };
     let model = permitted(caller, api.model(&order.model))?;
-    Ok(Meter::new(model.clone(), &order, bytes, service == Service::Generation))
+    Ok(Meter::new(model.clone(), &order, bytes, kind == PathKind::Generation))
 }
 
 pub fn check_encoding(request: &RequestHeader) -> Result<(), Reason> {
-    let plain = request.headers.get(CONTENT_ENCODING).is_none_or(|encoding| encoding == "identity");
+    let plain = media::is_identity(request.headers.get(CONTENT_ENCODING));
     plain.then_some(()).ok_or(Reason::EncodingUnsupported)
 }
 

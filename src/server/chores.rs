@@ -22,7 +22,7 @@ pub async fn follow_store(gateway: Arc<Gateway>) {
     let mut complaint = Complaint::about("cannot read changes from the store");
     loop {
         sleep(FOLLOW_INTERVAL).await;
-        complaint.check(gateway.off_thread(Gateway::follow_store).await);
+        complaint.check(gateway.off_thread_regardless(Gateway::follow_store).await);
     }
 }
 
@@ -32,7 +32,7 @@ pub async fn retire_old_entries(gateway: Arc<Gateway>, retention: Duration) {
     loop {
         let now = gateway.clock.now();
         let more = gateway
-            .off_thread(move |gateway| gateway.store.retire(now.before(retention), now))
+            .off_thread_regardless(move |gateway| gateway.store.retire(now.before(retention), now))
             .await;
         if complaint.check(more) != Some(true) {
             sleep(RETENTION_INTERVAL).await;
@@ -44,7 +44,7 @@ pub async fn save_activity(gateway: Arc<Gateway>) {
     let mut complaint = Complaint::about("cannot save the charts' counts");
     loop {
         sleep(ACTIVITY_INTERVAL).await;
-        complaint.check(gateway.off_thread(Gateway::save_activity).await);
+        complaint.check(gateway.off_thread_regardless(Gateway::save_activity).await);
     }
 }
 
@@ -61,8 +61,9 @@ pub async fn send_webhooks(gateway: Arc<Gateway>) {
     loop {
         let (mut more, config) = (None, gateway.catalog.load().webhook.clone());
         if let Some(config) = config {
-            more = complaint
-                .check(gateway.off_thread(move |gateway| webhook::work(gateway, &config)).await);
+            more = complaint.check(
+                gateway.off_thread_regardless(move |gateway| webhook::work(gateway, &config)).await,
+            );
         }
         if more != Some(true) {
             sleep(WEBHOOK_INTERVAL).await;
@@ -83,7 +84,7 @@ pub async fn settle_vaults(gateway: Arc<Gateway>) {
             let outcome;
             (outcome, settler) = stepped.unwrap_or_else(|_| (Ok(false), Settler::default()));
             match outcome.map_err(|error| error.to_string()) {
-                Ok(true) => pause = Duration::ZERO,
+                Ok(true) => (pause, last_complaint) = (Duration::ZERO, String::new()),
                 Err(error) if error != last_complaint => {
                     tracing::warn!(error, "settlement is held up");
                     last_complaint = error;

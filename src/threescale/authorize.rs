@@ -2,7 +2,7 @@
 
 use super::identify::{self, Application};
 use super::status::{Status, UsageReport};
-use super::{Operation, Request, Service, clip, masked, quoting};
+use super::{Operation, Request, Service, clip, endpoint_of, masked, quoting};
 use crate::admission::{self, Cost};
 use crate::auth::Caller;
 use crate::catalog::Api;
@@ -23,8 +23,7 @@ pub async fn answer(
     let mut verdict = check(request, service, &application, &caller);
     let counts = matches!(request.operation, Operation::Authrep { .. }) && !usage.is_empty();
     if counts && verdict.is_ok() {
-        let endpoint = usage.iter().map(|(metric, _)| *metric).collect::<Vec<_>>().join(",");
-        verdict = count(request, api, &caller, &cost, &endpoint)
+        verdict = count(request, api, &caller, &cost, &endpoint_of(&usage))
             .await
             .map(|receipt| request.outcome.receipt = receipt);
     }

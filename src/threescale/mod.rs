@@ -27,7 +27,7 @@ use crate::ledger::{Receipt, Till};
 
 pub const BODY_BYTES_MAX: u64 = 1024 * 1024;
 const QUOTED_BYTES_MAX: usize = 200;
-/// No key of ours is shorter, so a shorter text is safe to repeat.
+/// Shorter than any key that we issue, and too short to be worth hiding.
 const SECRET_CHARS_MIN: usize = 16;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -120,9 +120,7 @@ impl<'a> Request<'a> {
             self.params.add_form(&head.headers, body).await?;
         }
         // Only the service's credential is throttled: one proxy asks on behalf of many callers.
-        let throttled = |failure| {
-            self.gateway.flood.judge(client, self.catalog.clients.auth_failures_per_minute, failure)
-        };
+        let throttled = |failure| self.gateway.throttle(client, failure);
         let (api, service) = identify::service(self.catalog, &self.params).map_err(throttled)?;
         self.outcome.api = Some(api.clone());
         match self.operation {
@@ -132,13 +130,18 @@ impl<'a> Request<'a> {
     }
 }
 
+/// What the ledger shows as a charge's endpoint: the metrics that were used.
+fn endpoint_of(usage: &[(&str, &str)]) -> String {
+    usage.iter().map(|(metric, _)| *metric).collect::<Vec<_>>().join(",")
+}
+
 /// The original's usual wording: `metric "x" is invalid`.
 fn quoting(reason: Reason, what: &str, text: &str) -> Failure {
     Failure::from(reason).saying(format!(r#"{what} "{}" is invalid"#, clip(text)))
 }
 
 fn clip(text: &str) -> &str {
-    &text[..text.floor_char_boundary(QUOTED_BYTES_MAX)]
+    crate::text::clip(text, QUOTED_BYTES_MAX)
 }
 
 /// The original repeats a wrong key in full, but a wrong key is often a right one with a typo.

@@ -36,7 +36,7 @@ impl Params {
     pub async fn add_form(&mut self, request: &HeaderMap, body: Bytes) -> Result<(), Failure> {
         let content_type =
             request.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
-        let essence = content_type.split(';').next().unwrap_or_default().trim();
+        let essence = crate::media::essence(content_type);
         if essence.is_empty() || essence.eq_ignore_ascii_case("application/x-www-form-urlencoded") {
             return self.add_encoded(&body);
         }

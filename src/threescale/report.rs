@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 
-use super::{Request, Service, identify};
+use super::{Request, Service, endpoint_of, identify};
 use crate::admission;
 use crate::auth::Caller;
 use crate::catalog::Api;
@@ -32,12 +32,7 @@ pub async fn answer(
         let at = at
             .filter(|at| (now.before(AGE_MAX)..=now.after(LEAD_MAX)).contains(at))
             .ok_or(Reason::TimestampOutOfRange)?;
-        transactions.push((
-            caller,
-            cost,
-            at,
-            usage.iter().map(|(metric, _)| *metric).collect::<Vec<_>>().join(","),
-        ));
+        transactions.push((caller, cost, at, endpoint_of(&usage)));
     }
     let mut sales = Vec::new();
     for (caller, cost, at, endpoint) in &transactions {

@@ -1,7 +1,5 @@
 //! An API as a 3scale service: its credentials and its metrics.
 
-use subtle::ConstantTimeEq;
-
 use crate::admission::Cost;
 use crate::auth::secret;
 use crate::config::{ApiConfig, ConfigError, Secret, Source};
@@ -123,5 +121,5 @@ impl Service {
 }
 
 fn matches(expected: Option<[u8; 32]>, offered: &str) -> bool {
-    expected.is_some_and(|expected| expected.ct_eq(&secret::hash(offered.as_bytes())).into())
+    expected.is_some_and(|expected| secret::matches(&expected, offered.as_bytes()))
 }

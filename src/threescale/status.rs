@@ -144,7 +144,7 @@ impl fmt::Display for Status<'_> {
 impl fmt::Display for UsageReport {
     fn fmt(&self, xml: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (budget, time) =
-            (&self.quota.budget, |at: Timestamp| at.civil().strftime("%Y-%m-%d %H:%M:%S +0000"));
+            (&self.quota.budget, |at: Timestamp| at.to_jiff().strftime("%Y-%m-%d %H:%M:%S +0000"));
         write!(
             xml,
             r#"<usage_report metric="{}" period="{}""#,

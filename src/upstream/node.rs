@@ -83,7 +83,7 @@ impl Node {
     }
 
     /// The origin closed a kept connection just as a call was sent on it.
-    pub fn closed_early(&self, now: Duration) {
+    pub fn note_early_close(&self, now: Duration) {
         self.distrusted_until_ms.store(millis(now + DISTRUST), Relaxed);
     }
 

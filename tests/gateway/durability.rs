@@ -129,7 +129,7 @@ fn limit_files(gateway: &Gateway, bytes: Option<u64>) {
 #[test]
 fn calls_that_share_a_failed_write_are_neither_served_nor_charged() {
     let origin = Origin::start();
-    let config = format!("access_log = 'off'\nthreads = 1\n{}", api(&origin.url(), ""));
+    let config = format!("access_log = 'off'\n{}", api(&origin.url(), ""));
     let gateway = Site::on_sqlite(&config).serve();
     let (key, mut served) = (gateway.customer("acme", "10000"), HashSet::new());
     for _ in 0..8 {
