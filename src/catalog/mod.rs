@@ -16,7 +16,7 @@ pub use cors::{Cors, Origin};
 use foldhash::HashMap;
 pub use headers::{AddedHeader, Fact};
 pub use path::Readings;
-pub use prices::{Endpoints, StatusRange};
+pub use prices::{Endpoint, Endpoints, StatusRange};
 pub use provider::Provider;
 use routes::Prefixes;
 pub use routes::Route;

@@ -14,7 +14,7 @@ use crate::text;
 
 const FILE_BYTES_MAX: u64 = 16 * 1024 * 1024;
 
-/// It never quotes the file, which may hold secrets.
+/// It may quote a value, but never a line of the file or a secret.
 #[derive(Debug, thiserror::Error)]
 #[error("{}{}: {cause}", .file.display(), .line.map(|line| format!(":{line}")).unwrap_or_default())]
 pub struct ConfigError {

@@ -20,7 +20,7 @@ pub enum Owner {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Unit {
-    /// Prepaid money. Its ceiling is the sum of the account's credits.
+    /// Prepaid money. Its limit is the sum of the account's credits.
     Balance,
     Requests,
     Tokens,

@@ -10,7 +10,7 @@ pub use activity::{Activity, Chart, Range};
 pub use metrics::ApiMetrics;
 pub use recent::{Outcome, Recent, Recollection};
 
-/// The gateway's own log: JSON lines on stderr. Writing one can block, so no call ever does.
+/// The gateway's own log: JSON lines on stderr. Writing one can block, so no worker ever does.
 ///
 /// Pingora's `log` records are left out on purpose, because they quote raw requests.
 pub fn start_logging() {

@@ -175,10 +175,10 @@ pub fn take_output(gateway: &Arc<Gateway>, call: &mut Call, end: bool) -> Option
         call.connection.hold_output(Hold::Signal(stored));
         tokio::spawn(async move {
             // The caller has paid, and gets the answer either way.
-            if let Err(error) =
-                gateway.off_thread(move |it| it.store.keep_turn(account, &turn, expires_at)).await
-            {
-                tracing::error!(%error, request_id, "cannot store a response, so it cannot be continued");
+            let kept = gateway.off_thread(move |it| it.store.keep_turn(account, &turn, expires_at));
+            if let Err(error) = kept.await {
+                let message = "cannot store a response, so it cannot be continued";
+                tokio::task::spawn_blocking(move || tracing::error!(%error, request_id, message));
             }
             let _ = done.send(());
         });

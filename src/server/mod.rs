@@ -241,7 +241,7 @@ fn open_gateway(
     let clock = Arc::new(Clock::default());
     let open = || SqlStore::open(&fixed.store_dir, shared_store).map(Arc::new);
     let store = open()?;
-    // With a connection of its own, no run of slow reports can cost the ledger its lease.
+    // With connections of its own, no run of slow reports can cost the ledger its lease.
     let ledgers_store = if shared_store.is_some() { open()? } else { store.clone() };
     let (ledger, bookkeeping) =
         Ledger::open(&store.home, ledgers_store, clock.clone(), fixed.workers, fixed.store.sync)?;

@@ -150,7 +150,7 @@ pub struct Grant {
     pub with_others: i64,
     /// Some of that is with a holder that has gone silent.
     pub stranded: bool,
-    /// What the balance has besides, which must wait for settlement.
+    /// The part of the balance above a vault's ceiling, which must wait for settlement.
     pub withheld: i64,
 }
 

@@ -6,6 +6,7 @@
 -- `revision` orders changes to accounts and keys, so that each process can follow them.
 -- `retired` is the last entry that retention has looked at.
 -- `watched` is the last entry after which balances were compared with their thresholds.
+-- `syncs` is changed only to force a commit to disk.
 -- `retired_at` and `watched_at` are when those two chores last caught up.
 INSERT INTO counters VALUES ('revision', 0);
 
@@ -62,7 +63,7 @@ CREATE TABLE notices (
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX notices_by_due ON notices (due_at);
 
--- Balances and quotas. A quota's ceiling comes from its plan, so only a balance has `credited`.
+-- Balances and quotas. A quota's limit comes from its plan, so only a balance has `credited`.
 CREATE TABLE budgets (
     name     TEXT PRIMARY KEY,
     credited INTEGER NOT NULL DEFAULT 0,
