@@ -43,13 +43,15 @@ impl Report {
             .get(Count::Input)
             .or(self.get(Count::Total).map(|total| total.saturating_sub(output)));
         let cached_part = count(Count::CachedPart).min(input.unwrap_or(0));
-        let tokens = Tokens {
+        let mut tokens = Tokens {
             input: input.unwrap_or(0) - cached_part,
             // A proxy that translates between the two sends both names for the same tokens.
             cached_input: if cached_part > 0 { cached_part } else { count(Count::CacheRead) },
             cache_write: count(Count::CacheWrite),
             output,
         };
+        // Some providers count reasoning in the total and nowhere else.
+        tokens.output = output.max(count(Count::Total).saturating_sub(tokens.all_input()));
         (tokens, input.is_some())
     }
 }

@@ -17,6 +17,11 @@ const SAMPLES: &[(&str, [u64; 4], u64)] = &[
     ),
     (r#" {"data":[{"embedding":[0.1,-2e-3]}],"usage":{"total_tokens":8}}"#, [8, 0, 0, 0], 0),
     (
+        r#"{"usage":{"prompt_tokens":32,"completion_tokens":9,"total_tokens":135}}"#,
+        [32, 0, 0, 103],
+        0,
+    ),
+    (
         r#"{"content":[{"type":"tool_use","input":{"usage":{"output_tokens":999}}}],
             "usage":{"input_tokens":3,"cache_read_input_tokens":5,"cache_creation_input_tokens":6,"output_tokens":4.0}}"#,
         [3, 5, 6, 4],
