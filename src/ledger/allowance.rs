@@ -115,9 +115,11 @@ impl Allowance {
 
     /// Notes usage beyond the allowance, which the store will learn of with the next fold.
     pub fn exceeded_by(&self, excess: i64) {
-        if let Some(outside) =
-            self.state.lock().outside.as_mut().filter(|_| self.budget.unit != Unit::Balance)
-        {
+        let mut state = self.state.lock();
+        if self.budget.unit == Unit::Balance {
+            // Only the store can say how much of it was there to collect.
+            state.forget_outside();
+        } else if let Some(outside) = &mut state.outside {
             outside.in_store = outside.in_store.saturating_sub(excess);
         }
     }

@@ -27,7 +27,9 @@ pub async fn answer(
             .await
             .map(|receipt| request.outcome.receipt = receipt);
     }
-    let quotas = admission::quota_use(request.gateway, &request.catalog.plans, &caller).await?;
+    let quotas = admission::quota_use(request.gateway, &request.catalog.plans, &caller).await;
+    // What has been paid for must not fail for want of its reports.
+    let quotas = if counts && verdict.is_ok() { quotas.unwrap_or_default() } else { quotas? };
     let reports = quotas.into_iter().filter_map(|(quota, used)| {
         UsageReport::of(quota, used, (!usage.is_empty()).then_some(&cost))
     });

@@ -303,3 +303,17 @@ fn an_accepted_report_passes_the_limits_and_survives_a_crash() {
     );
     gateway.verify();
 }
+
+#[test]
+fn a_report_that_empties_the_balance_ends_authorisation_at_once() {
+    let (gateway, key) = service();
+    let authorize = || {
+        let query = format!("provider_key=pk&user_key={key}&usage[hits]=1");
+        gateway.send(ask("authorize", &query)).status()
+    };
+    assert_eq!(authorize(), 200);
+    let form =
+        format!("provider_key=pk&transactions[0][user_key]={key}&transactions[0][usage][hits]=130");
+    assert_eq!(gateway.send(post("/transactions.xml", form)).status(), 202);
+    assert_eq!(authorize(), 409);
+}

@@ -137,6 +137,11 @@ impl Lane {
         )
     }
 
+    /// Where calls wait for the sync, only what has been synced may be folded.
+    pub(super) fn sync_if_awaited(&self) -> io::Result<()> {
+        self.wake_syncer.as_ref().map_or(Ok(()), |_| self.sync())
+    }
+
     pub(super) fn sync(&self) -> io::Result<()> {
         let _syncing = self.syncing.lock();
         let mut state = self.written_out();

@@ -97,7 +97,7 @@ impl Journal {
         current.chain(self.retired.iter().map(|it| it.end - it.folded)).sum()
     }
 
-    /// Folds all that was committed when the call began, calling `between` after each batch.
+    /// Folds all that was appended when the call began, calling `between` after each batch.
     pub fn fold(&mut self, store: &dyn Store, mut between: impl FnMut()) -> Result<(), StoreError> {
         let holder = self.holder;
         let mut fold_up_to = |segment: &Segment, folded: &mut u64, end: u64| {
@@ -123,6 +123,7 @@ impl Journal {
             self.retired.pop();
         }
         self.lanes.iter().zip(&mut self.folded).try_for_each(|(lane, folded)| {
+            lane.sync_if_awaited()?;
             let (segment, end) = lane.committed();
             fold_up_to(&segment, folded, end)
         })
