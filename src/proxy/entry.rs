@@ -145,7 +145,7 @@ impl Visit<'_> {
         bridged: bool,
     ) -> Result<(Box<Meter>, Option<Box<Bridging>>), Failure> {
         let body = self.whole_body(body::BYTES_MAX_DEFAULT).await?;
-        tokens::check_encoding(self.session.req_header())?;
+        tokens::check_meterable(api, self.session)?;
         if !bridged {
             return Ok((tokens::meter(api, caller, kind, body).await?.into(), None));
         }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::Method;
 use http::header::CONTENT_ENCODING;
-use pingora::http::RequestHeader;
 use pingora_proxy::Session;
 
 use crate::auth::Caller;
@@ -48,14 +47,15 @@ impl PathKind {
 
     /// Anything that could carry a prompt is metered, or it would be a way to get tokens free.
     pub fn is_metered(self, api: &Api, session: &mut Session) -> bool {
-        let tunnels = |session: &Session| {
-            api.providers[0].upstream.settings.websocket && session.is_upgrade_req()
-        };
         matches!(self, Self::Generation | Self::Embedding)
             && (session.req_header().method == Method::POST
                 || !session.is_body_empty()
-                || tunnels(session))
+                || is_tunnel(api, session))
     }
+}
+
+fn is_tunnel(api: &Api, session: &Session) -> bool {
+    api.providers[0].upstream.settings.websocket && session.is_upgrade_req()
 }
 
 /// What follows `/v1/models` or a leading `/models`.
@@ -104,9 +104,14 @@ pub async fn meter(
     Ok(Meter::new(model.clone(), &order, bytes, kind == PathKind::Generation))
 }
 
-pub fn check_encoding(request: &RequestHeader) -> Result<(), Reason> {
-    let plain = media::is_identity(request.headers.get(CONTENT_ENCODING));
-    plain.then_some(()).ok_or(Reason::EncodingUnsupported)
+/// Refuses a request whose tokens could not be counted.
+pub fn check_meterable(api: &Api, session: &Session) -> Result<(), Failure> {
+    if is_tunnel(api, session) {
+        let message = "Tokens cannot be counted over a WebSocket";
+        return Err(Failure::from(Reason::JsonInvalid).saying(message));
+    }
+    let plain = media::is_identity(session.req_header().headers.get(CONTENT_ENCODING));
+    plain.then_some(()).ok_or(Reason::EncodingUnsupported.into())
 }
 
 pub fn permitted<'a>(

@@ -53,6 +53,11 @@ fn what_cannot_be_priced_is_refused_before_it_goes_upstream() {
             get(CHAT).key(&key).header("Connection", "Upgrade").header("Upgrade", "websocket"),
             (400, "request.json.invalid"),
         ),
+        (
+            (get(CHAT).key(&key).header("Connection", "Upgrade").header("Upgrade", "websocket"))
+                .body(r#"{"model":"small","max_tokens":1}"#),
+            (400, "request.json.invalid"),
+        ),
         (get("/v1/call/llm/v1/models/large").key(&narrow), (400, "request.model.unknown")),
         (get("/v1/call/llm/v1/models/small").key(&narrow), (200, "")),
         (raw("[1]"), (400, "request.json.invalid")),
