@@ -65,6 +65,7 @@ impl Attempts {
         api: &Api,
         upstream: &Upstream,
         method: &Method,
+        started: Duration,
         now: Duration,
     ) -> Result<Self, Failure> {
         let take_slot = |max: u32| match gateway.in_flight.incr(&api.id, 1) {
@@ -81,7 +82,7 @@ impl Attempts {
             failed: Vec::new(),
             idempotent,
             backoff: None,
-            deadline: api.deadline.map(|deadline| now + deadline),
+            deadline: api.deadline.map(|deadline| started + deadline),
             link: Link::default(),
             in_flight,
         })
@@ -158,7 +159,8 @@ impl Attempts {
             return safe;
         }
         // One caller must not be able to trip it for all.
-        if !link.connected || setback.origin_to_blame {
+        let unreachable = !link.connected && setback.reason != Reason::DeadlineExceeded;
+        if unreachable || setback.origin_to_blame {
             self.node.breaker.failed(now);
         }
         self.failed.push(self.node.clone());

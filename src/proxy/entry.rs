@@ -112,6 +112,7 @@ impl Visit<'_> {
             &api.providers[provider].upstream,
             &self.session.req_header().method,
             self.call.started,
+            now,
         )
         .await?;
         admission.proceed();
