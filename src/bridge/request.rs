@@ -81,6 +81,9 @@ impl Request {
                 None => return Err(untranslatable(Reason::BridgeParameter, name)),
             }
         }
+        if let Some(text) = fields.get_mut("input").filter(|input| input.is_string()) {
+            *text = json!([{ "role": "user", "content": text.take() }]);
+        }
         Ok(Self(fields.into()))
     }
 
@@ -100,11 +103,14 @@ impl Request {
         self.0["store"] != false
     }
 
-    pub fn items(&self) -> Vec<Value> {
-        match &self.0["input"] {
-            Value::String(text) => vec![json!({ "role": "user", "content": text })],
-            items => items.as_array().cloned().unwrap_or_default(),
-        }
+    pub fn metadata_bytes(&self) -> usize {
+        given(&self.0["metadata"])
+            .map(|(name, it)| name.len() + it.as_str().map_or(0, str::len))
+            .sum()
+    }
+
+    pub fn items(&self) -> &[Value] {
+        self.0["input"].as_array().map_or(&[], Vec::as_slice)
     }
 
     /// The fields of the response that are known before the provider answers.
@@ -123,7 +129,7 @@ impl Request {
         output_max: u64,
         history: &[Value],
     ) -> Result<Value, Failure> {
-        let messages = input::messages(self.0["instructions"].as_str(), history, &self.items())?;
+        let messages = input::messages(self.0["instructions"].as_str(), history, self.items())?;
         let mut chat = json!({ "model": model, "messages": messages, "max_tokens": output_max });
         for (name, _, upstream_name) in PARAMETERS {
             if let Some((value, upstream_name)) = self.0.get(name).zip(upstream_name) {

@@ -7,7 +7,7 @@ use http::Method;
 use http::header::{CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, TRANSFER_ENCODING};
 use pingora::http::ResponseHeader;
 use pingora_proxy::Session;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::sync::oneshot;
 
 use super::body::Bounds;
@@ -25,6 +25,9 @@ use crate::ids::AccountId;
 use crate::media;
 use crate::metering::{Meter, Order};
 use crate::store::Turn;
+
+/// How much of a request may be kept although no token pays for it, such as earlier reasoning.
+const UNSENT_BYTES_MAX: usize = 1024 * 1024;
 
 pub struct Bridging {
     translator: Translator,
@@ -60,7 +63,7 @@ pub async fn translate(
         let model = tokens::permitted(&caller, api.model_known_as(request.model()))?;
         let keep = account
             .filter(|_| request.is_stored())
-            .map(|id| (id, Value::from(request.items()).to_string()));
+            .map(|id| (id, serde_json::to_string(request.items()).unwrap_or_default()));
         if keep.is_some() && !gateway.ledger.is_in_touch() {
             return Err(Failure::briefly(Reason::HistoryUnavailable));
         }
@@ -71,6 +74,11 @@ pub async fn translate(
         let body = request
             .to_chat(&model.name, model.max_output_tokens, &earlier.unwrap_or_default())?
             .to_string();
+        let kept_bytes = request.metadata_bytes() + keep.as_ref().map_or(0, |(_, it)| it.len());
+        if kept_bytes > body.len() + UNSENT_BYTES_MAX {
+            let message = "Over 1 MiB of the input and metadata would be kept but not sent";
+            return Err(Failure::from(Reason::BodyTooLarge).saying(message));
+        }
         let meter =
             Meter::new(model.clone(), &Order::read(body.as_bytes())?, body.len(), true).into();
         Ok::<_, Failure>((body, meter, Translator::new(&request, gateway.clock.now()), keep))

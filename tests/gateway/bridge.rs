@@ -292,6 +292,11 @@ fn what_cannot_be_translated_is_refused_before_it_goes_upstream() {
             assert_eq!(refusal.verdict().1, code);
         }
     }
+    let padding = "x".repeat(2 << 20);
+    let item = json!({ "role": "user", "content": "Hi", "id": padding });
+    for padded in [with("input", json!([item])), with("metadata", json!({ "note": padding }))] {
+        assert!(gateway.send(padded).text().contains("kept but not sent"));
+    }
     assert_eq!((provider.hits(), gateway.balance().as_str()), (0, "1.00"));
 }
 
