@@ -20,7 +20,7 @@ use crate::gateway::Gateway;
 use crate::ledger::Money;
 use crate::request_id::RequestId;
 use crate::soroban;
-use crate::store::{AccountRow, Credit, Entry, VaultRow};
+use crate::store::{AccountRow, Credit, Credited, Entry, VaultRow};
 
 #[derive(Serialize, JsonSchema)]
 pub struct AccountView {
@@ -229,7 +229,7 @@ pub async fn credit(
     }
     let request_id = request_id.as_str().to_owned();
     let _ = admin.gateway.ledger.flush().await;
-    let (credited, balance) = admin
+    let Credited { entry, balance, replayed } = admin
         .change(move |gateway| {
             let credit = Credit {
                 account: gateway.account_id(&name)?,
@@ -237,13 +237,10 @@ pub async fn credit(
                 request_id,
                 idempotency_key,
             };
-            Ok((
-                gateway.store.credit(&credit, gateway.clock.now())?,
-                gateway.store.account(&name)?.balance,
-            ))
+            gateway.store.credit(&credit, gateway.clock.now())
         })
         .await?;
-    Ok(Created { body: CreditView { entry: credited.entry, balance }, replayed: credited.replayed })
+    Ok(Created { body: CreditView { entry, balance }, replayed })
 }
 
 pub async fn ledger(

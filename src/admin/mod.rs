@@ -48,9 +48,8 @@ impl Admin {
         &self,
         write: impl FnOnce(&Gateway) -> crate::store::Result<T> + Send + 'static,
     ) -> Answer<T> {
-        let work = |gateway: &Gateway| {
-            write(gateway).and_then(|value| gateway.follow_store().map(|()| value))
-        };
+        // A write that has been committed must not look failed. A chore catches up in that case.
+        let work = |gateway: &Gateway| write(gateway).inspect(|_| drop(gateway.follow_store()));
         Ok(self.gateway.off_thread(work).await?)
     }
 

@@ -115,6 +115,7 @@ pub struct Credit {
 
 pub struct Credited {
     pub entry: Entry,
+    pub balance: Money,
     /// The idempotency key was known, and `entry` is the one made then.
     pub replayed: bool,
 }

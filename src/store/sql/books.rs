@@ -25,7 +25,10 @@ impl Books for SqlStore {
                 None => add_credit(db, credit, now)
                     .and_then(|id| once.remember(db, id, now).map(|()| id))?,
             };
-            Ok(Credited { entry: reports::entry(db, id)?, replayed: earlier.is_some() })
+            let sql = "SELECT credited - spent FROM budgets WHERE name = ?";
+            let balance = db.number(sql, [BudgetId::balance(credit.account).to_string()])?;
+            let (entry, balance) = (reports::entry(db, id)?, Money::from_units(balance));
+            Ok(Credited { entry, balance, replayed: earlier.is_some() })
         })
     }
 
