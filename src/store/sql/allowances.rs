@@ -81,7 +81,7 @@ impl Allowances for SqlStore {
     }
 
     fn wanted(&self, holder: Holder) -> Result<Vec<String>> {
-        let sql = "SELECT budget FROM allowances WHERE holder = ? AND wanted = 1";
+        let sql = "SELECT budget FROM allowances WHERE holder = ? AND wanted = 1 AND amount > 0";
         self.glance(|db| db.all(sql, [holder.0], |row| row.get(0)))
     }
 }

@@ -120,7 +120,7 @@ fn spend(db: &Db, holder: Holder, charges: &[Charge<'_>], term: Option<Term>) ->
             *over_quota = over_quota.saturating_add(excess);
         }
     }
-    let (mut spent, mut held) = (Vec::new(), Vec::new());
+    let (mut spent, mut held, mut windows) = (Vec::new(), Vec::new(), Vec::new());
     for (budget, (drawn, over_quota)) in totals {
         spent.push((
             budget.to_string(),
@@ -128,6 +128,7 @@ fn spend(db: &Db, holder: Holder, charges: &[Charge<'_>], term: Option<Term>) ->
             budget.end().map(|end| end.0),
         ));
         held.push((drawn, budget.to_string(), holder.0));
+        windows.extend(budget.end().map(|_| (budget.to_string(), holder.0)));
     }
     // The `least` keeps an absurd report from overflowing, which would stop every later fold.
     db.run_each(
@@ -139,5 +140,7 @@ fn spend(db: &Db, holder: Holder, charges: &[Charge<'_>], term: Option<Term>) ->
     db.run_each(
         "UPDATE allowances SET amount = greatest(amount - ?, 0) WHERE budget = ? AND holder = ?",
         &held,
-    )
+    )?;
+    // No exchange comes for a quota that was used up exactly, and each window would leave a row.
+    db.run_each("DELETE FROM allowances WHERE budget = ? AND holder = ? AND amount = 0", &windows)
 }
