@@ -14,6 +14,17 @@ use crate::observe::ApiMetrics;
 use crate::threescale::Service;
 use crate::upstream::{Node, Upstream};
 
+/// What `Allow` lists for an API that has no `methods`.
+static USUAL_METHODS: [Method; 7] = [
+    Method::GET,
+    Method::HEAD,
+    Method::POST,
+    Method::PUT,
+    Method::PATCH,
+    Method::DELETE,
+    Method::OPTIONS,
+];
+
 pub struct Api {
     pub id: Box<str>,
     pub slug: Box<str>,
@@ -120,7 +131,8 @@ impl Api {
         // An origin answers TRACE with the request it got, the operator's secret headers included.
         let allowed =
             (self.methods.is_empty() && method != Method::TRACE) || self.methods.contains(method);
-        allowed.then_some(()).ok_or_else(|| Failure::method_not_allowed(&self.methods))
+        let listed = if self.methods.is_empty() { &USUAL_METHODS } else { &self.methods[..] };
+        allowed.then_some(()).ok_or_else(|| Failure::method_not_allowed(listed))
     }
 
     pub fn check_body_size(&self, bytes: u64) -> Result<(), Failure> {

@@ -18,6 +18,9 @@ const TOKEN_VARIABLE: &str = "TOLLGATE_ADMIN_TOKEN";
 /// Longer than an upgrade may take.
 const TIMEOUT: Duration = Duration::from_secs(90);
 
+/// The dry run of an import repeats every row.
+const ANSWER_BYTES_MAX: u64 = 256 * 1024 * 1024;
+
 #[derive(Args)]
 pub struct Remote {
     /// Take the admin address and token from this configuration file
@@ -108,10 +111,13 @@ impl AdminClient {
         let sent = self.agent.run(request.body(body)?);
         let mut response =
             sent.with_context(|| format!("cannot reach the admin API at {}", self.base))?;
-        let answer: Value = response
-            .body_mut()
-            .read_json()
-            .with_context(|| format!("{} is not Tollgate's admin API", self.base))?;
+        let answer: Value =
+            response
+                .body_mut()
+                .with_config()
+                .limit(ANSWER_BYTES_MAX)
+                .read_json()
+                .with_context(|| format!("{} is not Tollgate's admin API", self.base))?;
         if response.status().is_success() {
             return Ok(answer);
         }

@@ -107,6 +107,9 @@ fn list(flags: Vec<String>) -> Option<Value> {
 fn parse_limit(flag: &str) -> Result<(String, Value), &'static str> {
     let (name, value) =
         flag.split_once('=').ok_or("expected a name and a value, such as rpm=60")?;
+    if name == "metrics" {
+        return Err("a metric's limit is written like hits.minute=10");
+    }
     let count = value.parse::<u64>().ok().map(Value::from);
     Ok((name.to_owned(), count.or(text(Some(value.to_owned()))).unwrap_or_default()))
 }

@@ -45,6 +45,8 @@ fn accounts_keys_and_usage_from_the_command_line() {
         );
     }
     assert_eq!(gateway.call("", key).status(), 403);
+    let misnamed = tollgate("key create acme --api shop --limit metrics=5,hits.minute=10");
+    assert!(misnamed.failure().contains("is written like hits.minute=10"));
     assert!(tollgate("account show nobody").failure().contains("Account not found"));
     assert!(
         tollgate("account credit acme 1,5").failure().contains("body.amount: an amount is digits")

@@ -59,6 +59,11 @@ fn one_bad_row_imports_nothing_and_is_named_by_its_line() {
         (format!("{good}b,{SECOND},1,shop,,stray"), "line 4", "under no column name"),
         (format!("{good}rich,{SECOND},5,shop"), "body.amount", "largest amount"),
         (good.replace("balance", "ballance"), "line 1", "`ballance` is not a known column"),
+        (
+            format!("account,key,apis,app_id\na,{FIRST},shop,x\nb,{SECOND},shop,x"),
+            "line 3",
+            "same app_id",
+        ),
         (format!("acme,{FIRST}"), "line 1", "no header row"),
     ] {
         let response = gateway.admin(post("/admin/keys/import", &file));

@@ -138,11 +138,15 @@ fn read(file: &[u8], catalog: &Catalog, apis: Option<&str>) -> Answer<Vec<(usize
     }
 
     let (mut keys, mut faults) = (Vec::new(), Vec::new());
-    let (mut digests, mut balances) = (HashMap::new(), HashMap::new());
+    let (mut digests, mut app_ids, mut balances) = (HashMap::new(), HashMap::new(), HashMap::new());
     for row in &sheet.rows {
         let key = read_row(row, &columns, &sheet, catalog, apis).and_then(|key| {
             if let Some(earlier) = digests.insert(key.digest.hash, row.line) {
                 return Err(format!("line {earlier} has the same key"));
+            }
+            let app_id = key.record.terms.app_id.clone();
+            if let Some(earlier) = app_id.and_then(|app_id| app_ids.insert(app_id, row.line)) {
+                return Err(format!("line {earlier} has the same app_id"));
             }
             match (key.opening_balance > Money::ZERO)
                 .then(|| balances.insert(key.account.clone(), row.line))

@@ -1,5 +1,6 @@
 //! CSV as spreadsheets save it: any common delimiter, a title above the header, blank rows, padding.
 
+use super::ROWS_MAX;
 use crate::text;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
@@ -35,7 +36,7 @@ pub fn read(
         Some(Sheet {
             columns,
             header_line,
-            rows: rows.collect(),
+            rows: rows.take(ROWS_MAX + 1).collect(),
             comma_separated: delimiter == b',',
         })
     }))
