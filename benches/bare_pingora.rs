@@ -1,6 +1,6 @@
 //! The least that a Pingora proxy can do: the baseline of `make bench`.
 //!
-//! It checks nothing, and has the same allocator and runtime settings as Tollgate.
+//! It checks nothing. Like Tollgate, it has mimalloc and does not steal work.
 
 use std::net::SocketAddr;
 

@@ -1,6 +1,6 @@
 //! Tollgate, a gateway for people who sell API calls. `docs/architecture.md` is the map.
 //!
-//! The crate is a program: its only public item is the command line.
+//! The crate is a program: its only public items are the command line and its allocator.
 
 mod admin;
 mod admission;
@@ -25,6 +25,7 @@ mod metering;
 mod observe;
 mod outbound;
 mod proxy;
+mod recycler;
 mod request_id;
 mod server;
 mod soroban;
@@ -38,6 +39,7 @@ mod webhook;
 mod wire;
 
 pub use cli::run;
+pub use recycler::Recycler;
 
 /// Property tests try the same cases on every run.
 #[cfg(test)]

@@ -1,5 +1,5 @@
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: tollgate::Recycler = tollgate::Recycler;
 
 fn main() -> std::process::ExitCode {
     tollgate::run()

@@ -1,4 +1,4 @@
-//! What only the kernel knows about a TCP connection. This is all the unsafe code there is.
+//! What only the kernel knows about a TCP connection.
 #![allow(unsafe_code)]
 
 use std::io;

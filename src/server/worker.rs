@@ -22,6 +22,7 @@ use crate::downstream::{self, CURRENT, Connection, Drain, Socket};
 use crate::gateway::Gateway;
 use crate::observe::metrics::CONNECTIONS;
 use crate::proxy::Proxy;
+use crate::recycler;
 use crate::upstream::RETRIES_MAX;
 
 const IDLE_UPSTREAM_CONNECTIONS_MAX: usize = 1024;
@@ -83,7 +84,10 @@ impl Worker {
             connections: AtomicUsize::new(0),
         };
         let (stop, stopped) = oneshot::channel();
-        let run = move || runtime.block_on(stopped).unwrap_or(());
+        let run = move || {
+            recycler::open_shelves();
+            let _ = runtime.block_on(stopped);
+        };
         let thread = std::thread::Builder::new().name(format!("worker-{index}")).spawn(run)?;
         Ok((Arc::new(worker), WorkerThread { stop, thread }))
     }

@@ -1,0 +1,209 @@
+//! The allocator: mimalloc, behind each worker's shelves of the blocks that it freed last.
+//!
+//! A call makes some 120 allocations, most of them Pingora's. mimalloc reuses a block only after
+//! the rest of its page, and by then the processor's cache has lost it. A shelf hands the same one
+//! straight back, in a few inlined instructions.
+#![allow(unsafe_code)]
+
+use std::alloc::{GlobalAlloc, Layout};
+use std::cell::Cell;
+use std::ptr::{self, NonNull};
+
+use mimalloc::MiMalloc;
+
+/// The size of Pingora's body buffer, and the alignment of Tokio's tasks.
+const BLOCK_BYTES_MAX: usize = 64 * 1024;
+const ALIGN_MAX: usize = 128;
+/// Sizes go up by 16 to 128 bytes, and from there in four steps to each doubling, as mimalloc's do.
+const CLASSES: usize = 44;
+/// With both of these, all the shelves of a worker hold under 32 MiB.
+const SHELF_BLOCKS_MAX: usize = 1024;
+const SHELF_BYTES_MAX: usize = 1024 * 1024;
+
+/// The global allocator of the `tollgate` program.
+pub struct Recycler;
+
+/// Free blocks of one class. Each begins with the address of the one below it.
+struct Shelf {
+    top: Cell<Option<NonNull<u8>>>,
+    room: Cell<usize>,
+}
+
+thread_local! {
+    static SHELVES: [Shelf; CLASSES] =
+        const { [const { Shelf { top: Cell::new(None), room: Cell::new(0) } }; CLASSES] };
+}
+
+/// For a thread that lasts as long as the process: what is on its shelves is never freed.
+pub fn open_shelves() {
+    let sizes = (16..=BLOCK_BYTES_MAX).step_by(16);
+    for class in sizes.filter_map(|size| Class::of(Layout::array::<u8>(size).ok()?)) {
+        let room = SHELF_BLOCKS_MAX.min(SHELF_BYTES_MAX / class.block.size());
+        class.with_shelf(|shelf| shelf.room.set(room));
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct Class {
+    index: usize,
+    /// Fits every layout of the class, and a pointer.
+    block: Layout,
+}
+
+impl Class {
+    #[inline(always)]
+    fn of(layout: Layout) -> Option<Self> {
+        if layout.size() > BLOCK_BYTES_MAX || layout.align() > ALIGN_MAX {
+            return None;
+        }
+        let last_byte = layout.pad_to_align().size().checked_sub(1)?;
+        let step_log = (last_byte | 64).ilog2() as usize - 2;
+        let steps = last_byte >> step_log;
+        let size = (steps + 1) << step_log;
+        let block = Layout::from_size_align(size, 1 << (size | ALIGN_MAX).trailing_zeros()).ok()?;
+        Some(Self { index: (step_log - 4) * 4 + steps, block })
+    }
+
+    #[inline(always)]
+    fn with_shelf<T>(self, work: impl FnOnce(&Shelf) -> T) -> Option<T> {
+        SHELVES.with(|shelves| shelves.get(self.index).map(work))
+    }
+}
+
+impl Shelf {
+    #[inline(always)]
+    fn take(&self) -> Option<NonNull<u8>> {
+        let block = self.top.get()?;
+        // SAFETY: `put` wrote the link, and nothing has touched the block since.
+        self.top.set(unsafe { block.cast().read() });
+        self.room.set(self.room.get() + 1);
+        Some(block)
+    }
+
+    /// `None` if the shelf is full.
+    ///
+    /// # Safety
+    /// `block` must be of this shelf's class, and no longer in use.
+    #[inline(always)]
+    unsafe fn put(&self, block: NonNull<u8>) -> Option<()> {
+        self.room.set(self.room.get().checked_sub(1)?);
+        // SAFETY: a block of any class fits a pointer.
+        unsafe { block.cast().write(self.top.replace(Some(block))) };
+        Some(())
+    }
+}
+
+// SAFETY: every block comes from mimalloc, which takes it back on any thread and in any layout. One
+// that has a class was allocated as that class's `block`, so it fits whatever layout takes it next.
+unsafe impl GlobalAlloc for Recycler {
+    #[inline(always)]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        let class = Class::of(layout);
+        match class.and_then(|class| class.with_shelf(Shelf::take)?) {
+            Some(block) => block.as_ptr(),
+            None => unsafe { MiMalloc.alloc(class.map_or(layout, |class| class.block)) },
+        }
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        unsafe { MiMalloc.alloc_zeroed(Class::of(layout).map_or(layout, |class| class.block)) }
+    }
+
+    #[inline(always)]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        let put = |shelf: &Shelf| unsafe { shelf.put(NonNull::new(block)?) };
+        if Class::of(layout).and_then(|class| class.with_shelf(put)?).is_none() {
+            unsafe { MiMalloc.dealloc(block, layout) }
+        }
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        let Ok(wanted) = Layout::from_size_align(size, layout.align()) else {
+            return ptr::null_mut();
+        };
+        match (Class::of(layout), Class::of(wanted)) {
+            (None, None) => unsafe { MiMalloc.realloc(block, layout, size) },
+            (old, new) if old == new => block,
+            _ => unsafe {
+                let moved = self.alloc(wanted);
+                if !moved.is_null() {
+                    ptr::copy_nonoverlapping(block, moved, size.min(layout.size()));
+                    self.dealloc(block, layout);
+                }
+                moved
+            },
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn every_class_has_one_block_that_fits_all_its_layouts() {
+        let mut blocks = [None; CLASSES];
+        for align in (0..=ALIGN_MAX.ilog2()).map(|log| 1 << log) {
+            for size in 1..=BLOCK_BYTES_MAX {
+                let class = Class::of(Layout::from_size_align(size, align).unwrap()).unwrap();
+                assert!(class.block.size() >= size && class.block.align() >= align.max(8));
+                assert_eq!(*blocks[class.index].get_or_insert(class.block), class.block);
+            }
+        }
+        let held =
+            |block: Option<Layout>| SHELF_BYTES_MAX.min(block.unwrap().size() * SHELF_BLOCKS_MAX);
+        assert!(blocks.into_iter().map(held).sum::<usize>() < 32 << 20);
+    }
+
+    #[test]
+    fn only_an_open_shelf_keeps_blocks_and_only_up_to_its_room() {
+        let layout = Layout::array::<u8>(BLOCK_BYTES_MAX).unwrap();
+        let kept_of_forty = || unsafe {
+            let blocks = [(); 40].map(|()| Recycler.alloc(layout));
+            blocks.into_iter().for_each(|block| Recycler.dealloc(block, layout));
+            std::iter::from_fn(|| Class::of(layout)?.with_shelf(Shelf::take)?).count()
+        };
+        assert_eq!(kept_of_forty(), 0);
+        open_shelves();
+        assert_eq!([kept_of_forty(), kept_of_forty()], [SHELF_BYTES_MAX / BLOCK_BYTES_MAX; 2]);
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(32))]
+
+        #[test]
+        fn blocks_keep_their_bytes_and_alignment(
+            steps in prop::collection::vec((0..8u8, any::<bool>(), 0..18u32, 1..40usize, 0..9u32), 200),
+        ) {
+            open_shelves();
+            let mut live: [Option<(*mut u8, Layout)>; 8] = [None; 8];
+            for (slot, resize, size_log, extra, align_log) in steps {
+                let (size, entry) = ((1 << size_log) + extra - 1, &mut live[usize::from(slot)]);
+                let intact = |block: *mut u8, bytes| {
+                    *unsafe { std::slice::from_raw_parts(block, bytes) } == *vec![slot; bytes]
+                };
+                let (block, align) = match entry.take() {
+                    None => {
+                        let layout = Layout::from_size_align(size, 1 << align_log).unwrap();
+                        (unsafe { Recycler.alloc(layout) }, layout.align())
+                    }
+                    Some((block, layout)) if resize => {
+                        let block = unsafe { Recycler.realloc(block, layout, size) };
+                        prop_assert!(intact(block, size.min(layout.size())));
+                        (block, layout.align())
+                    }
+                    Some((block, layout)) => {
+                        prop_assert!(intact(block, layout.size()));
+                        unsafe { Recycler.dealloc(block, layout) };
+                        continue;
+                    }
+                };
+                prop_assert_eq!(block.addr() % align, 0);
+                unsafe { block.write_bytes(slot, size) };
+                *entry = Some((block, Layout::from_size_align(size, align).unwrap()));
+            }
+        }
+    }
+}
