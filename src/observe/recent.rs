@@ -1,5 +1,6 @@
 //! The last calls of each worker, in memory, so that support can look one up by its request id.
 
+use std::collections::VecDeque;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -26,9 +27,10 @@ pub struct Recent {
 
 #[derive(Default)]
 struct Ring {
-    /// An old call's text is overwritten, so that a new one allocates nothing.
-    calls: Vec<(Outcome, String)>,
-    oldest: usize,
+    /// Oldest first, each with the length of its lines.
+    calls: VecDeque<(Outcome, usize)>,
+    /// End to end, so that a new call allocates nothing and writes where the last one stopped.
+    lines: VecDeque<u8>,
 }
 
 #[derive(Clone, Copy)]
@@ -76,41 +78,35 @@ impl Recent {
         let ring = &mut *self.rings[worker % self.rings.len()]
             [usize::from(outcome.reason.is_some())]
         .lock();
-        let position = if ring.calls.len() < CALLS_KEPT {
-            ring.calls.push((outcome, String::new()));
-            ring.calls.len() - 1
-        } else {
-            let next = (ring.oldest + 1) % CALLS_KEPT;
-            std::mem::replace(&mut ring.oldest, next)
-        };
-        let (slot, lines) = &mut ring.calls[position];
-        *slot = outcome;
-        lines.clear();
-        for text in texts {
-            lines.push_str(clip(text, TEXT_BYTES_MAX));
-            lines.push('\n');
+        if ring.calls.len() == CALLS_KEPT
+            && let Some((_, length)) = ring.calls.pop_front()
+        {
+            ring.lines.drain(..length);
         }
+        let start = ring.lines.len();
+        for text in texts {
+            ring.lines.extend(clip(text, TEXT_BYTES_MAX).as_bytes());
+            ring.lines.push_back(b'\n');
+        }
+        ring.calls.push_back((outcome, ring.lines.len() - start));
     }
 
     pub fn recall(&self, request_id: &str) -> Recollection {
         let (mut calls, mut since, first_line) =
             (Vec::new(), [self.started; 2], format!("{request_id}\n"));
         for rings in &self.rings {
-            for (ring, since) in rings.iter().map(Mutex::lock).zip(&mut since) {
+            for (mut ring, since) in rings.iter().map(Mutex::lock).zip(&mut since) {
                 if ring.calls.len() == CALLS_KEPT {
-                    *since = ring.calls[ring.oldest].0.at.max(*since);
+                    *since = ring.calls[0].0.at.max(*since);
                 }
-                let (newer, older) = ring.calls.split_at(ring.oldest);
-                let found = older
-                    .iter()
-                    .chain(newer)
-                    .rev()
-                    .filter(|(_, lines)| lines.starts_with(&first_line));
-                calls.extend(
-                    found
-                        .take(CALLS_SHOWN_MAX)
-                        .map(|(outcome, lines)| PastCall::of(outcome, lines)),
-                );
+                let Ring { calls: kept, lines } = &mut *ring;
+                let mut earlier = &*lines.make_contiguous();
+                let found = kept.iter().rev().filter_map(|(outcome, length)| {
+                    let lines = earlier.split_off(earlier.len() - length..)?;
+                    let lines = Some(lines).filter(|it| it.starts_with(first_line.as_bytes()))?;
+                    Some(PastCall::of(outcome, &String::from_utf8_lossy(lines)))
+                });
+                calls.extend(found.take(CALLS_SHOWN_MAX));
             }
         }
         calls.sort_by_key(|call| std::cmp::Reverse(call.at));

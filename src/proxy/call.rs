@@ -24,7 +24,7 @@ pub struct Call {
     pub api: Option<Arc<Api>>,
     pub caller: Option<Caller>,
     /// Set once the call is admitted.
-    pub forward: Option<Forward>,
+    pub forward: Option<Box<Forward>>,
     pub charged: Money,
     pub tokens: Option<Tokens>,
     pub failure: Option<Failure>,
@@ -59,7 +59,7 @@ impl Call {
 
     /// For the hooks that Pingora runs only after admission.
     pub fn forward(&mut self) -> Result<&mut Forward, Failure> {
-        self.forward.as_mut().ok_or_else(not_admitted)
+        self.forward.as_deref_mut().ok_or_else(not_admitted)
     }
 }
 

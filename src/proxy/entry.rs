@@ -118,7 +118,7 @@ impl Visit<'_> {
         admission.proceed();
 
         let (api, body) = (api.clone(), self.body.take());
-        self.call.forward = Some(Forward {
+        self.call.forward = Some(Box::new(Forward {
             api,
             caller,
             endpoint,
@@ -131,7 +131,7 @@ impl Visit<'_> {
             admission,
             head: None,
             mapping: None,
-        });
+        }));
         test_hooks::panic_if_asked(self.headers(), "request");
         body::invite(self.session).await?;
         Ok(Entry::Forward)

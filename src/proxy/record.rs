@@ -28,7 +28,8 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
     let metrics = call.api.as_ref().map_or_else(|| &*metrics::UNROUTED, |api| &api.metrics);
     metrics.record(status, reason, now - call.started, call.charged);
 
-    let (request, forward, at) = (session.req_header(), call.forward.as_ref(), gateway.clock.now());
+    let (request, forward, at) =
+        (session.req_header(), call.forward.as_deref(), gateway.clock.now());
     let (api, caller) = (call.api.as_ref().map(|api| &*api.id), call.caller.as_ref());
     let (account, key) = (
         caller.and_then(|it| Some(&*it.account()?.name)),

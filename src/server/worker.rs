@@ -27,6 +27,9 @@ use crate::upstream::RETRIES_MAX;
 
 const IDLE_UPSTREAM_CONNECTIONS_MAX: usize = 1024;
 
+/// Before the sockets are looked at again. Longer turns than Tokio's 61 keep each step's code in cache.
+const POLLS_PER_TURN_MAX: u32 = 256;
+
 /// For signatures, large bodies and statements.
 const BLOCKING_THREADS_MAX: usize = 2;
 
@@ -73,6 +76,7 @@ impl Worker {
         );
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
+            .event_interval(POLLS_PER_TURN_MAX)
             .max_blocking_threads(BLOCKING_THREADS_MAX)
             .build()?;
         let worker = Self {
