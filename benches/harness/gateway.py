@@ -50,9 +50,11 @@ class Gateway:
         threads: int = 1,
         access_log: str = "off",
         store: Mapping[str, str] | None = None,
+        certificate: Path | None = None,
     ) -> None:
         """`store` holds further settings for that section of the configuration."""
         self._lab = lab
+        self.certificate = certificate
         self._binary = binary.absolute()
         self._token = secrets.token_hex(24)
         self._config = lab.subfolder("store") / "tollgate.toml"
@@ -66,6 +68,8 @@ class Gateway:
                 f"{name} = {json.dumps(value)}" for name, value in (store or {}).items()
             ),
         )
+        if certificate:
+            settings += f'[tls]\ncert = "{certificate}"\nkey = "{certificate}"\n'
         self._config.write_text(settings + apis)
         self.start()
 

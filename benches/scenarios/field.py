@@ -23,8 +23,9 @@ class Field:
         peers: Iterable[str],
         certificate: Path | None = None,
     ) -> None:
-        tls = f'[tls]\ncert = "{certificate}"\nkey = "{certificate}"\n' if certificate else ""
-        self._gateway = Gateway(lab, options.binary, tls + api_section(SLUG, origin))
+        self._gateway = Gateway(
+            lab, options.binary, api_section(SLUG, origin), certificate=certificate
+        )
         self._customer = self._gateway.enrol("bench", [SLUG])
         key = self._customer.key
         task = Task(origin, PREFIX, key, options.bare_pingora, certificate=certificate)

@@ -69,7 +69,8 @@ def run(lab: Lab, options: Options) -> None:
 def _watch(gateway: Gateway, seconds: float) -> Usage:
     """The median memory and descriptors, and the largest journal."""
     memory, descriptors, journal = [], [], []
-    for _ in range(SAMPLES):
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
         memory.append(resident_bytes(gateway.pid))
         descriptors.append(open_descriptors(gateway.pid))
         # A segment may be deleted between the listing and its size.

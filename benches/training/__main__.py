@@ -1,22 +1,22 @@
 """Runs a gateway under a mix of calls and stops it cleanly, so that it writes its profile."""
 
 import argparse
-import socket
 import sys
 from http.client import HTTPResponse
 from pathlib import Path
 
 from ..harness import report
-from ..harness.checks import EXPECTED_ERRORS, PATIENCE_SECONDS, describe, require
+from ..harness.checks import EXPECTED_ERRORS, describe, require
 from ..harness.gateway import Gateway
 from ..harness.lab import Lab, open_lab, render, unwind_on_termination
-from ..harness.net import host_and_port
+from ..harness.net import connect
 from ..harness.origins import start_fixed_origin, start_streaming_origin
+from ..harness.tls import make_certificate
 from ..harness.wrk import Wrk
 from . import mix
 
-# Threads, access log and connections.
-PHASES = [(1, "off", 48), (2, "access.log", 24)]
+# Threads, access log, connections and TLS.
+PHASES = [(1, "off", 48, False), (2, "access.log", 24, False), (1, "access.log", 32, True)]
 
 
 def train(lab: Lab, binary: Path, seconds: int) -> None:
@@ -28,16 +28,19 @@ def train(lab: Lab, binary: Path, seconds: int) -> None:
     script, recording = lab.folder / "replay.lua", lab.folder / "requests"
     script.write_text(render("wrk-replay.lua") + render("wrk-summary.lua"))
 
-    for threads, access_log, connections in PHASES:
-        gateway = Gateway(lab, binary, apis, threads=threads, access_log=access_log)
+    for threads, access_log, connections, tls in PHASES:
+        pem = make_certificate(lab) if tls else None
+        gateway = Gateway(
+            lab, binary, apis, threads=threads, access_log=access_log, certificate=pem
+        )
         requests = mix.build(gateway)
         for request in {request.call: request for request in requests}.values():
-            _check(gateway.address, request)
+            _check(gateway, request)
 
         recording.write_bytes(b"\0".join(request.wire for request in requests))
         summary = Wrk(
             lab,
-            f"http://{gateway.address}",
+            f"{'https' if tls else 'http'}://{gateway.address}",
             seconds,
             connections=connections,
             script=script,
@@ -54,14 +57,14 @@ def train(lab: Lab, binary: Path, seconds: int) -> None:
             summary.error_responses <= refusals_max,
             f"{summary.error_responses} error responses; the mix explains {refusals_max}",
         )
-        report.progress(f"trained on {summary.responses:,} calls (access log: {access_log})")
+        report.progress(f"trained on {summary.responses:,} calls")
 
 
-def _check(address: str, request: mix.Request) -> None:
+def _check(gateway: Gateway, request: mix.Request) -> None:
     """A call that took another path than intended would train the wrong code."""
-    with socket.create_connection(host_and_port(address), PATIENCE_SECONDS) as connection:
-        connection.sendall(request.wire)
-        with HTTPResponse(connection) as response:
+    with connect(gateway.address, gateway.certificate) as connection:
+        connection.send(request.wire)
+        with HTTPResponse(connection.sock) as response:
             response.begin()
             body = response.read()
     path, expected = request.call.path, request.call.status

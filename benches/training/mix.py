@@ -14,12 +14,13 @@ from ..harness.net import call as send
 from ..harness.origins import json_of_size
 from ..harness.streaming_origin import chunk
 
-APIS = ["catalogue", "lookup", "weather", "archive", "free", "live"]
+APIS = ["catalogue", "lookup", "weather", "archive", "free", "live", "llm"]
 FILE_SIZES = {"small.json": 400, "medium.json": 6_000, "large.json": 150_000}
 CUSTOMERS = 12
 LIMITS: list[Mapping[str, int]] = [{"rpm": AMPLE_RPM}, {"rpm": AMPLE_RPM // 2}, {}]
 CHUNK_BYTES = 4096
 NEW_CONNECTION_SHARE = 0.03
+CHAT = '{"model":"poet","stream":true,"messages":[{"role":"user","content":"A sonnet, please"}]}'
 
 CLIENT_HEADERS: list[dict[str, str]] = [
     {},
@@ -54,6 +55,8 @@ class Call:
     status: int = 200
     body_bytes: int = 0
     chunked: bool = False
+    # In place of a body of `body_bytes`.
+    text: str = ""
     # By default, that of any customer in good standing. Empty for none.
     key: str | None = None
 
@@ -89,6 +92,7 @@ def build(gateway: Gateway) -> list[Request]:
         Call(12, "/v1/call/live/upload", body_bytes=10_000, chunked=True),
         Call(20, "/v1/call/live/events/3"),
         Call(10, "/v1/call/live/events/40"),
+        Call(1, "/v1/call/llm/v1/chat/completions", text=CHAT),
         Call(12, "/v1/call/catalogue/missing.json", 404),
         Call(10, "/v1/call/no-such-api/status", 404),
         Call(4, "/weather/v20/forecast", 404),
@@ -98,7 +102,14 @@ def build(gateway: Gateway) -> list[Request]:
         Call(20, "/v1/call/lookup/status", 429, key=hasty),
     ]
     # Uses up the one call that the hasty customer is allowed.
-    send(gateway.address, "GET", "/v1/call/free/ping", {"X-Api-Key": hasty})
+    send(
+        gateway.address,
+        "GET",
+        "/v1/call/free/ping",
+        {"X-Api-Key": hasty},
+        None,
+        gateway.certificate,
+    )
 
     chance = random.Random(0)
     requests = [
@@ -117,7 +128,7 @@ def _encode(call: Call, key: str, chance: random.Random) -> bytes:
     if chance.random() < NEW_CONNECTION_SHARE:
         headers["Connection"] = "close"
 
-    body = json_of_size(call.body_bytes).encode() if call.body_bytes else b""
+    body = (json_of_size(call.body_bytes) if call.body_bytes else call.text).encode()
     if call.chunked:
         headers |= {"Content-Type": "application/json", "Transfer-Encoding": "chunked"}
         starts = range(0, len(body), CHUNK_BYTES)
