@@ -67,6 +67,8 @@ fn refusals_follow_the_contract_and_share_one_connection() {
     }
     let refused = client.send(&request("DELETE", "/v1/call/other").key(&key)).unwrap();
     assert_eq!((refused.status(), refused.header("allow")), (405, Some("GET, HEAD")));
+    let refused = gateway.send(request("TRACE", SHOP).key(&key));
+    assert_eq!(refused.header("allow"), Some("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS"));
     assert_eq!(client.send(&request("HEAD", SHOP)).unwrap().status(), 401);
 
     assert_eq!(origin.hits(), 0);

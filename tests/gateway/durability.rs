@@ -251,3 +251,15 @@ fn keys_and_tokens_are_nowhere_on_disk_or_in_the_log() {
         assert!(!everything.contains(secret), "{secret}");
     }
 }
+
+#[test]
+fn a_quota_that_is_used_up_exactly_leaves_no_allowance_behind() {
+    let origin = Origin::start();
+    let (gateway, _) = Gateway::selling_on_sqlite(&api(&origin.url(), ""));
+    gateway.start_of_next_month();
+    let key = gateway.key_with(json!({ "limits": { "daily_requests": 1 } }));
+    assert_eq!((gateway.call("", &key).status(), gateway.charges().len()), (200, 1));
+    let store = rusqlite::Connection::open(gateway.path("data/tollgate.db")).unwrap();
+    let count = "SELECT count(*) FROM allowances WHERE amount = 0";
+    assert_eq!(store.query_row(count, [], |row| row.get::<_, i64>(0)).unwrap(), 0);
+}
