@@ -3,7 +3,7 @@
 use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use parking_lot::{Mutex, MutexGuard};
 use rusqlite::functions::FunctionFlags;
@@ -19,6 +19,11 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 const IDLE_READERS_MAX: usize = 4;
 /// Much of a row's cost is the statement's, and is shared this way.
 const ROWS_PER_INSERT: usize = 32;
+/// A fold that shares a core with a worker would hold up its calls for milliseconds, so it steps
+/// aside this often. It does not when the batch shows a backlog, or has kept checkouts waiting.
+const ROWS_PER_YIELD: usize = 3 * ROWS_PER_INSERT;
+const YIELDING_ROWS_MAX: usize = 4096;
+const YIELDING_TIME_MAX: Duration = Duration::from_millis(15);
 
 pub struct Sqlite {
     path: PathBuf,
@@ -161,6 +166,7 @@ impl Statements for Connection {
     fn insert_many(&self, table: &str, columns: &str, mut values: &[Value<'_>]) -> Result<()> {
         let width = columns.split(',').count();
         let row = format!("({})", vec!["?"; width].join(","));
+        let (started, keeping_up) = (Instant::now(), values.len() < YIELDING_ROWS_MAX * width);
         for rows in [ROWS_PER_INSERT, 1] {
             // OR FAIL spares a statement journal; a failure rolls the whole transaction back anyway.
             let sql = format!(
@@ -169,7 +175,13 @@ impl Statements for Connection {
             );
             let (mut statement, mut batches) =
                 (self.prepare_cached(&sql)?, values.chunks_exact(rows * width));
-            batches.try_for_each(|batch| statement.execute(params_from_iter(batch)).map(drop))?;
+            for (batch, count) in batches.by_ref().zip(1..) {
+                statement.execute(params_from_iter(batch))?;
+                let is_due = (count * rows) % ROWS_PER_YIELD == 0;
+                if is_due && keeping_up && started.elapsed() < YIELDING_TIME_MAX {
+                    std::thread::yield_now();
+                }
+            }
             values = batches.remainder();
         }
         Ok(())
