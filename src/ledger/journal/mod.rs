@@ -133,12 +133,16 @@ impl Journal {
     pub fn rotate(&mut self) -> io::Result<()> {
         for (lane, folded) in self.lanes.iter().zip(&mut self.folded) {
             let (segment, length) = lane.committed();
-            if lane.is_broken() || length >= SEGMENT_BYTES {
+            let was_broken = lane.is_broken();
+            if was_broken || length >= SEGMENT_BYTES {
                 self.segments_made += 1;
                 let name = segment_name(self.holder, self.segments_made);
                 let end = lane.rotate(Segment::create(&self.folder, name)?);
                 let folded = std::mem::replace(folded, FIRST_RECORD);
                 self.retired.push(Retired { segment, folded, end });
+                if was_broken {
+                    tracing::error!("replaced a journal file that could not be written");
+                }
             }
         }
         Ok(())
