@@ -9,11 +9,13 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::ptr::{self, NonNull};
 
+use libmimalloc_sys::{mi_malloc, mi_zalloc};
 use mimalloc::MiMalloc;
 
-/// The size of Pingora's body buffer, and the alignment of Tokio's tasks.
+/// The size of Pingora's body buffer.
 const BLOCK_BYTES_MAX: usize = 64 * 1024;
-const ALIGN_MAX: usize = 128;
+/// What `mi_malloc` gives unasked. Asking for an alignment would pad a block into the next class.
+const ALIGN_MAX: usize = 16;
 /// Sizes go up by 16 to 128 bytes, and from there in four steps to each doubling, as mimalloc's do.
 const CLASSES: usize = 44;
 /// With both of these, all the shelves of a worker hold under 32 MiB.
@@ -38,7 +40,7 @@ thread_local! {
 pub fn open_shelves() {
     let sizes = (16..=BLOCK_BYTES_MAX).step_by(16);
     for class in sizes.filter_map(|size| Class::of(Layout::array::<u8>(size).ok()?)) {
-        let room = SHELF_BLOCKS_MAX.min(SHELF_BYTES_MAX / class.block.size());
+        let room = SHELF_BLOCKS_MAX.min(SHELF_BYTES_MAX / class.size);
         class.with_shelf(|shelf| shelf.room.set(room));
     }
 }
@@ -47,7 +49,7 @@ pub fn open_shelves() {
 struct Class {
     index: usize,
     /// Fits every layout of the class, and a pointer.
-    block: Layout,
+    size: usize,
 }
 
 impl Class {
@@ -56,12 +58,10 @@ impl Class {
         if layout.size() > BLOCK_BYTES_MAX || layout.align() > ALIGN_MAX {
             return None;
         }
-        let last_byte = layout.pad_to_align().size().checked_sub(1)?;
+        let last_byte = layout.size().checked_sub(1)?;
         let step_log = (last_byte | 64).ilog2() as usize - 2;
         let steps = last_byte >> step_log;
-        let size = (steps + 1) << step_log;
-        let block = Layout::from_size_align(size, 1 << (size | ALIGN_MAX).trailing_zeros()).ok()?;
-        Some(Self { index: (step_log - 4) * 4 + steps, block })
+        Some(Self { index: (step_log - 4) * 4 + steps, size: (steps + 1) << step_log })
     }
 
     #[inline(always)]
@@ -94,19 +94,22 @@ impl Shelf {
 }
 
 // SAFETY: every block comes from mimalloc, which takes it back on any thread and in any layout. One
-// that has a class was allocated as that class's `block`, so it fits whatever layout takes it next.
+// that has a class was allocated in that class's `size`, so it fits whatever layout takes it next.
 unsafe impl GlobalAlloc for Recycler {
     #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        let class = Class::of(layout);
-        match class.and_then(|class| class.with_shelf(Shelf::take)?) {
+        let Some(class) = Class::of(layout) else { return unsafe { MiMalloc.alloc(layout) } };
+        match class.with_shelf(Shelf::take).flatten() {
             Some(block) => block.as_ptr(),
-            None => unsafe { MiMalloc.alloc(class.map_or(layout, |class| class.block)) },
+            None => unsafe { mi_malloc(class.size).cast() },
         }
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        unsafe { MiMalloc.alloc_zeroed(Class::of(layout).map_or(layout, |class| class.block)) }
+        match Class::of(layout) {
+            Some(class) => unsafe { mi_zalloc(class.size).cast() },
+            None => unsafe { MiMalloc.alloc_zeroed(layout) },
+        }
     }
 
     #[inline(always)]
@@ -143,18 +146,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_class_has_one_block_that_fits_all_its_layouts() {
-        let mut blocks = [None; CLASSES];
-        for align in (0..=ALIGN_MAX.ilog2()).map(|log| 1 << log) {
-            for size in 1..=BLOCK_BYTES_MAX {
-                let class = Class::of(Layout::from_size_align(size, align).unwrap()).unwrap();
-                assert!(class.block.size() >= size && class.block.align() >= align.max(8));
-                assert_eq!(*blocks[class.index].get_or_insert(class.block), class.block);
-            }
+    fn every_class_has_one_size_that_fits_all_its_layouts() {
+        let mut sizes = [None; CLASSES];
+        for size in 1..=BLOCK_BYTES_MAX {
+            let class = Class::of(Layout::from_size_align(size, ALIGN_MAX).unwrap()).unwrap();
+            assert!(class.size >= size && class.size.is_multiple_of(ALIGN_MAX));
+            assert_eq!(*sizes[class.index].get_or_insert(class.size), class.size);
         }
-        let held =
-            |block: Option<Layout>| SHELF_BYTES_MAX.min(block.unwrap().size() * SHELF_BLOCKS_MAX);
-        assert!(blocks.into_iter().map(held).sum::<usize>() < 32 << 20);
+        let held = |size: Option<usize>| SHELF_BYTES_MAX.min(size.unwrap() * SHELF_BLOCKS_MAX);
+        assert!(sizes.into_iter().map(held).sum::<usize>() < 32 << 20);
     }
 
     #[test]
