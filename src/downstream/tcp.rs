@@ -39,11 +39,13 @@ impl AsyncRead for Tcp {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let room = buffer.remaining();
+        let (start, has_room) = (buffer.filled().len(), buffer.remaining() > 0);
         let result = ready!(self.stream()?.poll_read(context, buffer));
-        match buffer.remaining() < room {
-            true => self.connection.heard.store(true, Relaxed),
-            false => self.peer_closed |= room > 0,
+        match &buffer.filled()[start..] {
+            [] => self.peer_closed |= has_room,
+            // Some clients send a stray one after a request. It begins no new one for a drain to await.
+            b"\r\n" => {}
+            _ => self.connection.heard.store(true, Relaxed),
         }
         Poll::Ready(result)
     }

@@ -172,6 +172,7 @@ fn a_drain_waits_for_a_request_half_sent_and_a_response_half_read() {
     sending.write(&request[..20]).unwrap();
     reading.write(&request).unwrap();
     idle.send(&get("/")).unwrap();
+    idle.write("\r\n").unwrap();
     origin.await_hits(1);
 
     signal(gateway.pid, Signal::TERM);
