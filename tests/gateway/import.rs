@@ -65,12 +65,14 @@ fn one_bad_row_imports_nothing_and_is_named_by_its_line() {
             "same app_id",
         ),
         (format!("acme,{FIRST}"), "line 1", "no header row"),
+        (format!("account,key{}", "\na".repeat(100_000)), "line 2", "its hash is missing"),
+        (format!("account,key{}", "\na".repeat(100_001)), "line 1", "1 to 100,000 rows"),
     ] {
         let response = gateway.admin(post("/admin/keys/import", &file));
         let detail = &response.json()["details"][0];
         assert!(
             detail["field"] == field && detail["message"].as_str().unwrap().contains(cause),
-            "{file}\n{detail}"
+            "{file:.200}\n{detail}"
         );
         assert!(!response.text().contains("sk-legacy"));
     }

@@ -177,14 +177,13 @@ fn limits_are_exact_for_five_thousand_busy_keys_among_a_hundred_thousand() {
         origin.url()
     ));
     let key = |number: usize| format!("imported-key-{number:06}");
-    let rows: String =
-        (0..100_000).map(|number| format!("account{},{},1\n", number % 100, key(number))).collect();
-    assert_eq!(
-        gateway
-            .admin(post("/admin/keys/import?apis=shop", format!("account,key,rpd\n{rows}")))
-            .json()["keys"],
-        100_000
-    );
+    // Unoptimised, one file of them all takes longer than a client waits for an answer.
+    for first in (0..100_000).step_by(5_000) {
+        let row = |number| format!("account{},{},1\n", number % 100, key(number));
+        let rows: String = (first..first + 5_000).map(row).collect();
+        let import = post("/admin/keys/import?apis=shop", format!("account,key,rpd\n{rows}"));
+        assert_eq!(gateway.admin(import).json()["keys"], 5_000);
+    }
     // A sketch such as pingora-limits' would by now refuse most first calls.
     race(4, |lane| {
         let mut client = gateway.connect();
