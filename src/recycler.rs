@@ -68,6 +68,21 @@ impl Class {
     fn with_shelf<T>(self, work: impl FnOnce(&Shelf) -> T) -> Option<T> {
         SHELVES.with(|shelves| shelves.get(self.index).map(work))
     }
+
+    /// Never null, and the compiler can see that. With no failure to unwind from, it builds a boxed
+    /// value in its box. Otherwise each of Pingora's futures, up to 11 KB, is copied from the stack.
+    #[inline(never)]
+    fn fresh_block(self) -> NonNull<u8> {
+        // SAFETY: mimalloc takes any size.
+        NonNull::new(unsafe { mi_malloc(self.size).cast() }).unwrap_or_else(|| out_of_memory())
+    }
+}
+
+/// `handle_alloc_error` may be set to unwind, which an allocator must not.
+#[cold]
+fn out_of_memory() -> ! {
+    let _ = rustix::io::write(std::io::stderr(), b"tollgate: out of memory\n");
+    std::process::abort()
 }
 
 impl Shelf {
@@ -99,10 +114,7 @@ unsafe impl GlobalAlloc for Recycler {
     #[inline(always)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         let Some(class) = Class::of(layout) else { return unsafe { MiMalloc.alloc(layout) } };
-        match class.with_shelf(Shelf::take).flatten() {
-            Some(block) => block.as_ptr(),
-            None => unsafe { mi_malloc(class.size).cast() },
-        }
+        class.with_shelf(Shelf::take).flatten().unwrap_or_else(|| class.fresh_block()).as_ptr()
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
