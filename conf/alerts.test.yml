@@ -37,6 +37,28 @@ tests:
 
   - interval: 1m
     input_series:
+      - { series: 'tollgate_postgres_up', values: '1 0' }
+    alert_rule_test:
+      - { alertname: TollgatePostgresDown, eval_time: 0m }
+      - alertname: TollgatePostgresDown
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations: { summary: "This node has lost PostgreSQL. Paid calls stop when its lease ends." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'tollgate_redis_up', values: '1 0 0' }
+    alert_rule_test:
+      - { alertname: TollgateRedisDown, eval_time: 1m }
+      - alertname: TollgateRedisDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: ticket }
+            exp_annotations: { summary: "This node has lost Redis, and acts as store.redis_down says." }
+
+  - interval: 1m
+    input_series:
       - { series: 'tollgate_upstream_targets{api="shop",state="up"}', values: '2 1 0 0 0' }
       - { series: 'tollgate_upstream_targets{api="shop",state="tripped"}', values: '0 0 0 0 0' }
     alert_rule_test:

@@ -44,3 +44,16 @@ groups:
         expr: increase(tollgate_access_log_dropped_total[5m]) > 0
         labels: { severity: ticket }
         annotations: { summary: "The access log cannot keep up and is dropping lines." }
+
+  - name: cluster
+    rules:
+      - alert: TollgatePostgresDown
+        expr: tollgate_postgres_up == 0
+        labels: { severity: page }
+        annotations: { summary: "This node has lost PostgreSQL. Paid calls stop when its lease ends." }
+
+      - alert: TollgateRedisDown
+        expr: tollgate_redis_up == 0
+        for: 1m
+        labels: { severity: ticket }
+        annotations: { summary: "This node has lost Redis, and acts as store.redis_down says." }
