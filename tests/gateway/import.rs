@@ -84,3 +84,19 @@ fn one_bad_row_imports_nothing_and_is_named_by_its_line() {
         (1, 1)
     );
 }
+
+#[test]
+fn a_dry_run_finds_an_app_id_that_another_key_has() {
+    let gateway = Gateway::start(&api("http://127.0.0.1:9", ""));
+    gateway.customer("acme", "0");
+    gateway.key_with(json!({ "app_id": "taken" }));
+    let file = format!("account,key,app_id\na,{FIRST},free\nb,{SECOND},taken");
+    for dry_run in [true, false] {
+        let import = post(&format!("/admin/keys/import?apis=shop&dry_run={dry_run}"), &file);
+        let detail = &gateway.admin(import).json()["details"][0];
+        assert_eq!(
+            [&detail["field"], &detail["message"]],
+            ["line 3", "another key has this app_id"]
+        );
+    }
+}

@@ -265,3 +265,19 @@ fn a_vault_emptied_behind_our_back_stops_calls_and_shows_the_shortfall() {
     wait_until("calls to flow again", || gateway.call("", &key).status() == 200);
     assert_eq!(gateway.balance(), "0.96");
 }
+
+#[test]
+fn an_import_may_give_a_vaults_account_a_key_but_no_balance() {
+    let node = Node::start();
+    let (gateway, _) = node.gateway("");
+    let dry_run = |balance: &str| {
+        let file = format!("account,key,balance\nacme,sk-legacy-0000000001,{balance}");
+        gateway.admin(post("/admin/keys/import?apis=*&dry_run=true", file)).json()
+    };
+    assert_eq!(dry_run("")["keys"], 1);
+    let detail = &dry_run("5")["details"][0];
+    assert!(
+        detail["field"] == "line 2" && detail["message"].to_string().contains("vault"),
+        "{detail}"
+    );
+}

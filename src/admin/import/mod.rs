@@ -16,7 +16,7 @@ use super::accounts::AccountName;
 use super::extract::{Query, read_body};
 use super::terms;
 use super::{Answer, State};
-use crate::auth::{KeyRecord, KeyTerms};
+use crate::auth::{Directory, KeyRecord, KeyTerms};
 use crate::catalog::Catalog;
 use crate::errors::{Detail, Failure, Reason};
 use crate::gateway::Gateway;
@@ -29,6 +29,7 @@ const FILE_BYTES_MAX: usize = 32 * 1024 * 1024;
 /// An import is one transaction, and checkouts wait behind it.
 const ROWS_MAX: usize = 100_000;
 const FAULTS_REPORTED_MAX: usize = 20;
+const KEY_EXISTS: &str = "this key exists already";
 
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -95,10 +96,12 @@ pub async fn import(
     let work = move |gateway: &Gateway| {
         let (lines, keys): (Vec<_>, Vec<_>) =
             read(&file, &gateway.catalog.load(), options.apis.as_deref())?.into_iter().unzip();
-        let exists =
-            |position: usize| refusal(vec![fault(lines[position], "this key exists already")]);
-        if let Some(position) = keys.iter().position(|key| gateway.directory.knows(&key.digest)) {
-            return Err(exists(position).into());
+        let conflicts = keys.iter().zip(&lines).filter_map(|(key, &line)| {
+            conflict(&gateway.directory, key).map(|message| fault(line, message))
+        });
+        let conflicts: Vec<_> = conflicts.take(FAULTS_REPORTED_MAX).collect();
+        if !conflicts.is_empty() {
+            return Err(refusal(conflicts).into());
         }
         if options.dry_run {
             let credited =
@@ -115,11 +118,29 @@ pub async fn import(
             });
         }
         match gateway.store.import(&keys, id.as_str(), gateway.clock.now()) {
-            Err(StoreError::KeyExists(position)) => Err(exists(position).into()),
+            Err(StoreError::KeyExists(position)) => {
+                Err(refusal(vec![fault(lines[position], KEY_EXISTS)]).into())
+            }
             imported => Ok(Outcome::Done(imported?)),
         }
     };
     admin.change(work).await.map(Json)
+}
+
+/// What the store would refuse. Asking the directory instead lets a dry run lock nothing.
+fn conflict(directory: &Directory, key: &ImportedKey) -> Option<&'static str> {
+    let has_vault =
+        || directory.account(&key.account).is_some_and(|it| it.record.load().vault.is_some());
+    if directory.knows(&key.digest) {
+        Some(KEY_EXISTS)
+    } else if key.record.terms.app_id.as_ref().is_some_and(|id| directory.application(id).is_some())
+    {
+        Some("another key has this app_id")
+    } else if key.opening_balance > Money::ZERO && has_vault() {
+        Some("this account's money is in its vault; deposit it there")
+    } else {
+        None
+    }
 }
 
 /// Each key with its line, or the first faults in the file.
