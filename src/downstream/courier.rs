@@ -128,7 +128,7 @@ mod tests {
     use tokio::net::{TcpListener, TcpStream};
     use tokio::sync::oneshot;
 
-    use super::super::{Connection, Hold, Socket};
+    use super::super::{Connection, Socket, Until};
     use super::*;
 
     /// A socket that has flushed `paid`, its courier and connection, and the caller's end.
@@ -157,7 +157,7 @@ mod tests {
     async fn a_hold_that_fails_lets_nothing_out_and_wakes_the_owner() {
         let (mut socket, mut courier, connection, mut caller) = flushed().await;
         let (failing, hold) = oneshot::channel();
-        connection.hold_output(Hold::Signal(hold));
+        connection.hold_output(Until::Signalled(hold));
         assert_eq!((&mut courier).now_or_never(), None);
         let owner = tokio::spawn(async move { socket.read_u8().await });
         tokio::task::yield_now().await;

@@ -41,15 +41,15 @@ pub struct Connection {
     reset: AtomicBool,
     /// Spares the lock below on every write of a connection that never holds its output.
     holding: AtomicBool,
-    holds: Mutex<Vec<Hold>>,
+    holds: Mutex<Vec<Until>>,
     /// The socket, once Pingora is done with it and the caller is not.
     left_open: Mutex<Option<tokio::net::TcpStream>>,
 }
 
 /// Something that must succeed before any more of a response leaves.
-pub enum Hold {
-    Charge(Commit),
-    Signal(oneshot::Receiver<()>),
+pub enum Until {
+    Charged(Commit),
+    Signalled(oneshot::Receiver<()>),
 }
 
 /// Marks its connection as busy.
@@ -83,7 +83,7 @@ impl Connection {
 
     /// Lets no more bytes out until the hold succeeds, and breaks the connection if it fails.
     /// Pingora's body filter cannot wait, so the waiting is done here.
-    pub fn hold_output(&self, until: Hold) {
+    pub fn hold_output(&self, until: Until) {
         self.holds.lock().push(until);
         self.holding.store(true, Relaxed);
     }
@@ -98,8 +98,8 @@ impl Connection {
             let mut holds = self.holds.lock();
             while let Some(hold) = holds.last_mut() {
                 let succeeded = match hold {
-                    Hold::Charge(commit) => ready!(commit.poll_unpin(context)).is_ok(),
-                    Hold::Signal(signal) => ready!(signal.poll_unpin(context)).is_ok(),
+                    Until::Charged(commit) => ready!(commit.poll_unpin(context)).is_ok(),
+                    Until::Signalled(signal) => ready!(signal.poll_unpin(context)).is_ok(),
                 };
                 holds.pop();
                 if !succeeded {

@@ -18,7 +18,7 @@ use crate::admission;
 use crate::auth::Caller;
 use crate::bridge::{Request, Translator, history};
 use crate::catalog::Api;
-use crate::downstream::Hold;
+use crate::downstream::Until;
 use crate::errors::{Failure, Reason, Reply};
 use crate::gateway::Gateway;
 use crate::ids::AccountId;
@@ -180,7 +180,7 @@ pub fn take_output(gateway: &Arc<Gateway>, call: &mut Call, end: bool) -> Option
         let (gateway, expires_at) =
             (gateway.clone(), gateway.clock.now().after(forward.api.history.retention.0));
         let ((done, stored), request_id) = (oneshot::channel(), call.id.as_str().to_owned());
-        call.connection.hold_output(Hold::Signal(stored));
+        call.connection.hold_output(Until::Signalled(stored));
         tokio::spawn(async move {
             // The caller has paid, and gets the answer either way.
             let kept = gateway.off_thread(move |it| it.store.keep_turn(account, &turn, expires_at));

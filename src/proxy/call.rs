@@ -8,7 +8,7 @@ use super::cors::CorsGrant;
 use super::forward::Forward;
 use crate::auth::Caller;
 use crate::catalog::Api;
-use crate::downstream::{CURRENT, Connection, Hold, OpenCall};
+use crate::downstream::{CURRENT, Connection, OpenCall, Until};
 use crate::errors::{Dialect, Failure, Reason};
 use crate::ledger::{Money, Receipt, Tokens};
 use crate::request_id::RequestId;
@@ -53,7 +53,7 @@ impl Call {
     pub fn paid(&mut self, receipt: Receipt) {
         self.charged = receipt.amount;
         if let Some(commit) = receipt.commit {
-            self.connection.hold_output(Hold::Charge(commit));
+            self.connection.hold_output(Until::Charged(commit));
         }
     }
 
