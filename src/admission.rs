@@ -221,7 +221,7 @@ impl Admission {
     }
 
     /// Where the caller stood against the tightest limit on requests, once this one was counted.
-    pub fn rate_headers(&self) -> impl Iterator<Item = (HeaderName, HeaderValue)> + use<> {
+    pub fn rate_headers(&self) -> impl Iterator<Item = (&'static HeaderName, HeaderValue)> + use<> {
         let at = self.at;
         self.standing.into_iter().flat_map(move |standing| standing.headers(at))
     }

@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-pub const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+pub static X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 const LENGTH_MAX: usize = 128;
 
 /// Always printable ASCII.
@@ -15,7 +15,7 @@ impl RequestId {
         let printable =
             |id: &HeaderValue| id.as_bytes().iter().all(|byte| (b' '..=b'~').contains(byte));
         let offered = request
-            .get(X_REQUEST_ID)
+            .get(&X_REQUEST_ID)
             .filter(|id| (1..=LENGTH_MAX).contains(&id.len()) && printable(id));
         offered.cloned().map_or_else(Self::random, Self)
     }

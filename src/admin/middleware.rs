@@ -43,13 +43,10 @@ pub async fn envelope(mut request: Request, next: Next) -> Response {
         let (reply, allowed) =
             (failure.render(Dialect::Callora, id.as_str()), response.headers_mut().remove(ALLOW));
         response = (reply.status, reply.body).into_response();
-        for (name, value) in
-            reply.headers.into_iter().chain(allowed.map(|methods| (ALLOW, methods)))
-        {
-            response.headers_mut().insert(name, value);
-        }
+        response.headers_mut().extend(reply.headers);
+        response.headers_mut().extend(allowed.map(|methods| (ALLOW, methods)));
     }
-    response.headers_mut().insert(X_REQUEST_ID, id.header());
+    response.headers_mut().insert(&X_REQUEST_ID, id.header());
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response

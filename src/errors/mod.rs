@@ -14,6 +14,7 @@ pub use catalogue::{Reason, Source};
 pub use dialects::{Dialect, threescale};
 use http::header::{ALLOW, RETRY_AFTER};
 use http::{HeaderName, HeaderValue, Method};
+use proxy_status::PROXY_STATUS;
 pub use reply::Reply;
 use serde::Serialize;
 
@@ -90,9 +91,11 @@ impl Failure {
 
     pub fn with_headers(
         self,
-        headers: impl IntoIterator<Item = (HeaderName, HeaderValue)>,
+        headers: impl IntoIterator<Item = (impl Into<HeaderName>, HeaderValue)>,
     ) -> Self {
-        self.with(|it| it.headers.extend(headers))
+        self.with(|it| {
+            it.headers.extend(headers.into_iter().map(|(name, value)| (name.into(), value)))
+        })
     }
 
     pub fn retry_after(mut self, wait: Duration) -> Self {
@@ -125,8 +128,8 @@ impl Failure {
         let mut reply = dialect.render(self, request_id);
         let needs_wait = matches!(reply.status.as_u16(), 429 | 503);
         let wait = self.retry_after.or(needs_wait.then_some(RETRY_AFTER_UNKNOWN));
-        reply.headers.push((TOLLGATE_ERROR, HeaderValue::from_static(self.reason.entry().name)));
-        reply.headers.push(proxy_status::header(self));
+        reply.headers.insert(TOLLGATE_ERROR, HeaderValue::from_static(self.reason.entry().name));
+        reply.headers.insert(PROXY_STATUS, proxy_status::value(self));
         reply.headers.extend(wait.map(|wait| (RETRY_AFTER, whole_seconds(wait).max(1).into())));
         reply.headers.extend(self.particulars.iter().flat_map(|it| it.headers.iter().cloned()));
         reply

@@ -4,16 +4,16 @@ use http::{HeaderName, HeaderValue};
 
 use super::{Failure, Reason, Source};
 
-const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
+pub const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
 
-pub fn header(failure: &Failure) -> (HeaderName, HeaderValue) {
+pub fn value(failure: &Failure) -> HeaderValue {
     use Reason::*;
     if let Some(answer) = failure.upstream_answer()
         && let Ok(value) =
             format!("tollgate; error=proxy_internal_response; received-status={}", answer.status)
                 .try_into()
     {
-        return (PROXY_STATUS, value);
+        return value;
     }
     let entry = failure.reason.entry();
     let value = match failure.reason {
@@ -34,5 +34,5 @@ pub fn header(failure: &Failure) -> (HeaderName, HeaderValue) {
         _ if matches!(entry.status, 401..=403) => "tollgate; error=http_request_denied",
         _ => "tollgate; error=http_request_error",
     };
-    (PROXY_STATUS, HeaderValue::from_static(value))
+    HeaderValue::from_static(value)
 }

@@ -2,20 +2,22 @@
 
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
-use http::{HeaderName, HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderValue, StatusCode};
 use serde::Serialize;
-use smallvec::SmallVec;
+
+/// Enough for a refusal by a rate, with CORS, so that the map does not grow.
+const HEADERS_EXPECTED: usize = 12;
 
 pub struct Reply {
     pub status: StatusCode,
-    pub headers: SmallVec<[(HeaderName, HeaderValue); 5]>,
+    pub headers: HeaderMap,
     pub body: Bytes,
 }
 
 impl Reply {
     pub fn new(status: u16, content_type: &'static str, body: impl Into<Bytes>) -> Self {
-        let headers =
-            [(CONTENT_TYPE, HeaderValue::from_static(content_type))].into_iter().collect();
+        let mut headers = HeaderMap::with_capacity(HEADERS_EXPECTED);
+        headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
         Self {
             status: StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR),
             headers,

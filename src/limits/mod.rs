@@ -34,12 +34,15 @@ impl Standing {
     }
 
     /// `Reset` is a Unix time in seconds, rounded up.
-    pub fn headers(self, now: Timestamp) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
-        const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
-        const REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
-        const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
+    pub fn headers(
+        self,
+        now: Timestamp,
+    ) -> impl Iterator<Item = (&'static HeaderName, HeaderValue)> {
+        static LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
+        static REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
+        static RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
         let reset =
-            self.reset.map(|wait| (RESET, now.after(wait).0.unsigned_abs().div_ceil(1000).into()));
-        [(LIMIT, self.limit.into()), (REMAINING, self.remaining.into())].into_iter().chain(reset)
+            self.reset.map(|wait| (&RESET, now.after(wait).0.unsigned_abs().div_ceil(1000).into()));
+        [(&LIMIT, self.limit.into()), (&REMAINING, self.remaining.into())].into_iter().chain(reset)
     }
 }

@@ -36,14 +36,14 @@ impl CorsGrant {
             headers: Default::default(),
             body: Default::default(),
         };
-        reply.headers.push((header::VARY, HeaderValue::from_static(PREFLIGHT_VARIES)));
+        reply.headers.insert(header::VARY, HeaderValue::from_static(PREFLIGHT_VARIES));
         if self.origin.is_some() {
             let names = request.headers.get(header::ACCESS_CONTROL_REQUEST_HEADERS);
-            reply.headers.push((header::ACCESS_CONTROL_ALLOW_METHODS, method.clone()));
+            reply.headers.insert(header::ACCESS_CONTROL_ALLOW_METHODS, method.clone());
             reply
                 .headers
                 .extend(names.map(|names| (header::ACCESS_CONTROL_ALLOW_HEADERS, names.clone())));
-            reply.headers.push((header::ACCESS_CONTROL_MAX_AGE, self.max_age.as_secs().into()));
+            reply.headers.insert(header::ACCESS_CONTROL_MAX_AGE, self.max_age.as_secs().into());
         }
         Some(reply)
     }

@@ -52,7 +52,7 @@ pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
         request.insert_header(CONTENT_TYPE, "application/json")?;
     }
     request.insert_header(HOST, target.authority.clone())?;
-    request.insert_header(X_REQUEST_ID, call.id.header())?;
+    request.insert_header(X_REQUEST_ID.as_str(), call.id.header())?;
     if let Some(whole) = &forward.body
         && (request.remove_header(&TRANSFER_ENCODING).is_some() || !whole.is_empty())
     {
@@ -134,11 +134,11 @@ pub fn prepare_response(
     add_ours(response, call)
 }
 
-/// What every response carries, whoever made it.
+/// What every response carries, whoever made it. Pingora copies a name unless it is a static `str`.
 pub fn add_ours(response: &mut ResponseHeader, call: &Call) -> Result<()> {
-    response.insert_header(X_REQUEST_ID, call.id.header())?;
+    response.insert_header(X_REQUEST_ID.as_str(), call.id.header())?;
     for (name, value) in call.forward.iter().flat_map(|forward| forward.admission.rate_headers()) {
-        response.insert_header(name, value)?;
+        response.insert_header(name.as_str(), value)?;
     }
     if call.api.as_ref().is_some_and(|api| api.security_headers) {
         SECURITY_HEADERS

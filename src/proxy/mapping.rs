@@ -41,7 +41,8 @@ impl Mapping {
 
     /// Our head, with nothing of the upstream's.
     pub fn head(&self, call: &Call) -> pingora::Result<ResponseHeader> {
-        let mut head = reply::head(&mut self.failure().render(call.dialect, call.id.as_str()))?;
+        let ours = self.failure().render(call.dialect, call.id.as_str());
+        let mut head = reply::head(ours.status, ours.headers);
         head.insert_header(TRANSFER_ENCODING, "chunked").map(|()| head)
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use http::header::CONTENT_LENGTH;
-use http::{Method, StatusCode, Version};
+use http::{HeaderMap, Method, StatusCode, Version};
 use pingora::Result;
 use pingora::http::ResponseHeader;
 use pingora_proxy::Session;
@@ -58,10 +58,10 @@ pub async fn send(session: &mut Session, call: &Call, mut reply: Reply) -> Resul
     if !session.is_body_done() && session.get_keepalive().is_some() {
         let _ = Box::pin(tokio::time::timeout(DISCARD_TIME_MAX, discard_body(session))).await;
     }
-    let mut head = head(&mut reply)?;
     if reply.status != StatusCode::NO_CONTENT {
-        head.insert_header(CONTENT_LENGTH, reply.body.len())?;
+        reply.headers.insert(CONTENT_LENGTH, reply.body.len().into());
     }
+    let mut head = head(reply.status, reply.headers);
     headers::add_ours(&mut head, call)?;
     let body = Some(reply.body).filter(|_| session.req_header().method != Method::HEAD);
     let written = async {
@@ -71,13 +71,11 @@ pub async fn send(session: &mut Session, call: &Call, mut reply: Reply) -> Resul
     written.await.map_err(|error| error.into_down())
 }
 
-/// Takes the reply's headers.
-pub fn head(reply: &mut Reply) -> Result<ResponseHeader> {
-    let mut head = ResponseHeader::build_no_case(reply.status, Some(reply.headers.len() + 4))?;
-    for (name, value) in reply.headers.drain(..) {
-        head.append_header(name, value)?;
-    }
-    Ok(head)
+/// Takes the map whole: Pingora copies and parses the name of each header that it is given singly.
+pub fn head(status: StatusCode, headers: HeaderMap) -> ResponseHeader {
+    let (mut parts, ()) = http::Response::new(()).into_parts();
+    (parts.status, parts.headers) = (status, headers);
+    parts.into()
 }
 
 /// A body that is left unread makes Pingora close the connection after the answer.

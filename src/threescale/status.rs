@@ -63,10 +63,7 @@ impl Status<'_> {
         let code =
             Dialect::ThreeScale.spelling(denial.reason).map(|(_, code)| code).unwrap_or_default();
         if options.is_on("rejection_reason_header") {
-            reply.headers.push((
-                HeaderName::from_static("3scale-rejection-reason"),
-                HeaderValue::from_static(code),
-            ));
+            reply.headers.insert("3scale-rejection-reason", HeaderValue::from_static(code));
         }
         if code == LIMITS_EXCEEDED { self.with_limit_headers(reply) } else { reply }
     }

@@ -30,7 +30,7 @@ pub fn render(failure: &Failure, (status, code): Spelling, _request_id: &str) ->
     let retry =
         failure.reason.entry().retry && failure.retry_after.is_none_or(|wait| wait <= SDK_WAIT_MAX);
     if !retry {
-        reply.headers.push((SHOULD_RETRY, HeaderValue::from_static("false")));
+        reply.headers.insert(SHOULD_RETRY, HeaderValue::from_static("false"));
     }
     reply
 }
