@@ -269,7 +269,7 @@ fn a_vault_emptied_behind_our_back_stops_calls_and_shows_the_shortfall() {
 #[test]
 fn an_import_may_give_a_vaults_account_a_key_but_no_balance() {
     let node = Node::start();
-    let (gateway, _) = node.gateway("");
+    let (gateway, _) = node.gateway("max_unsettled = 5");
     let dry_run = |balance: &str| {
         let file = format!("account,key,balance\nacme,sk-legacy-0000000001,{balance}");
         gateway.admin(post("/admin/keys/import?apis=*&dry_run=true", file)).json()
