@@ -105,6 +105,17 @@ fn a_credit_with_an_idempotency_key_happens_once_even_across_a_crash() {
 }
 
 #[test]
+fn a_write_that_was_committed_succeeds_even_if_the_node_cannot_then_catch_up() {
+    let (gateway, _) = Gateway::selling_on_sqlite("");
+    let store = rusqlite::Connection::open(gateway.path("data/tollgate.db")).unwrap();
+    store.execute("UPDATE keys SET record = '{', revision = revision + 1", []).unwrap();
+
+    let credit = gateway.admin(post("/admin/accounts/acme/credits", r#"{"amount":"5"}"#));
+    assert_eq!((credit.status(), &credit.json()["balance"]), (201, &json!("6.00")));
+    gateway.await_log("message", "cannot read changes from the store");
+}
+
+#[test]
 fn lists_come_in_pages_and_usage_adds_up() {
     let origin = Origin::start();
     let free = format!("[[apis]]\nslug = 'free'\nupstream = '{}'", origin.url());

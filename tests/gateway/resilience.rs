@@ -198,6 +198,18 @@ fn a_deadline_bounds_what_a_timeout_cannot() {
 }
 
 #[test]
+fn an_upload_whose_deadline_passes_while_connecting_trips_no_breaker() {
+    let silent = ClosedPort::new().listen();
+    let upstream = format!("https://{}", silent.local_addr().unwrap());
+    let limits = "deadline = '200ms'\nconnect_timeout = '1m'\nbreaker.failures = 1";
+    let (gateway, key) = Gateway::selling(&api(&upstream, limits));
+    for _ in 0..2 {
+        let response = gateway.send(post(SHOP, "order").key(&key));
+        assert_eq!(response.verdict(), (504, "upstream.deadline.exceeded"));
+    }
+}
+
+#[test]
 fn without_a_deadline_a_live_stream_outlasts_every_timeout() {
     let origin = Origin::with(|exchange| {
         exchange.write(CHUNKED_HEAD).and_then(|()| exchange.drip(&chunk("x")))
