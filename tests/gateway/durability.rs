@@ -209,6 +209,9 @@ fn a_backup_taken_under_load_restores_to_a_working_gateway() {
         .run(&["ledger", "restore", gateway.path("tollgate.toml").to_str().unwrap()])
         .failure();
     elsewhere.run(&["ledger", "restore", backup]).success();
+    let files = std::fs::read_dir(elsewhere.path("data")).unwrap();
+    let files: Vec<_> = files.map(|file| file.unwrap().file_name()).collect();
+    assert_eq!(files, ["tollgate.db"], "only this one is given to the service's user");
     let restored = elsewhere.serve();
     assert!(restored.charges().iter().any(|entry| entry["request_id"] == "just-before"));
     assert_eq!(restored.call("", &key).status(), 200);

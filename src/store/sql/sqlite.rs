@@ -27,8 +27,9 @@ const YIELDING_TIME_MAX: Duration = Duration::from_millis(15);
 
 pub struct Sqlite {
     path: PathBuf,
-    writer: Mutex<Connection>,
     readers: Mutex<Vec<Connection>>,
+    /// Closes last, since only a writer can move the WAL into the file and remove it.
+    writer: Mutex<Connection>,
 }
 
 pub fn path_in(dir: &Path) -> PathBuf {
@@ -44,7 +45,7 @@ impl Sqlite {
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
              PRAGMA journal_size_limit = 67108864; PRAGMA wal_autocheckpoint = 4000;",
         )?;
-        Ok(Self { path, writer: Mutex::new(writer), readers: Mutex::default() })
+        Ok(Self { path, readers: Mutex::default(), writer: Mutex::new(writer) })
     }
 
     /// Makes `backup` the database in `dir`, which must not have one.
