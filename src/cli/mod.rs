@@ -85,7 +85,9 @@ enum Command {
 }
 
 pub fn run() -> ExitCode {
-    match execute(Cli::parse().command) {
+    let outcome =
+        if server::is_launcher() { server::launch() } else { execute(Cli::parse().command) };
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             let _ = writeln!(std::io::stderr(), "tollgate: {error:#}");

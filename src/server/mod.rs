@@ -27,6 +27,7 @@ use sd_notify::NotifyState;
 use setup::Fixed;
 pub use setup::Setup;
 use upgrade::Predecessor;
+pub use upgrade::{is_launcher, launch};
 
 use crate::admin::AdminServer;
 use crate::clock::Clock;

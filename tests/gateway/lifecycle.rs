@@ -163,6 +163,21 @@ fn systemd_hears_of_readiness_and_of_the_new_main_process() {
 }
 
 #[test]
+fn a_successor_is_not_the_child_of_the_process_that_it_replaces() {
+    let origin = Origin::start();
+    let (mut gateway, key) = Gateway::selling(&api(&origin.url(), ""));
+    let stream = open_stream(&gateway, &key);
+    gateway.upgrade();
+
+    // Otherwise systemd would not see it crash for as long as the stream stays open.
+    let status = std::fs::read_to_string(format!("/proc/{}/status", gateway.pid)).unwrap();
+    let parent = status.lines().find_map(|line| line.strip_prefix("PPid:")).unwrap();
+    assert_ne!(parent.trim().parse::<u32>().unwrap(), gateway.process.id());
+    origin.release();
+    assert!(finishes(stream) && gateway.process.wait().success());
+}
+
+#[test]
 fn a_drain_waits_for_a_request_half_sent_and_a_response_half_read() {
     let origin = Origin::with(|exchange| exchange.respond(200, "", vec![b'x'; 600_000]));
     let (mut gateway, key) = Gateway::selling(&api(&origin.url(), ""));
