@@ -197,7 +197,6 @@ impl Server {
         Ok(successor)
     }
 
-    /// After an upgrade, streams may take as long as they like; an order to stop starts the clock.
     async fn finish(self, replaced: bool) -> Result<()> {
         let Self { gateway, listeners, front, admin, mut orders, bookkeeping, fixed, .. } = self;
         drop(listeners);
@@ -209,12 +208,7 @@ impl Server {
         admin.mark_draining();
         front.begin_drain(if replaced { GRACE_ON_UPGRADE } else { GRACE_ON_STOP });
         tracing::info!(pid = std::process::id(), "draining");
-        let out_of_patience = async {
-            if replaced {
-                orders.next_stop().await;
-            }
-            let _ = tokio::time::timeout(fixed.drain_timeout, orders.next_stop()).await;
-        };
+        let out_of_patience = out_of_patience(&mut orders, replaced, fixed.drain_timeout);
         tokio::select! {
             () = front.drained() => {}
             () = out_of_patience => tracing::warn!("cutting the calls that are still open"),
@@ -230,6 +224,24 @@ impl Server {
         tracing::info!(pid = std::process::id(), "stopped");
         Ok(())
     }
+}
+
+/// Completes when a drain must cut the calls that are still open. After an upgrade, streams may
+/// take as long as they like, and an order to stop starts the clock.
+async fn out_of_patience(orders: &mut Orders, replaced: bool, drain_timeout: Duration) {
+    if replaced {
+        orders.next_stop().await;
+        tracing::info!("open calls have until drain_timeout");
+    }
+    let insisted = async {
+        // systemd signals the rest of a service again as soon as its main process has ended.
+        if replaced && std::env::var_os("NOTIFY_SOCKET").is_some() {
+            orders.next_stop().await;
+            tracing::info!("one more signal cuts the open calls");
+        }
+        orders.next_stop().await;
+    };
+    let _ = tokio::time::timeout(drain_timeout, insisted).await;
 }
 
 fn open_gateway(

@@ -163,6 +163,26 @@ fn systemd_hears_of_readiness_and_of_the_new_main_process() {
 }
 
 #[test]
+fn a_replaced_process_finishes_its_streams_although_systemd_signals_it_twice() {
+    let origin = Origin::start();
+    let site = Site::new(&format!("drain_timeout = '1h'\n{}", api(&origin.url(), "")));
+    let _manager = UnixDatagram::bind(site.path("notify")).unwrap();
+    let process =
+        Process::spawn(site.command(&["serve"]).env("NOTIFY_SOCKET", site.path("notify")));
+    let mut gateway = Gateway::attach(site, process);
+    let stream = open_stream(&gateway, &gateway.customer("acme", "1.00"));
+    gateway.upgrade();
+
+    for answer in ["open calls have until drain_timeout", "one more signal cuts the open calls"] {
+        signal(gateway.process.id(), Signal::TERM);
+        gateway.await_log("message", answer);
+    }
+    origin.release();
+    assert!(finishes(stream) && gateway.process.wait().success());
+    assert_eq!(gateway.balance(), "0.99");
+}
+
+#[test]
 fn a_successor_is_not_the_child_of_the_process_that_it_replaces() {
     let origin = Origin::start();
     let (mut gateway, key) = Gateway::selling(&api(&origin.url(), ""));
