@@ -1,5 +1,6 @@
 //! The share of one budget that this process has checked out of the store and may spend.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -41,6 +42,18 @@ struct State {
     epoch: u64,
     queued: bool,
     used: bool,
+    excess: Excess,
+    /// The last checkout took what an excess needs, so the next exchange only hands it back.
+    overtaken: bool,
+}
+
+/// Running totals of the usage beyond the allowance, at each step of its way to the store.
+#[derive(Default)]
+struct Excess {
+    drawn: i128,
+    journalled: i128,
+    /// Lags, as it is brought up to date only for a checkout.
+    folded: i128,
 }
 
 #[derive(Clone, Copy)]
@@ -104,24 +117,38 @@ impl Allowance {
         }
     }
 
-    /// Reserves as much of `amount` as is at hand, and returns that.
+    /// Reserves as much of `amount` as is at hand, and returns that. The rest is an excess, which
+    /// [`Self::exceeded_by`] must follow up.
     pub fn take_up_to(&self, amount: i64) -> i64 {
         let mut state = self.state.lock();
         let taken = amount.min(state.available);
         state.available -= taken;
         state.reserved += taken;
+        state.excess.drawn += i128::from(amount - taken);
         taken
     }
 
     /// Notes usage beyond the allowance, which the store will learn of with the next fold.
-    pub fn exceeded_by(&self, excess: i64) {
+    pub fn exceeded_by(&self, excess: i64, is_charged: bool) {
         let mut state = self.state.lock();
-        if self.budget.unit == Unit::Balance {
+        state.excess.journalled += i128::from(excess);
+        if self.budget.unit == Unit::Balance || !is_charged {
             // Only the store can say how much of it was there to collect.
             state.forget_outside();
         } else if let Some(outside) = &mut state.outside {
             outside.in_store = outside.in_store.saturating_sub(excess);
         }
+    }
+
+    /// Whether a checkout must wait for a fold, lest it take what an excess needs.
+    pub fn owes(&self) -> bool {
+        self.state.lock().owed() > 0
+    }
+
+    /// For just before a fold. Call the result if that succeeds.
+    pub fn before_fold(self: &Arc<Self>) -> impl FnOnce() + use<> {
+        let (allowance, journalled) = (self.clone(), self.state.lock().excess.journalled);
+        move || allowance.state.lock().excess.folded = journalled
     }
 
     /// What is neither spent nor reserved here, as of the last checkout. Negative past a quota.
@@ -188,7 +215,7 @@ impl Allowance {
     pub fn ask(&self, now: Duration) -> (Ask, u64) {
         let mut state = self.state.lock();
         let (mut least, mut need, mut want) = (0, 0, 0);
-        if state.queued {
+        if !std::mem::take(&mut state.overtaken) && state.queued {
             least = state.shortest.take().map_or(0, |claim| claim - state.available);
             need = (state.awaited - state.available).max(least).max(0);
             want = need.max(state.batch);
@@ -200,20 +227,28 @@ impl Allowance {
         (Ask { budget, limit, give_back, least, need, want }, state.epoch)
     }
 
-    pub fn answer(&self, ask: &Ask, epoch: u64, grant: &Grant) {
+    /// Returns whether the grant must go back before the next fold, for an excess to be collected.
+    pub fn answer(&self, ask: &Ask, epoch: u64, grant: &Grant) -> bool {
         let Grant { amount, in_store, with_others, stranded, withheld } = *grant;
         let mut state = self.state.lock();
         state.queued = false;
         state.surplus -= ask.give_back;
-        if ask.limit == state.limit {
+        let overtaken = amount > 0 && state.owed() > i128::from(in_store.max(0));
+        state.overtaken = overtaken;
+        if ask.limit == state.limit && !overtaken {
             state.available += amount;
         } else {
             state.surplus += amount;
         }
-        state.outside =
-            (epoch == state.epoch).then_some(Outside { in_store, with_others, stranded, withheld });
+        state.outside = (epoch == state.epoch && state.owed() == 0).then_some(Outside {
+            in_store,
+            with_others,
+            stranded,
+            withheld,
+        });
         drop(state);
         self.changed.notify_waiters();
+        overtaken
     }
 
     /// The checkout that `take` called for could not be queued.
@@ -237,6 +272,10 @@ impl State {
     fn remaining(&self) -> Option<i64> {
         self.outside
             .map(|outside| self.available + self.surplus + outside.in_store + outside.with_others)
+    }
+
+    fn owed(&self) -> i128 {
+        self.excess.drawn - self.excess.folded
     }
 
     fn give_up(&mut self) {

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use super::allowance::Allowance;
 use super::desk::Desk;
 use super::journal::{self, Journal};
 use crate::store::StoreError;
@@ -36,8 +37,8 @@ impl Bookkeeper {
             ticked = Instant::now();
             let flushes = std::mem::take(&mut self.desk.flushes);
             let deferred = std::mem::take(&mut self.desk.deferred);
-            self.desk.excess_being_folded |= ledger.excess_unfolded.swap(false, Ordering::Relaxed);
-            let folded = self.tick();
+            let on_folded: Vec<_> = deferred.iter().map(Allowance::before_fold).collect();
+            let folded = self.tick().map(|()| on_folded.into_iter().for_each(|note| note()));
             let mut result = self.desk.after_fold(folded, deferred);
             flushes.into_iter().for_each(|flush| flush.send(result.is_ok()).unwrap_or(()));
             if recovered.elapsed() >= RECOVERY_INTERVAL || !ledger.is_in_touch() {

@@ -3,7 +3,6 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::Duration;
 
@@ -29,7 +28,6 @@ pub struct Desk {
     /// What can be answered only after the next fold.
     pub flushes: Vec<oneshot::Sender<bool>>,
     pub deferred: Vec<Arc<Allowance>>,
-    pub excess_being_folded: bool,
     pub stopping: bool,
     requests: Receiver<Request>,
     /// The term that the store knows of.
@@ -61,7 +59,6 @@ impl Desk {
             store,
             flushes,
             deferred,
-            excess_being_folded: false,
             stopping: false,
             requests,
             enrolled,
@@ -86,15 +83,13 @@ impl Desk {
         let waiting = std::iter::once(first).chain(self.requests.try_iter());
         for request in waiting.take(EXCHANGES_PER_TRANSACTION) {
             match request {
+                Request::Refill(allowance) if allowance.owes() => self.deferred.push(allowance),
                 Request::Refill(allowance) => refills.push(allowance),
                 Request::Flush(done) => self.flushes.push(done),
                 Request::Stop => self.stopping = true,
             }
         }
-        if self.excess_being_folded
-            || self.ledger.excess_unfolded.load(Ordering::Relaxed)
-            || self.enrolled != self.ledger.tenure.term()
-        {
+        if self.enrolled != self.ledger.tenure.term() {
             self.deferred.append(&mut refills);
         }
         // A failure is already reported, and the next tick tries the store again.
@@ -114,7 +109,6 @@ impl Desk {
         folded: Result<(), StoreError>,
         deferred: Vec<Arc<Allowance>>,
     ) -> Result<(), StoreError> {
-        self.excess_being_folded &= folded.is_err();
         let kept = folded.and_then(|()| self.keep_term());
         if let Err(error) = &kept {
             self.report(Some(error));
@@ -178,23 +172,24 @@ impl Desk {
             allowances.into_iter().partition(|it| it.term == self.enrolled);
         others.iter().for_each(|allowance| allowance.not_served());
 
-        let mut outcome = self.finish_exchange();
+        let mut overtaken = Vec::new();
+        let mut outcome = self.finish_exchange(&mut overtaken);
         for batch in current.chunks(EXCHANGES_PER_TRANSACTION) {
             if outcome.is_ok() {
                 let now = self.ledger.clock.uptime();
                 let (asks, epochs) = batch.iter().map(|it| it.ask(now)).unzip();
                 self.exchanges += 1;
                 self.unanswered = Some(Exchange { allowances: batch.into(), asks, epochs });
-                outcome = self.finish_exchange();
+                outcome = self.finish_exchange(&mut overtaken);
             }
             if outcome.is_err() {
                 batch.iter().for_each(|allowance| allowance.not_served());
             }
         }
-        outcome
+        if overtaken.is_empty() { outcome } else { outcome.and_then(|()| self.exchange(overtaken)) }
     }
 
-    fn finish_exchange(&mut self) -> Result<(), StoreError> {
+    fn finish_exchange(&mut self, overtaken: &mut Vec<Arc<Allowance>>) -> Result<(), StoreError> {
         let Some(Exchange { allowances, asks, epochs }) = &self.unanswered else { return Ok(()) };
         let grants = self.store.exchange(self.ledger.holder, self.enrolled, self.exchanges, asks);
         // Reported before the waiting calls wake, so that they see why they got nothing.
@@ -202,7 +197,9 @@ impl Desk {
         for (((allowance, ask), epoch), grant) in
             allowances.iter().zip(asks).zip(epochs).zip(&grants)
         {
-            allowance.answer(ask, *epoch, grant);
+            if allowance.answer(ask, *epoch, grant) {
+                overtaken.push(allowance.clone());
+            }
         }
         self.unanswered = None;
         Ok(())

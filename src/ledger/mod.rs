@@ -19,7 +19,7 @@ mod tests;
 use std::path::Path;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, SyncSender};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -69,8 +69,7 @@ pub struct Ledger {
     holder: Holder,
     clock: Arc<Clock>,
     tenure: Tenure,
-    /// A call used more than it could reserve. Checkouts wait until the store has collected that.
-    excess_unfolded: AtomicBool,
+
     backlog_bytes: AtomicU64,
 }
 
@@ -101,7 +100,7 @@ impl Ledger {
             holder,
             tenure: Tenure::new(store.lease(), &clock),
             clock,
-            excess_unfolded: AtomicBool::new(false),
+
             backlog_bytes: AtomicU64::new(0),
         });
         let desk = Desk::open(ledger.clone(), store, requests)?;
@@ -111,10 +110,7 @@ impl Ledger {
     }
 
     pub fn till(&self, worker: usize) -> Till<'_> {
-        Till {
-            lane: &self.lanes[worker % self.lanes.len()],
-            excess_unfolded: &self.excess_unfolded,
-        }
+        Till { lane: &self.lanes[worker % self.lanes.len()] }
     }
 
     /// Holds every claim, or none. It waits only when an allowance has to be checked out first.

@@ -1,7 +1,6 @@
 //! A guard on what one call may spend: settling consumes it and dropping voids it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use smallvec::SmallVec;
 
@@ -27,7 +26,6 @@ pub(super) struct Hold {
 #[derive(Clone, Copy)]
 pub struct Till<'a> {
     pub(super) lane: &'a Arc<Lane>,
-    pub(super) excess_unfolded: &'a AtomicBool,
 }
 
 /// What a settlement cost.
@@ -94,11 +92,11 @@ impl Till<'_> {
             .filter(|(_, draw)| draw.excess > 0)
             .map(|(hold, draw)| (hold.allowance.clone(), draw.excess))
             .collect();
-        let commit = Some(self.lane.append(&charges, holds)?);
+        let appended = self.lane.append(&charges, holds);
         for (allowance, excess) in exceeded {
-            allowance.exceeded_by(excess);
-            self.excess_unfolded.store(true, Ordering::Relaxed);
+            allowance.exceeded_by(excess, appended.is_ok());
         }
+        let commit = Some(appended?);
         let paid = charges.iter().filter_map(Charge::payment).map(|draw| draw.amount).sum();
         Ok(Receipt { amount: Money::from_units(paid), commit })
     }

@@ -66,6 +66,19 @@ impl Process {
         Self { store, ledger, bookkeeping, open: Vec::new(), folder }
     }
 
+    fn credit(&self, account: AccountId, units: i64) {
+        let amount = Money::from_units(units);
+        let credit = Credit { account, amount, request_id: String::new(), idempotency_key: None };
+        self.store.credit(&credit, Timestamp(0)).unwrap();
+        self.ledger.credited(account);
+    }
+
+    async fn reserve(&self, account: AccountId, amount: i64) -> Result<Reservation, LedgerError> {
+        self.ledger
+            .reserve(&[Claim { budget: BudgetId::balance(account), limit: None, amount }])
+            .await
+    }
+
     fn stop(self) -> tempfile::TempDir {
         drop(self.open);
         self.bookkeeping.close().unwrap();
@@ -78,6 +91,18 @@ impl Process {
         self.store.back_up(&crate::store::sqlite_path(image.path())).unwrap();
         copy_folder(&self.folder.path().join("journal"), &image.path().join("journal"));
         image
+    }
+}
+
+fn purchase(account: AccountId) -> Purchase<'static> {
+    Purchase {
+        at: Timestamp(0),
+        account,
+        key: None,
+        api: "api",
+        endpoint: "default",
+        request_id: "",
+        metered: None,
     }
 }
 
@@ -99,27 +124,13 @@ async fn follow(steps: Vec<Step>) {
             |wanted| process.open.iter().filter(|it| it.0 == wanted).map(|it| it.1).sum::<i64>();
         match step {
             Step::Credit { account, amount } => {
-                let credit = Credit {
-                    account: ids[account],
-                    amount: Money::from_units(amount),
-                    request_id: String::new(),
-                    idempotency_key: None,
-                };
-                process.store.credit(&credit, Timestamp(0)).unwrap();
-                process.ledger.credited(ids[account]);
+                process.credit(ids[account], amount);
                 balances[account] += amount;
             }
             Step::Reserve { account, amount } => {
                 assert_eq!(process.ledger.reserved(ids[account]).units(), reserved(account));
                 let affordable = balances[account] - reserved(account) >= amount;
-                let outcome = process
-                    .ledger
-                    .reserve(&[Claim {
-                        budget: BudgetId::balance(ids[account]),
-                        limit: None,
-                        amount,
-                    }])
-                    .await;
+                let outcome = process.reserve(ids[account], amount).await;
                 assert_eq!(
                     outcome.as_ref().err(),
                     (!affordable).then_some(&LedgerError::Exhausted(0))
@@ -130,17 +141,9 @@ async fn follow(steps: Vec<Step>) {
                 let (account, amount, reservation) =
                     process.open.remove(which.index(process.open.len()));
                 let used = amount - which.index(amount as usize + 1) as i64;
-                let purchase = Purchase {
-                    at: Timestamp(0),
-                    account: ids[account],
-                    key: None,
-                    api: "api",
-                    endpoint: "default",
-                    request_id: "",
-                    metered: None,
-                };
+
                 let till = process.ledger.till(which.index(2));
-                let receipt = till.settle([(reservation, purchase, &used)]).unwrap();
+                let receipt = till.settle([(reservation, purchase(ids[account]), &used)]).unwrap();
                 assert_eq!(receipt.amount.units(), used);
                 receipt.commit.unwrap().await.unwrap();
                 balances[account] -= used;
@@ -165,6 +168,24 @@ async fn follow(steps: Vec<Step>) {
     process.ledger.flush().await.unwrap();
     assert_eq!(ACCOUNTS.map(|name| process.store.account(name).unwrap().balance.units()), balances);
     assert_eq!(process.store.audit().unwrap().faults, [""; 0]);
+    process.stop();
+}
+
+/// The first reservation sets off a second checkout, which the settlement then races.
+#[tokio::test]
+async fn a_checkout_under_way_does_not_take_what_an_excess_needs() {
+    let process = Process::start(tempfile::tempdir().unwrap());
+    for round in 0..100 {
+        let name = round.to_string();
+        let id = process.store.create_account(&name, &Default::default(), Timestamp(0)).unwrap().id;
+        process.credit(id, 1000);
+        let reservation = process.reserve(id, 1).await.unwrap();
+        (0..round * 5).for_each(|_| std::thread::yield_now());
+        process.ledger.till(0).settle([(reservation, purchase(id), &2000)]).unwrap();
+
+        assert_eq!(process.reserve(id, 1).await.err(), Some(LedgerError::Exhausted(0)));
+        assert_eq!(process.store.account(&name).unwrap().balance, Money::ZERO);
+    }
     process.stop();
 }
 
