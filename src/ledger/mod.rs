@@ -69,7 +69,6 @@ pub struct Ledger {
     holder: Holder,
     clock: Arc<Clock>,
     tenure: Tenure,
-
     backlog_bytes: AtomicU64,
 }
 
@@ -100,7 +99,6 @@ impl Ledger {
             holder,
             tenure: Tenure::new(store.lease(), &clock),
             clock,
-
             backlog_bytes: AtomicU64::new(0),
         });
         let desk = Desk::open(ledger.clone(), store, requests)?;
