@@ -1,6 +1,5 @@
 //! The share of one budget that this process has checked out of the store and may spend.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -145,10 +144,13 @@ impl Allowance {
         self.state.lock().owed() > 0
     }
 
-    /// For just before a fold. Call the result if that succeeds.
-    pub fn before_fold(self: &Arc<Self>) -> impl FnOnce() + use<> {
-        let (allowance, journalled) = (self.clone(), self.state.lock().excess.journalled);
-        move || allowance.state.lock().excess.folded = journalled
+    /// All the excess that a fold will include if it begins now.
+    pub fn excess_journalled(&self) -> i128 {
+        self.state.lock().excess.journalled
+    }
+
+    pub fn excess_folded(&self, journalled: i128) {
+        self.state.lock().excess.folded = journalled;
     }
 
     /// What is neither spent nor reserved here, as of the last checkout. Negative past a quota.

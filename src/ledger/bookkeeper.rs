@@ -4,7 +4,6 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use super::allowance::Allowance;
 use super::desk::Desk;
 use super::journal::{self, Journal};
 use crate::store::StoreError;
@@ -37,8 +36,11 @@ impl Bookkeeper {
             ticked = Instant::now();
             let flushes = std::mem::take(&mut self.desk.flushes);
             let deferred = std::mem::take(&mut self.desk.deferred);
-            let on_folded: Vec<_> = deferred.iter().map(Allowance::before_fold).collect();
-            let folded = self.tick().map(|()| on_folded.into_iter().for_each(|note| note()));
+            let excesses: Vec<_> = deferred.iter().map(|it| it.excess_journalled()).collect();
+            let folded = self.tick();
+            if folded.is_ok() {
+                deferred.iter().zip(excesses).for_each(|(it, excess)| it.excess_folded(excess));
+            }
             let mut result = self.desk.after_fold(folded, deferred);
             flushes.into_iter().for_each(|flush| flush.send(result.is_ok()).unwrap_or(()));
             if recovered.elapsed() >= RECOVERY_INTERVAL || !ledger.is_in_touch() {

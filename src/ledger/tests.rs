@@ -141,7 +141,6 @@ async fn follow(steps: Vec<Step>) {
                 let (account, amount, reservation) =
                     process.open.remove(which.index(process.open.len()));
                 let used = amount - which.index(amount as usize + 1) as i64;
-
                 let till = process.ledger.till(which.index(2));
                 let receipt = till.settle([(reservation, purchase(ids[account]), &used)]).unwrap();
                 assert_eq!(receipt.amount.units(), used);
