@@ -63,6 +63,9 @@ impl StoreError {
     }
 }
 
+/// Why an account with a vault takes no credit.
+pub const MONEY_IN_VAULT: &str = "this account's money is in its vault; deposit it there";
+
 pub type Result<T> = std::result::Result<T, StoreError>;
 
 /// How to reach a store that several machines use.

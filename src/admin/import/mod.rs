@@ -23,7 +23,7 @@ use crate::gateway::Gateway;
 use crate::ledger::Money;
 use crate::limits::Limits;
 use crate::request_id::RequestId;
-use crate::store::{Imported, ImportedKey, StoreError};
+use crate::store::{Imported, ImportedKey, MONEY_IN_VAULT, StoreError};
 
 const FILE_BYTES_MAX: usize = 32 * 1024 * 1024;
 /// An import is one transaction, and checkouts wait behind it.
@@ -137,7 +137,7 @@ fn conflict(directory: &Directory, key: &ImportedKey) -> Option<&'static str> {
     {
         Some("another key has this app_id")
     } else if key.opening_balance > Money::ZERO && has_vault() {
-        Some("this account's money is in its vault; deposit it there")
+        Some(MONEY_IN_VAULT)
     } else {
         None
     }

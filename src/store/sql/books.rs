@@ -9,7 +9,9 @@ use crate::clock::Timestamp;
 use crate::errors::Failure;
 use crate::ids::AccountId;
 use crate::ledger::{BudgetId, Charge, Money};
-use crate::store::{Books, Credit, Credited, EntryKind, Holder, Result, StoreError};
+use crate::store::{
+    Books, Credit, Credited, EntryKind, Holder, MONEY_IN_VAULT, Result, StoreError,
+};
 
 const RETENTION_REST: Duration = Duration::from_millis(900);
 
@@ -83,11 +85,7 @@ impl Books for SqlStore {
 /// Returns the new entry's id.
 pub fn add_credit(db: &Db, credit: &Credit, now: Timestamp) -> Result<i64> {
     if vaults::has_vault(db, credit.account)? {
-        return Err(Failure::invalid(
-            "body.amount",
-            "this account's money is in its vault; deposit it there",
-        )
-        .into());
+        return Err(Failure::invalid("body.amount", MONEY_IN_VAULT).into());
     }
     add_entry(db, credit.account, EntryKind::Credit, credit.amount, &credit.request_id, now)
 }
