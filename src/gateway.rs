@@ -3,7 +3,6 @@
 use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 
 use arc_swap::ArcSwap;
 use pingora_limits::inflight::Inflight;
@@ -11,6 +10,7 @@ use tokio::sync::Semaphore;
 
 use crate::auth::{Directory, FloodGuard};
 use crate::billing::InProgress;
+use crate::buffers::BufferQuota;
 use crate::catalog::Catalog;
 use crate::clock::Clock;
 use crate::errors::Failure;
@@ -31,8 +31,8 @@ pub struct Gateway {
     pub shared_rates: Option<Arc<SharedRates>>,
     pub deductions: InProgress,
     /// Bytes of request bodies that are held in memory.
-    pub buffered_bytes: Arc<AtomicUsize>,
-    pub buffered_for_strangers: Arc<AtomicUsize>,
+    pub buffered_bytes: Arc<BufferQuota>,
+    pub buffered_for_strangers: Arc<BufferQuota>,
     /// Bounds the blocking work that is running or waiting.
     pub off_thread_slots: Arc<Semaphore>,
     /// Open calls by API id. It outlives reloads, as the calls do.

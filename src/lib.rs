@@ -7,6 +7,7 @@ mod admission;
 mod auth;
 mod billing;
 mod bridge;
+mod buffers;
 mod catalog;
 mod cli;
 mod clock;

@@ -1,7 +1,7 @@
 //! Every account and key, in memory, so that neither a good nor a bad key ever costs a query.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use arc_swap::ArcSwap;
 use dashmap::{DashMap, DashSet};
@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use super::signature::Strikes;
 use super::{AccountRecord, KeyRecord, secret};
+use crate::buffers::BufferQuota;
 use crate::clock::{Clock, Timestamp};
 use crate::errors::Reason;
 use crate::ids::{AccountId, KeyId};
@@ -20,7 +21,7 @@ pub struct Account {
     pub id: AccountId,
     pub name: Box<str>,
     pub record: ArcSwap<AccountRecord>,
-    pub buffered_bytes: Arc<AtomicUsize>,
+    pub buffered_bytes: Arc<BufferQuota>,
     pub rates: Arc<Rates>,
 }
 

@@ -123,8 +123,13 @@ impl Api {
     }
 
     pub fn is_billable(&self, status: StatusCode) -> bool {
-        status == StatusCode::SWITCHING_PROTOCOLS
-            || self.billable.iter().any(|range| range.contains(status))
+        let is_listed = |status| self.billable.iter().any(|range| range.contains(status));
+        match status {
+            StatusCode::SWITCHING_PROTOCOLS => true,
+            // With `Range: bytes=0-`, a caller can turn any 200 into this.
+            StatusCode::PARTIAL_CONTENT => is_listed(status) || is_listed(StatusCode::OK),
+            _ => is_listed(status),
+        }
     }
 
     pub fn check_method(&self, method: &Method) -> Result<(), Failure> {

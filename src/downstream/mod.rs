@@ -3,6 +3,7 @@
 mod courier;
 mod linger;
 mod socket;
+mod stalls;
 mod tcp;
 pub mod tls;
 mod watchdog;
@@ -16,6 +17,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 pub use socket::Socket;
+pub use stalls::Stalls;
 use tokio::sync::oneshot;
 pub use watchdog::{Drain, overstayed};
 
@@ -34,9 +36,10 @@ pub struct Connection {
     open_calls: AtomicU32,
     /// The uptime at which the last call ended; zero before the first.
     idle_since_ms: AtomicU64,
-    /// Since then: bytes have come, and the caller has made a write wait.
+    /// Whether bytes have arrived since the last call ended.
     heard: AtomicBool,
-    held_up: AtomicBool,
+    /// The waits of the socket's writes.
+    pub stalls: Arc<Stalls>,
     write_blocked: AtomicBool,
     reset: AtomicBool,
     /// Spares the lock below on every write of a connection that never holds its output.
@@ -66,11 +69,6 @@ impl Connection {
     pub fn open_call(self: &Arc<Self>) -> OpenCall {
         self.open_calls.fetch_add(1, Relaxed);
         OpenCall { connection: self.clone(), open: true }
-    }
-
-    /// Whether the current call has had to wait for the caller to read.
-    pub fn was_held_up(&self) -> bool {
-        self.held_up.load(Relaxed)
     }
 
     /// Lets what was sent reach the caller, once the socket has been dropped.
@@ -120,7 +118,6 @@ impl OpenCall {
     pub fn end(&mut self, now: Duration) {
         self.idle_since_ms.store(millis(now).max(1), Relaxed);
         self.heard.store(false, Relaxed);
-        self.held_up.store(false, Relaxed);
         self.stop_counting();
     }
 

@@ -12,6 +12,7 @@ use tokio::net::TcpStream;
 use tokio::time::Sleep;
 
 use super::Connection;
+use super::stalls::Stall;
 
 pub struct Tcp {
     /// Taken only on drop.
@@ -19,7 +20,7 @@ pub struct Tcp {
     connection: Arc<Connection>,
     write_timeout: Duration,
     /// Runs only while a write is blocked.
-    stall: Option<Pin<Box<Sleep>>>,
+    stall: Option<(Pin<Box<Sleep>>, Stall)>,
     peer_closed: bool,
 }
 
@@ -64,14 +65,9 @@ impl AsyncWrite for Tcp {
             self.stall = None;
             return written;
         }
-        self.connection.held_up.store(true, Relaxed);
-        let timeout = self.write_timeout;
-        ready!(
-            self.stall
-                .get_or_insert_with(|| Box::pin(tokio::time::sleep(timeout)))
-                .as_mut()
-                .poll(context)
-        );
+        let Self { stall, connection, write_timeout, .. } = &mut *self;
+        let begin = || (Box::pin(tokio::time::sleep(*write_timeout)), connection.stalls.begin());
+        ready!(stall.get_or_insert_with(begin).0.as_mut().poll(context));
         self.connection.reset_on_close();
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }

@@ -6,7 +6,6 @@
 //! from seeing more.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
@@ -16,6 +15,7 @@ use pingora::protocols::http::ServerSession;
 use pingora_proxy::Session;
 
 use super::failure::classify;
+use crate::buffers::{Buffer, BufferQuota};
 use crate::errors::{Failure, Reason};
 
 /// For an API without `max_body_bytes`.
@@ -27,33 +27,36 @@ const READ_TIME_MAX: Duration = Duration::from_mins(5);
 pub struct Bounds<'a> {
     pub bytes_max: u64,
     /// What all buffered bodies take together, and the most that they may.
-    pub total: &'a Arc<AtomicUsize>,
+    pub total: &'a Arc<BufferQuota>,
     pub total_max: usize,
     /// The same for this caller's account, which may take half, or one body if that is more.
-    pub share: &'a Arc<AtomicUsize>,
+    pub share: &'a Arc<BufferQuota>,
+    pub sender: Sender,
     pub time_max: Option<Duration>,
     pub pause_max: Duration,
 }
 
-/// Memory that counts towards the total for as long as any piece of it is referred to.
-struct Counted {
-    bytes: Vec<u8>,
-    counted: usize,
-    /// Each total, and its limit.
-    totals: [(Arc<AtomicUsize>, usize); 2],
+/// How much is known of whoever sends a body.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sender {
+    Proven,
+    /// It has shown a key, and its signature covers the body.
+    Signer,
+    /// Its credential may be in the body, which is let go as soon as it has been parsed.
+    Unknown,
 }
 
 impl Bounds<'_> {
     /// Counts a body that was made here rather than read.
-    pub fn count(&self, bytes: &[u8]) -> Result<Bytes, Failure> {
+    pub async fn count(&self, bytes: &[u8]) -> Result<Bytes, Failure> {
         let mut body = self.empty_body();
-        body.append(bytes, bytes.len() as u64).map(|()| Bytes::from_owner(body))
+        body.append(bytes, bytes.len() as u64).await?;
+        Ok(Bytes::from_owner(body))
     }
 
-    fn empty_body(&self) -> Counted {
+    fn empty_body(&self) -> Buffer {
         let share_max = (self.total_max / 2).max(self.bytes_max.try_into().unwrap_or(usize::MAX));
-        let totals = [(self.share.clone(), share_max), (self.total.clone(), self.total_max)];
-        Counted { bytes: Vec::new(), counted: 0, totals }
+        Buffer::new([(self.share.clone(), share_max), (self.total.clone(), self.total_max)])
     }
 }
 
@@ -88,19 +91,29 @@ pub async fn read_whole(session: &mut Session, bounds: Bounds<'_>) -> Result<Byt
     }
     invite(session).await?;
     let mut body = bounds.empty_body();
+    body.set_evictable(bounds.sender != Sender::Proven);
+    let length_max = declared.unwrap_or(bounds.bytes_max);
     let read = async {
-        while let Some(piece) =
-            next_piece(session, declared, body.bytes.len(), bounds.pause_max).await?
-        {
-            body.append(&piece, declared.unwrap_or(bounds.bytes_max))?;
+        loop {
+            let piece = tokio::select! {
+                biased;
+                piece = next_piece(session, declared, body.as_ref().len(), bounds.pause_max) => piece?,
+                failure = body.evicted() => return Err(failure),
+            };
+            let Some(piece) = piece else { return Ok(()) };
+            if bounds.sender == Sender::Unknown && session.is_body_done() {
+                body.append_uncounted(&piece, length_max)?;
+            } else {
+                body.append(&piece, length_max).await?;
+            }
         }
-        Ok(())
     };
     let outcome =
         tokio::time::timeout(bounds.time_max.unwrap_or(READ_TIME_MAX).min(READ_TIME_MAX), read)
             .await
             .unwrap_or(Err(Failure::from(Reason::RequestTimeout)));
     outcome.inspect_err(|_| session.set_keepalive(None))?;
+    body.set_evictable(false);
     if !session.is_body_empty() && session.get_retry_buffer().is_none() {
         forget_body(session).await?;
     }
@@ -148,43 +161,4 @@ async fn forget_body(session: &mut Session) -> Result<(), Failure> {
 
 fn callers_fault(error: Box<pingora::Error>) -> Failure {
     classify(&error.into_down())
-}
-
-impl Counted {
-    /// Grows as bytes really arrive, so that declaring a length reserves nothing.
-    fn append(&mut self, piece: &[u8], length_max: u64) -> Result<(), Failure> {
-        let (length, length_max) =
-            (self.bytes.len() + piece.len(), length_max.try_into().unwrap_or(usize::MAX));
-        if length > length_max {
-            return Err(Reason::BodyTooLarge.into());
-        }
-        if length > self.counted {
-            let more = (self.counted * 2).clamp(length, length_max) - self.counted;
-            self.counted += more;
-            let [share_fits, total_fits] = self
-                .totals
-                .each_ref()
-                .map(|(total, max)| total.fetch_add(more, Relaxed) + more <= *max);
-            if !(share_fits && total_fits) {
-                return Err(Failure::briefly(Reason::BufferFull));
-            }
-            self.bytes.reserve_exact(self.counted - self.bytes.len());
-        }
-        self.bytes.extend_from_slice(piece);
-        Ok(())
-    }
-}
-
-impl AsRef<[u8]> for Counted {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
-impl Drop for Counted {
-    fn drop(&mut self) {
-        for (total, _) in &self.totals {
-            total.fetch_sub(self.counted, Relaxed);
-        }
-    }
 }

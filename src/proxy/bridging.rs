@@ -12,6 +12,7 @@ use tokio::sync::oneshot;
 
 use super::body::Bounds;
 use super::call::{Call, not_admitted};
+use super::outcome::Answer;
 use super::reply::head_is_out;
 use super::tokens;
 use crate::admission;
@@ -84,7 +85,7 @@ pub async fn translate(
         Ok::<_, Failure>((body, meter, Translator::new(&request, gateway.clock.now()), keep))
     };
     let (body, meter, translator, keep) = gateway.off_thread(work).await?;
-    let body = bounds.count(body.as_bytes())?;
+    let body = bounds.count(body.as_bytes()).await?;
     let bridging = Bridging { translator, keep, _request: body.clone(), bytes_given: 0 }.into();
     Ok(Translated { body, meter, bridging })
 }
@@ -159,7 +160,7 @@ pub fn on_body(
             fed.and_then(|()| if end { translator.finish(meter.tokens()) } else { Ok(()) })
         {
             translator.fail(&failure);
-            forward.admission.void();
+            forward.answer = Answer::NotBillable;
             (bridging.keep, call.failure) = (None, Some(failure));
         }
     }

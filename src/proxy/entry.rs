@@ -1,6 +1,7 @@
 //! From a request head to an admitted call, or to the reason why not.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use http::{HeaderMap, Method, Version};
 use pingora_proxy::Session;
@@ -10,6 +11,7 @@ use super::bridging::{self, Bridging};
 use super::call::Call;
 use super::cors::CorsGrant;
 use super::forward::Forward;
+use super::outcome::Answer;
 use super::tokens::{self, PathKind};
 use super::visit::{Visit, bounds, spend};
 use super::{Proxy, body, client, legacy};
@@ -91,7 +93,10 @@ impl Visit<'_> {
             return Ok(Entry::Answer(stored.await?.into()));
         }
         let bridged = resource.is_some() && request.method == Method::POST;
-        let (meter, bridging) = match bridged || kind.is_metered(api, self.session) {
+        // Once a body has been read, the session may no longer know that there was one.
+        let has_body =
+            self.body.as_ref().map_or_else(|| !self.session.is_body_empty(), |it| !it.is_empty());
+        let (meter, bridging) = match bridged || kind.is_metered(api, self.session, has_body) {
             true => {
                 let (meter, bridging) =
                     Box::pin(self.read_order(api, &caller, kind, bridged)).await?;
@@ -130,6 +135,9 @@ impl Visit<'_> {
             attempts,
             admission,
             head: None,
+            answer: Answer::Nothing,
+            upload_active_at: (!self.session.is_body_done()).then(Instant::now),
+            delivery: None,
             mapping: None,
         }));
         test_hooks::panic_if_asked(self.headers(), "request");
@@ -145,7 +153,7 @@ impl Visit<'_> {
         kind: PathKind,
         bridged: bool,
     ) -> Result<(Box<Meter>, Option<Box<Bridging>>), Failure> {
-        let body = self.whole_body(body::BYTES_MAX_DEFAULT).await?;
+        let body = self.whole_body(body::BYTES_MAX_DEFAULT, body::Sender::Proven).await?;
         tokens::check_meterable(api, self.session)?;
         if !bridged {
             return Ok((tokens::meter(api, caller, kind, body).await?.into(), None));

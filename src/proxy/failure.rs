@@ -8,7 +8,7 @@ use pingora_proxy::Session;
 use super::attempts::Setback;
 use super::call::Call;
 use crate::clock::Clock;
-use crate::errors::{Failure, Reason};
+use crate::errors::{Failure, Reason, Source};
 
 /// A failure crosses Pingora as the cause of an error, and [`classify`] finds it again.
 impl From<Failure> for Box<Error> {
@@ -69,18 +69,20 @@ pub fn of_attempt(
     let mut failure = classify(&error);
     let Some(forward) = &mut call.forward else { return failure.into() };
     let request_complete = session.is_body_done();
-    if let Err(late) = forward.attempts.check_deadline(clock) {
-        failure = late;
+    let by_caller = failure.reason.entry().source == Source::Client;
+    let stopped_reading = *error.esource() == ErrorSource::Upstream
+        && matches!(error.etype(), ErrorType::WriteError | ErrorType::WriteTimedout);
+    forward.upload_active_at.take_if(|_| stopped_reading);
+    match forward.attempts.check_deadline(clock) {
+        Err(late) if !by_caller || forward.head.is_none() => failure = late,
+        // The origin is silent because it is waiting for the rest of the body.
+        _ if !request_complete && *error.etype() == ErrorType::ReadTimedout && !by_caller => {
+            failure = Reason::RequestTimeout.into()
+        }
+        _ => {}
     }
     if forward.head.is_some() {
         return failure.into();
-    }
-    if !request_complete
-        && failure.reason == Reason::UpstreamTimeout
-        && *error.etype() == ErrorType::ReadTimedout
-    {
-        // The origin is silent because it is waiting for the rest of the body.
-        failure = Reason::RequestTimeout.into();
     }
     let broken_pipe = error
         .root_cause()

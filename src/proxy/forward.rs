@@ -1,7 +1,7 @@
-//! An admitted call on its way through, and the moment at which it is charged.
+//! An admitted call on its way through: the hooks for its request body and its response.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::header::{CONTENT_ENCODING, TRANSFER_ENCODING};
@@ -14,14 +14,16 @@ use super::Proxy;
 use super::attempts::Attempts;
 use super::body::content_length;
 use super::bridging::{self, Bridging};
-use super::call::{Call, not_admitted};
+use super::call::Call;
+use super::delivery::Delivery;
 use super::mapping::Mapping;
+use super::outcome::{Answer, Ending};
 use super::reply::head_is_out;
-use crate::admission::{Admission, Cost};
+use super::settle::conclude;
+use crate::admission::Admission;
 use crate::auth::Caller;
 use crate::catalog::{Api, Endpoint, Provider};
-use crate::errors::{Failure, Reason, Source};
-use crate::ledger::Purchase;
+use crate::errors::{Failure, Reason};
 use crate::metering::Meter;
 use crate::test_hooks;
 
@@ -41,6 +43,10 @@ pub struct Forward {
     pub admission: Admission,
     /// The uptime at which the upstream's final response head came.
     pub head: Option<Duration>,
+    pub answer: Answer,
+    /// When the caller last sent a part of its request, while the upstream awaits the rest.
+    pub upload_active_at: Option<Instant>,
+    pub delivery: Option<Box<Delivery>>,
     /// Set while the upstream's error is being replaced by ours.
     pub mapping: Option<Box<Mapping>>,
 }
@@ -65,9 +71,11 @@ impl Forward {
 pub fn on_request_body(
     session: &Session,
     piece: &mut Option<Bytes>,
+    end: bool,
     call: &mut Call,
 ) -> Result<()> {
     let forward = call.forward()?;
+    forward.upload_active_at = (!end).then(Instant::now);
     if !session.was_upgraded() {
         forward.api.check_body_size(session.body_bytes_read() as u64)?;
         if let Some(whole) = forward.body.as_ref().filter(|whole| !whole.is_empty()) {
@@ -94,8 +102,16 @@ pub fn on_response_head(
     if !status.is_success() {
         forward.bridging = None;
     }
-    if let Some(mapping) = forward.api.maps_errors.then(|| Mapping::of(response)).flatten() {
-        forward.admission.void();
+    let mapping = forward.api.maps_errors.then(|| Mapping::of(response)).flatten();
+    if mapping.is_none() && forward.api.is_billable(status) {
+        forward.answer = Answer::Billable;
+    } else {
+        forward.answer = Answer::NotBillable;
+        forward.meter.take_if(|_| forward.bridging.is_none());
+        // No ending can make it payable, so the money is freed without waiting for one.
+        conclude(proxy, call, Ending::Complete, true)?;
+    }
+    if let Some(mapping) = mapping {
         // With no body to come, there is nothing to carry ours.
         if has_no_body(&session.req_header().method, response) {
             return Err(mapping.failure().into());
@@ -104,10 +120,7 @@ pub fn on_response_head(
         call.forward()?.mapping = Some(mapping.into());
         return Ok(());
     }
-    if !forward.api.is_billable(status) {
-        forward.admission.void();
-        forward.meter.take_if(|_| forward.bridging.is_none());
-    }
+    let forward = call.forward()?;
     if let Some(meter) = &mut forward.meter {
         meter.begin_response(response.headers.get(CONTENT_ENCODING));
     }
@@ -119,7 +132,7 @@ pub fn on_response_head(
     } else if upgrading {
         // A tunnel is one charge, and lasts while either side speaks within the API's timeout.
         session.set_read_timeout(None);
-        settle(proxy, call, true)?;
+        conclude(proxy, call, Ending::Complete, true)?;
     } else if has_no_body(&session.req_header().method, response) {
         complete(proxy, session, call)?;
     }
@@ -154,26 +167,18 @@ pub fn on_response_body(
     if bridged {
         *piece = bridging::take_output(&proxy.gateway, call, end);
     }
+    if let Some(forward) = call.forward.as_mut().filter(|it| it.admission.is_open()) {
+        let begin = || Delivery::begin(proxy, &call.connection, session.is_http2()).into();
+        forward.delivery.get_or_insert_with(begin).pass(piece);
+    }
     Ok(())
 }
 
-/// A caller who leaves in the middle of a billable response pays for it; otherwise hanging up one
-/// byte early would make every call free. Any other reservation that is still open is void.
+/// Ends a reservation that is still open because the response did not reach its end.
 pub fn on_end(proxy: &Proxy, session: &Session, call: &mut Call) {
-    let unsettled =
-        call.forward.as_ref().is_some_and(|it| it.head.is_some() && it.admission.is_open());
-    // A caller can bring a deadline on, by reading slowly or by asking for more tokens than fit.
-    let provoked =
-        call.connection.was_held_up() || call.forward.as_ref().is_some_and(|it| it.meter.is_some());
-    let is_ours = |reason: Reason| {
-        reason.entry().source != Source::Client && !(reason == Reason::DeadlineExceeded && provoked)
-    };
-    let our_failure = call.failure.as_ref().is_some_and(|it| is_ours(it.reason));
-    if unsettled
-        && !our_failure
-        && head_is_out(session)
-        && let Err(failure) = settle(proxy, call, false)
-    {
+    let reason = call.failure.as_ref().map(|failure| failure.reason);
+    let ending = Ending::of(reason, call.api.as_ref().and_then(|api| api.deadline));
+    if let Err(failure) = conclude(proxy, call, ending, head_is_out(session)) {
         call.failure = Some(failure);
     }
 }
@@ -186,35 +191,10 @@ fn has_no_body(method: &Method, response: &ResponseHeader) -> bool {
 }
 
 fn complete(proxy: &Proxy, session: &mut Session, call: &mut Call) -> Result<(), Failure> {
-    settle(proxy, call, true)?;
+    conclude(proxy, call, Ending::Complete, true)?;
     // Pingora would wait for the rest of an HTTP/2 request for ever; the idle timeout will not.
     if session.is_http2() && !session.is_body_done() {
         call.connection.end(proxy.gateway.clock.uptime());
     }
     call.forward().map(Forward::release)
-}
-
-fn settle(proxy: &Proxy, call: &mut Call, complete: bool) -> Result<(), Failure> {
-    let forward = call.forward.as_mut().ok_or_else(not_admitted)?;
-    if !forward.admission.is_open() {
-        return Ok(());
-    }
-    let endpoint = &forward.api.endpoints[forward.endpoint];
-    let (cost, metered) =
-        forward.meter.as_ref().map(|meter| meter.reading(endpoint.price, complete)).unzip();
-    call.tokens = metered.as_ref().map(|metered| metered.tokens);
-    let purchase = forward.caller.purchase(
-        proxy.gateway.clock.now(),
-        &forward.api.id,
-        &endpoint.id,
-        call.id.as_str(),
-    );
-    let (purchase, cost) = (
-        purchase.map(|it| Purchase { metered, ..it }),
-        cost.unwrap_or(Cost::of_call(endpoint.price, 0)),
-    );
-    let receipt =
-        forward.admission.settle(proxy.gateway.ledger.till(proxy.worker), purchase, &cost)?;
-    call.paid(receipt);
-    Ok(())
 }

@@ -15,16 +15,19 @@ mod bridging;
 mod call;
 mod client;
 mod cors;
+mod delivery;
 mod entry;
 mod failure;
 mod forward;
 mod headers;
 mod legacy;
 mod mapping;
+mod outcome;
 mod own_routes;
 mod panics;
 mod record;
 mod reply;
+mod settle;
 mod tokens;
 mod visit;
 
@@ -47,6 +50,7 @@ use pingora_proxy::{FailToProxy, ProxyHttp, Session};
 use crate::gateway::Gateway;
 
 /// One per worker thread.
+#[derive(Clone)]
 pub struct Proxy {
     pub gateway: Arc<Gateway>,
     pub worker: usize,
@@ -105,10 +109,10 @@ impl ProxyHttp for Proxy {
         &self,
         session: &mut Session,
         piece: &mut Option<Bytes>,
-        _end: bool,
+        end: bool,
         call: &mut Call,
     ) -> Result<()> {
-        contain(|| forward::on_request_body(session, piece, call))
+        contain(|| forward::on_request_body(session, piece, end, call))
     }
 
     async fn response_filter(

@@ -3,6 +3,7 @@
 use http::Method;
 use http::header::AUTHORIZATION;
 
+use super::body::Sender;
 use super::entry::Entry;
 use super::visit::Visit;
 use crate::auth::Caller;
@@ -18,7 +19,7 @@ impl Visit<'_> {
         till: Till<'_>,
     ) -> Result<Entry, Failure> {
         self.call.dialect = Dialect::ThreeScale;
-        let body = self.whole_body(threescale::BODY_BYTES_MAX).await?;
+        let body = self.whole_body(threescale::BODY_BYTES_MAX, Sender::Unknown).await?;
         let request = threescale::Request::new(
             self.gateway,
             self.catalog,
@@ -42,7 +43,7 @@ impl Visit<'_> {
 
     pub async fn deduct(&mut self) -> Result<Entry, Failure> {
         let caller = self.authenticate_for_billing(Method::POST).await?;
-        let body = self.whole_body(billing::BODY_BYTES_MAX).await?;
+        let body = self.whole_body(billing::BODY_BYTES_MAX, Sender::Proven).await?;
         let (reply, charged) =
             billing::deduct(self.gateway, self.catalog, caller, self.headers(), &body).await?;
         self.call.charged = charged;

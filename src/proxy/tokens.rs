@@ -46,11 +46,9 @@ impl PathKind {
     }
 
     /// Anything that could carry a prompt is metered, or it would be a way to get tokens free.
-    pub fn is_metered(self, api: &Api, session: &mut Session) -> bool {
+    pub fn is_metered(self, api: &Api, session: &Session, has_body: bool) -> bool {
         matches!(self, Self::Generation | Self::Embedding)
-            && (session.req_header().method == Method::POST
-                || !session.is_body_empty()
-                || is_tunnel(api, session))
+            && (session.req_header().method == Method::POST || has_body || is_tunnel(api, session))
     }
 }
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::HeaderMap;
 use pingora_proxy::Session;
 
-use super::body::{self, Bounds};
+use super::body::{self, Bounds, Sender};
 use super::call::Call;
 use crate::auth::{Caller, Door};
 use crate::catalog::Catalog;
@@ -43,7 +43,7 @@ impl Visit<'_> {
         caller.check_address(client)?;
         let mut nonce = None;
         if let (Caller::Key(key), Some(signature)) = (&caller, signature) {
-            let body = self.whole_body(body::BYTES_MAX_DEFAULT).await?;
+            let body = self.whole_body(body::BYTES_MAX_DEFAULT, Sender::Signer).await?;
             nonce =
                 Box::pin(signature.verify(gateway, key.clone(), body)).await.map_err(throttled)?;
         }
@@ -52,11 +52,11 @@ impl Visit<'_> {
     }
 
     /// `bytes_max` applies unless the API has its own limit.
-    pub async fn whole_body(&mut self, bytes_max: u64) -> Result<Bytes, Failure> {
+    pub async fn whole_body(&mut self, bytes_max: u64, sender: Sender) -> Result<Bytes, Failure> {
         if let Some(body) = &self.body {
             return Ok(body.clone());
         }
-        let bounds = bounds(self.gateway, self.catalog, self.call, bytes_max);
+        let bounds = Bounds { sender, ..bounds(self.gateway, self.catalog, self.call, bytes_max) };
         Ok(self.body.insert(Box::pin(body::read_whole(self.session, bounds)).await?).clone())
     }
 
@@ -79,6 +79,7 @@ pub fn bounds<'a>(
             .as_ref()
             .and_then(Caller::account)
             .map_or(&gateway.buffered_for_strangers, |it| &it.buffered_bytes),
+        sender: Sender::Proven,
         time_max: call.api.as_ref().and_then(|api| api.deadline),
         total_max: catalog.clients.buffer_bytes,
         pause_max: catalog.clients.timeout.0,

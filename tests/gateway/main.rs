@@ -17,6 +17,7 @@ mod configuration;
 mod console;
 mod dialects;
 mod durability;
+mod free_output;
 mod import;
 mod jwt;
 mod lifecycle;

@@ -119,3 +119,27 @@ fn five_bad_signatures_in_a_row_freeze_the_key_until_it_is_thawed() {
     assert_eq!(gateway.send(signer.signed("thawed", b"")).status(), 200);
     assert!(!gateway.admin(get("/admin/keys")).text().contains(&signer.secret));
 }
+
+#[test]
+fn a_key_without_its_secret_cannot_hold_its_accounts_buffer() {
+    let origin = Origin::start();
+    let config = api(&origin.url(), "max_body_bytes = 100000");
+    let (gateway, _) = Gateway::selling(&format!("clients.buffer_bytes = 200000\n{config}"));
+    let (signer, body) = (Signer::issue(&gateway), vec![b'x'; 90_000]);
+    let thief = Signer { key: signer.key.clone(), secret: "a guess".into() };
+    let forged = thief.sign(post(SHOP, &body), unix_now(), "forged", &body).bytes();
+    let mut squatter = gateway.connect();
+    squatter.write(&forged[..forged.len() - 1]).unwrap();
+
+    // Whichever body is counted first, the owner's get through until the squatter's is evicted.
+    let mut nonces = 0..;
+    squatter.0.get_ref().set_nonblocking(true).unwrap();
+    wait_until("the squatter to be refused", || {
+        let nonce = nonces.next().unwrap().to_string();
+        let signed = signer.sign(post(SHOP, &body), unix_now(), &nonce, &body);
+        assert_eq!(gateway.send(signed).status(), 200);
+        squatter.0.get_ref().peek(&mut [0]).is_ok()
+    });
+    squatter.0.get_ref().set_nonblocking(false).unwrap();
+    assert_eq!(squatter.receive().unwrap().verdict(), (503, "request.buffer.full"));
+}

@@ -317,3 +317,25 @@ fn a_report_that_empties_the_balance_ends_authorisation_at_once() {
     assert_eq!(gateway.send(post("/transactions.xml", form)).status(), 202);
     assert_eq!(authorize(), 409);
 }
+
+#[test]
+fn unfinished_bodies_without_a_credential_do_not_keep_reports_out() {
+    let (gateway, key) = Gateway::selling(&format!("clients.buffer_bytes = 2097152\n{SERVICES}"));
+    let squat = |bytes: usize| {
+        let mut client = gateway.connect();
+        let head = request("POST", "/transactions.xml").header("Content-Length", bytes + 1);
+        let _ = client.write([head.bytes(), vec![b'x'; bytes]].concat());
+        client
+    };
+    for padding in [0, 300_000] {
+        // Ever smaller, so that between them they leave no room at all.
+        let _squatters: Vec<_> =
+            (0..20).rev().flat_map(|n| [squat(1 << n), squat(1 << n)]).collect();
+        let form = format!(
+            "log={}&transactions[0][user_key]={key}&transactions[0][usage][hits]=1&provider_key=pk",
+            "x".repeat(padding)
+        );
+        assert_eq!(gateway.send(post("/transactions.xml", form)).status(), 202, "{padding}");
+    }
+    assert_eq!(gateway.balance(), "0.98");
+}

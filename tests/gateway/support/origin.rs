@@ -39,6 +39,7 @@ struct Shared {
     released: Mutex<bool>,
     release: Condvar,
     stopped: AtomicBool,
+    skips_bodies: AtomicBool,
 }
 
 pub struct Origin {
@@ -89,6 +90,20 @@ impl Exchange<'_> {
         self.close()
     }
 
+    /// Like a server with a read timeout: closes once the peer has been silent for `patience`.
+    pub fn read_until_silent(&mut self, patience: Duration) -> io::Result<()> {
+        self.socket.set_read_timeout(Some(patience))?;
+        while self.stream.read(&mut [0; 4096])? > 0 {}
+        self.close()
+    }
+
+    /// Like a server with a write timeout: sends chunks until one has waited for `patience`.
+    pub fn write_until_blocked(&mut self, patience: Duration) -> io::Result<()> {
+        self.socket.set_write_timeout(Some(patience))?;
+        let piece = chunk([b'x'; 1 << 16]);
+        (0..4096).try_for_each(|_| self.write(&piece)).and(self.close())
+    }
+
     /// Behaves as the last segment of the path says, and otherwise echoes the body or says `ok`.
     pub fn as_asked(&mut self) -> io::Result<()> {
         let request = self.request;
@@ -136,6 +151,15 @@ impl Origin {
         handler: impl Fn(&mut Exchange<'_>) -> io::Result<()> + Send + Sync + 'static,
     ) -> Self {
         Self::on(ClosedPort::new().listen(), None, Arc::new(handler))
+    }
+
+    /// Calls `handler` as soon as a request's head has come, and never reads its body.
+    pub fn eager(
+        handler: impl Fn(&mut Exchange<'_>) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        let origin = Self::with(handler);
+        origin.shared.skips_bodies.store(true, SeqCst);
+        origin
     }
 
     pub fn at(listener: TcpListener) -> Self {
@@ -226,7 +250,9 @@ fn serve(
     let mut stream = BufReader::new(stream);
     for earlier in 0.. {
         let mut request = Message::read_head(&mut stream)?;
-        request.read_body(&mut stream)?;
+        if !shared.skips_bodies.load(SeqCst) {
+            request.read_body(&mut stream)?;
+        }
         shared.requests.lock().unwrap().push(request.clone());
         handler(&mut Exchange {
             request: &request,

@@ -1,0 +1,58 @@
+//! Ending a call's reservation: gathering what happened, then charging or voiding as
+//! [`Outcome::is_charged`] decides.
+
+use super::Proxy;
+use super::call::{Call, not_admitted};
+use super::outcome::{Ending, Outcome, Waits};
+use crate::admission::Cost;
+use crate::errors::Failure;
+use crate::ledger::Purchase;
+
+/// Does nothing if the reservation has ended already.
+pub fn conclude(
+    proxy: &Proxy,
+    call: &mut Call,
+    ending: Ending,
+    delivered: bool,
+) -> Result<(), Failure> {
+    let Some(forward) = call.forward.as_mut().filter(|it| it.admission.is_open()) else {
+        return Ok(());
+    };
+    let waits = Waits {
+        upload_pause: forward.upload_active_at.map(|at| at.elapsed()),
+        ..forward.delivery.as_mut().map(|delivery| delivery.waits()).unwrap_or_default()
+    };
+    let (answer, metered) = (forward.answer, forward.meter.is_some());
+    if (Outcome { answer, ending, delivered, metered, waits }).is_charged() {
+        return charge(proxy, call, ending == Ending::Complete);
+    }
+    forward.admission.void();
+    Ok(())
+}
+
+fn charge(proxy: &Proxy, call: &mut Call, complete: bool) -> Result<(), Failure> {
+    let forward = call.forward.as_mut().ok_or_else(not_admitted)?;
+    let (gateway, endpoint) = (&proxy.gateway, &forward.api.endpoints[forward.endpoint]);
+    let (cost, metered) =
+        forward.meter.as_ref().map(|meter| meter.reading(endpoint.price, complete)).unzip();
+    call.tokens = metered.as_ref().map(|metered| metered.tokens);
+    let purchase = forward
+        .caller
+        .purchase(gateway.clock.now(), &forward.api.id, &endpoint.id, call.id.as_str())
+        .map(|purchase| Purchase { metered, ..purchase });
+    let cost = cost.unwrap_or(Cost::of_call(endpoint.price, 0));
+    let receipt = forward.admission.settle(gateway.ledger.till(proxy.worker), purchase, &cost)?;
+    call.paid(receipt);
+    Ok(())
+}
+
+impl Drop for Call {
+    /// A worker that stops cancels its calls, and Pingora runs no hook for them.
+    fn drop(&mut self) {
+        let open = self.forward.as_ref().filter(|forward| forward.admission.is_open());
+        if let Some(proxy) = open.and_then(|it| Some(it.delivery.as_ref()?.proxy.clone())) {
+            let ending = if std::thread::panicking() { Ending::Gateway } else { Ending::Shutdown };
+            let _ = conclude(&proxy, self, ending, true);
+        }
+    }
+}
