@@ -9,19 +9,24 @@ BINARY ?= $(DIST)
 # For example: make bench BENCH_ARGS="throughput --peers pingora --rounds 3"
 BENCH_ARGS ?=
 
+# The release that `test-upgrade` starts from.
+RELEASE ?= a99c079
+
 MANIFESTS := Cargo.toml Cargo.lock .cargo/config.toml
 SOURCES := $(shell find src -type f)
 TRAINING := $(wildcard benches/training/*.py)
 
-.PHONY: help demo test lint dist bench deb
+.PHONY: help demo test test-upgrade power-cuts lint dist bench deb
 
 help:
-	@echo "make demo    run the gateway with a sample upstream, account and key"
-	@echo "make test    lint, then run every test"
-	@echo "make lint    check formatting, lints and types"
-	@echo "make dist    build $(DIST) with profile-guided optimisation"
-	@echo "make bench   measure it beside bare Pingora, nginx and HAProxy"
-	@echo "make deb     package it for Debian"
+	@echo "make demo          run the gateway with a sample upstream, account and key"
+	@echo "make test          lint, then run every test"
+	@echo "make test-upgrade  upgrade a running $(RELEASE) to this tree, alone and in a cluster"
+	@echo "make power-cuts    simulate 1,000 power cuts"
+	@echo "make lint          check formatting, lints and types"
+	@echo "make dist          build $(DIST) with profile-guided optimisation"
+	@echo "make bench         measure it beside bare Pingora, nginx and HAProxy"
+	@echo "make deb           package it for Debian"
 
 demo:
 	@scripts/setup build
@@ -29,6 +34,19 @@ demo:
 
 test: lint
 	cargo test --locked
+
+test-upgrade: target/released/$(RELEASE)
+	@scripts/setup test
+	TOLLGATE_RELEASED=$(CURDIR)/$< cargo test --locked --test gateway -- --ignored a_running_release
+
+power-cuts:
+	@scripts/setup build
+	cargo build --locked --example volatile_disk
+	cargo test --locked --test gateway -- --ignored --nocapture a_thousand_power_cuts
+
+target/released/%:
+	@scripts/setup build
+	scripts/build-release $*
 
 lint:
 	@scripts/setup test

@@ -254,7 +254,8 @@ impl Admission {
         purchase: Purchase<'_>,
         write: impl FnOnce(&[Charge<'_>]) -> Result<bool, E>,
     ) -> Result<(), E> {
-        if self.reservation.take().unwrap_or_default().settle_by(purchase, write)? {
+        let reservation = self.reservation.take().unwrap_or_default();
+        if reservation.settle_by(|draws| write(&[Charge { purchase, draws }]))? {
             self.proceed();
         }
         Ok(())

@@ -15,6 +15,7 @@ mod config;
 mod demo;
 mod downstream;
 mod errors;
+mod files;
 mod gateway;
 mod ids;
 mod json;

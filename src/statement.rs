@@ -28,10 +28,12 @@ pub async fn read(gateway: &Arc<Gateway>, caller: Caller) -> Result<Value, Failu
     let statement = move |gateway: &Gateway| {
         let (from, page) =
             (now.before(USAGE_SHOWN).day(), Page { after: None, limit: USAGE_ROWS_MAX });
+        let account = gateway.store.account(&name)?;
         Ok(json!({
             "account": name,
             "key": caller.key().map(|key| key.id),
-            "balance": gateway.store.account(&name)?.balance,
+            "balance": account.balance,
+            "owed": account.owed,
             "reserved": gateway.ledger.reserved(id),
             "limits": limits_in_use(gateway, &caller)?,
             "usage": gateway.store.usage(&UsageFilter { account: Some(id), api: None, from, to: now, page })?,

@@ -1,4 +1,4 @@
-//! Ways for the test suite to move the clock and provoke a panic in the real binary.
+//! Ways for the test suite to move the clock, provoke a panic and shorten journal files in the real binary.
 //!
 //! They exist only in debug builds, and act only when `TOLLGATE_TEST_HOOKS` is set.
 
@@ -17,3 +17,13 @@ pub fn panic_if_asked(request: &http::HeaderMap, phase: &str) {
 
 #[cfg(not(debug_assertions))]
 pub fn panic_if_asked(_request: &http::HeaderMap, _phase: &str) {}
+
+#[cfg(debug_assertions)]
+pub fn segment_bytes() -> Option<u64> {
+    std::env::var("TOLLGATE_TEST_SEGMENT_BYTES").ok().filter(|_| enabled())?.parse().ok()
+}
+
+#[cfg(not(debug_assertions))]
+pub fn segment_bytes() -> Option<u64> {
+    None
+}

@@ -20,13 +20,15 @@ use crate::gateway::Gateway;
 use crate::ledger::Money;
 use crate::request_id::RequestId;
 use crate::soroban;
-use crate::store::{AccountRow, Credit, Credited, Entry, VaultRow};
+use crate::store::{AccountRow, Credit, Entry, Posted, VaultRow};
 
 #[derive(Serialize, JsonSchema)]
 pub struct AccountView {
     id: String,
     balance: Money,
     reserved: Money,
+    /// What charges could not collect. It is taken first from money that comes later.
+    owed: Money,
     #[serde(flatten)]
     terms: AccountTerms,
     suspended: bool,
@@ -53,6 +55,7 @@ impl AccountView {
             reserved: gateway.ledger.reserved(row.id),
             id: row.name,
             balance: row.balance,
+            owed: row.owed,
             terms: row.record.terms,
             suspended: row.record.suspended,
             banned_users: row.record.banned_users,
@@ -104,9 +107,16 @@ pub struct NewCredit {
 }
 
 #[derive(Serialize, JsonSchema)]
-pub struct CreditView {
+pub struct PostedView {
     entry: Entry,
     balance: Money,
+    owed: Money,
+}
+
+impl From<Posted> for Created<PostedView> {
+    fn from(Posted { entry, balance, owed, replayed }: Posted) -> Self {
+        Self { body: PostedView { entry, balance, owed }, replayed }
+    }
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -223,13 +233,13 @@ pub async fn credit(
     Extension(request_id): Extension<RequestId>,
     IdempotencyKey(idempotency_key): IdempotencyKey,
     Body(new): Body<NewCredit>,
-) -> Answer<Created<CreditView>> {
+) -> Answer<Created<PostedView>> {
     if new.amount == Money::ZERO {
         return Err(Failure::invalid("body.amount", "a credit is more than zero"));
     }
     let request_id = request_id.as_str().to_owned();
     let _ = admin.gateway.ledger.flush().await;
-    let Credited { entry, balance, replayed } = admin
+    let posted = admin
         .change(move |gateway| {
             let credit = Credit {
                 account: gateway.account_id(&name)?,
@@ -240,7 +250,7 @@ pub async fn credit(
             gateway.store.credit(&credit, gateway.clock.now())
         })
         .await?;
-    Ok(Created { body: CreditView { entry, balance }, replayed })
+    Ok(posted.into())
 }
 
 pub async fn ledger(

@@ -11,8 +11,21 @@ use super::{Answer, State};
 use crate::store::{Entry, Page, StoreError};
 
 const ENTRIES_PER_PAGE: u32 = 2000;
-const COLUMNS: [&str; 10] =
-    ["id", "at", "kind", "amount", "key", "api", "endpoint", "request_id", "model", "uncollected"];
+const COLUMNS: [&str; 13] = [
+    "id",
+    "at",
+    "kind",
+    "amount",
+    "key",
+    "api",
+    "endpoint",
+    "request_id",
+    "model",
+    "uncollected",
+    "owed",
+    "refund_of",
+    "reason",
+];
 
 /// If the store fails part way, the connection breaks, so that a short file never looks whole.
 pub async fn ledger(admin: State, Id(name): Id) -> Answer<Csv> {
@@ -37,9 +50,9 @@ fn write(entries: &[Entry], with_header: bool) -> io::Result<Vec<u8>> {
     if with_header {
         csv.write_record(COLUMNS)?;
     }
-    for Entry { id, at, kind, amount, key, api, endpoint, request_id, metered } in entries {
-        let metered = |name| metered.get(name).and_then(|value| value.as_str());
-        let texts = [api.as_deref(), endpoint.as_deref(), Some(request_id), metered("model")];
+    for Entry { id, at, kind, amount, key, api, endpoint, request_id, details } in entries {
+        let detail = |name| details.get(name).and_then(|value| value.as_str());
+        let texts = [api.as_deref(), endpoint.as_deref(), Some(request_id), detail("model")];
         csv.serialize((
             id,
             at,
@@ -47,7 +60,9 @@ fn write(entries: &[Entry], with_header: bool) -> io::Result<Vec<u8>> {
             amount,
             key,
             texts.map(|text| text.map(inert)),
-            metered("uncollected"),
+            ["uncollected", "owed"].map(detail),
+            details.get("refund_of").and_then(|id| id.as_i64()),
+            detail("reason").map(inert),
         ))?;
     }
     csv.into_inner().map_err(|error| error.into_error())

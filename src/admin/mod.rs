@@ -4,6 +4,7 @@ mod accounts;
 mod activity;
 mod answers;
 mod console;
+mod corrections;
 mod export;
 mod extract;
 mod import;
@@ -23,7 +24,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{Mutex, Notify, mpsc};
 use tokio::task::JoinHandle;
 
 use crate::errors::Failure;
@@ -37,6 +38,7 @@ pub struct Admin {
     orders: mpsc::Sender<Order>,
     draining: AtomicBool,
     stop: Notify,
+    correcting: Mutex<()>,
 }
 
 type State = axum::extract::State<Arc<Admin>>;
@@ -80,6 +82,7 @@ impl AdminServer {
             orders,
             draining: AtomicBool::new(false),
             stop: Notify::new(),
+            correcting: Mutex::new(()),
         });
         let stopped = admin.clone();
         let server = axum::serve(

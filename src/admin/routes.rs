@@ -9,7 +9,8 @@ use http::Method;
 
 use super::openapi::{self, Routes};
 use super::{
-    Admin, accounts, activity, console, export, import, keys, middleware, process, support, usage,
+    Admin, accounts, activity, console, corrections, export, import, keys, middleware, process,
+    support, usage,
 };
 use crate::errors::{Failure, Reason};
 
@@ -29,6 +30,9 @@ fn guarded() -> Routes {
         .add(POST, "/admin/accounts/{id}/ban", "Refuse one user's calls", accounts::set_banned::<true>)
         .add(POST, "/admin/accounts/{id}/unban", "End a ban", accounts::set_banned::<false>)
         .add(POST, "/admin/accounts/{id}/credits", "Add credit", accounts::credit)
+        .add(POST, "/admin/accounts/{id}/adjustments", "Correct a balance, up or down", corrections::adjust)
+        .add(POST, "/admin/accounts/{id}/forgive", "Forgive what an account owes", corrections::forgive)
+        .add(POST, "/admin/entries/{id}/refund", "Refund one charge", corrections::refund)
         .add(GET, "/admin/accounts/{id}/ledger", "List entries, newest first", accounts::ledger)
         .add(GET, "/admin/accounts/{id}/ledger.csv", "Export every entry", export::ledger)
         .add(GET, "/admin/accounts/{id}/limits", "Show the use of an account's limits", usage::account_limits)

@@ -10,7 +10,7 @@ use super::terms::Patch;
 use crate::clock::Timestamp;
 use crate::config::{Name, Network};
 use crate::ids::KeyId;
-use crate::ledger::Money;
+use crate::ledger::{Money, SignedMoney};
 
 macro_rules! text {
     ($($type:ident: $keyword:literal = $value:literal,)*) => {$(
@@ -47,6 +47,16 @@ impl JsonSchema for Money {
                 json_schema!({ "type": ["string", "number"], "pattern": r"^[0-9]+(\.[0-9]+)?$", "minimum": 0 })
             }
         }
+    }
+}
+
+impl JsonSchema for SignedMoney {
+    fn schema_name() -> Cow<'static, str> {
+        "SignedMoney".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({ "type": ["string", "number"], "pattern": r"^[-+]?[0-9]+(\.[0-9]+)?$" })
     }
 }
 

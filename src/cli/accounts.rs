@@ -1,18 +1,29 @@
 //! `tollgate account ...`
 
 use anyhow::Result;
-use clap::Subcommand;
+use clap::{Args, Subcommand};
 use http::Method;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::client::Remote;
 use super::remote::{list, segment, show};
 use super::terms::AccountTerms;
 
 const COLUMNS: &[&str] =
-    &["id", "balance", "reserved", "plan", "limits", "suspended", "banned_users"];
-const ENTRY_COLUMNS: &[&str] =
-    &["id", "at", "kind", "amount", "api", "endpoint", "key", "model", "request_id"];
+    &["id", "balance", "reserved", "plan", "limits", "suspended", "banned_users", "owed"];
+const ENTRY_COLUMNS: &[&str] = &[
+    "id",
+    "at",
+    "kind",
+    "amount",
+    "api",
+    "endpoint",
+    "key",
+    "model",
+    "request_id",
+    "owed",
+    "reason",
+];
 
 const VAULT_COLUMNS: &[&str] = &[
     "account",
@@ -53,9 +64,30 @@ pub enum Command {
         /// A decimal such as 5.00
         #[arg(allow_hyphen_values = true)]
         amount: String,
-        /// Repeating the command with the same key within 24 hours credits once
-        #[arg(long, value_name = "KEY")]
-        idempotency_key: Option<String>,
+        #[command(flatten)]
+        once: Once,
+    },
+    /// Correct an account's balance, up or down
+    Adjust {
+        id: String,
+        /// A decimal such as -495.00; a negative one takes money
+        #[arg(allow_hyphen_values = true)]
+        amount: String,
+        #[command(flatten)]
+        correction: Correction,
+    },
+    /// Give one charge back
+    Refund {
+        /// The charge's id, as `account ledger` shows it
+        entry: String,
+        #[command(flatten)]
+        correction: Correction,
+    },
+    /// Forgive all that an account owes
+    Forgive {
+        id: String,
+        #[command(flatten)]
+        correction: Correction,
     },
     /// Show an account's entries, newest first
     Ledger {
@@ -74,9 +106,32 @@ pub enum Command {
     Unban { id: String, user: String },
 }
 
+#[derive(Args)]
+pub struct Once {
+    /// Repeating the command with the same key within 24 hours does it once
+    #[arg(long, value_name = "KEY")]
+    idempotency_key: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Correction {
+    /// Why, for the ledger
+    #[arg(long, allow_hyphen_values = true)]
+    reason: String,
+    #[command(flatten)]
+    once: Once,
+}
+
 pub fn run(command: Command, remote: &Remote) -> Result<()> {
     let admin = remote.connect()?;
     let path = |id: &str, rest: &str| format!("/admin/accounts/{}{rest}", segment(id));
+    let post_entry = |path: String, once: Once, body: Value| {
+        let header = once.idempotency_key.as_deref().map(|key| ("idempotency-key", key));
+        let posted = admin.post(&path, header.as_slice(), &body)?;
+        let columns =
+            if posted["owed"] == "0.00" { &["balance"][..] } else { &["balance", "owed"] };
+        show(remote, columns, posted)
+    };
     let account = match command {
         Command::List => {
             return list(remote, "/admin/accounts", &[], usize::MAX, "accounts", COLUMNS);
@@ -87,17 +142,19 @@ pub fn run(command: Command, remote: &Remote) -> Result<()> {
         Command::Ledger { id, limit } => {
             return list(remote, &path(&id, "/ledger"), &[], limit, "entries", ENTRY_COLUMNS);
         }
-        Command::Credit { id, amount, idempotency_key } => {
-            let header = idempotency_key.as_deref().map(|key| ("idempotency-key", key));
-            return show(
-                remote,
-                &["balance"],
-                admin.post(
-                    &path(&id, "/credits"),
-                    header.as_slice(),
-                    &json!({ "amount": amount }),
-                )?,
-            );
+        Command::Credit { id, amount, once } => {
+            return post_entry(path(&id, "/credits"), once, json!({ "amount": amount }));
+        }
+        Command::Adjust { id, amount, correction: Correction { reason, once } } => {
+            let body = json!({ "amount": amount, "reason": reason });
+            return post_entry(path(&id, "/adjustments"), once, body);
+        }
+        Command::Refund { entry, correction: Correction { reason, once } } => {
+            let path = format!("/admin/entries/{}/refund", segment(&entry));
+            return post_entry(path, once, json!({ "reason": reason }));
+        }
+        Command::Forgive { id, correction: Correction { reason, once } } => {
+            return post_entry(path(&id, "/forgive"), once, json!({ "reason": reason }));
         }
         Command::Create { id, vault, terms } => {
             let mut body = terms.json();

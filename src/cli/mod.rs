@@ -44,7 +44,7 @@ enum Command {
     Check(ConfigFile),
     /// Run a gateway with a sample upstream, account and key
     Demo(demo::Options),
-    /// Create, credit and inspect accounts
+    /// Create, credit, correct and inspect accounts
     Account {
         #[command(subcommand)]
         command: accounts::Command,

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::Subcommand;
 
 use super::{ConfigFile, print};
+use crate::clock::Clock;
 use crate::config::{Source, StoreConfig};
 use crate::ledger;
 use crate::server::Setup;
@@ -14,7 +15,7 @@ use crate::store::{Allowances, Reports, Shared, SqlStore, sqlite_path};
 
 #[derive(Subcommand)]
 pub enum LedgerCommand {
-    /// Exit 0 when every balance equals the sum of its entries
+    /// Exit 0 when every balance, and what each account owes, is the sum of its entries
     Verify(ConfigFile),
     /// Write a consistent copy of the store to a new file, while the gateway runs or not
     Backup {
@@ -58,7 +59,7 @@ pub fn ledger(command: LedgerCommand) -> Result<()> {
             let dir = embedded_dir(&file)?;
             let store = SqlStore::restore(&backup, &dir)
                 .with_context(|| format!("cannot restore {}", backup.display()))?;
-            ledger::recover(&dir, &store)?;
+            ledger::recover(&dir, &store, Clock::default().now())?;
             verify(&store)?;
             drop(store);
             give_to_folder_owner(&dir)
@@ -101,7 +102,7 @@ fn open(dir: &Path, shared: Option<&Shared>) -> Result<SqlStore> {
     }
     let store = SqlStore::open(dir, shared)
         .with_context(|| format!("cannot open the store in {}", dir.display()))?;
-    ledger::recover(&store.home, &store)?;
+    ledger::recover(&store.home, &store, Clock::default().now())?;
     ledger::await_folded(&store.home, &store)?;
     if let Some(damaged) = ledger::damaged_journals(&store.home)?.first() {
         bail!(

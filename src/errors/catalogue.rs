@@ -385,6 +385,18 @@ catalogue! {
     KeyIdUnknown "admin.key.unknown" Client 404 retry=false "Key not found",
         cause: "No key has this id.",
         remedy: "Use the id from the list of keys, not the key itself.";
+    EntryUnknown "admin.entry.unknown" Client 404 retry=false "Entry not found",
+        cause: "No ledger entry has this id, or `store.retention` has removed it.",
+        remedy: "Use an id from the account's ledger, or make an adjustment.";
+    EntryRefunded "admin.entry.refunded" Client 409 retry=false "The charge has been refunded already",
+        cause: "A charge can be refunded once.",
+        remedy: "To give more, make an adjustment.";
+    AdjustmentUncovered "admin.adjustment.uncovered" Client 409 retry=false "The balance, less what open calls hold, does not cover the adjustment",
+        cause: "The adjustment would take the balance below zero, or take money that open calls have reserved.",
+        remedy: "Take less, or suspend the account and wait for its calls to end.";
+    NothingOwed "admin.owed.none" Client 409 retry=false "The account owes nothing",
+        cause: "There is no debt to forgive.",
+        remedy: "Read `owed` on the account first.";
     LifecycleFailed "admin.lifecycle.failed" Gateway 422 retry=false "The gateway carries on unchanged",
         cause: "A reload or an upgrade failed.",
         remedy: "Correct what the message names.";

@@ -44,6 +44,8 @@ struct State {
     excess: Excess,
     /// The last checkout took what an excess needs, so the next exchange only hands it back.
     overtaken: bool,
+    /// The store last said that the account owes more than it has free.
+    in_debt: bool,
 }
 
 /// Running totals of the usage beyond the allowance, at each step of its way to the store.
@@ -140,8 +142,8 @@ impl Allowance {
     }
 
     /// Whether a checkout must wait for a fold, lest it take what an excess needs.
-    pub fn owes(&self) -> bool {
-        self.state.lock().owed() > 0
+    pub fn awaits_fold(&self) -> bool {
+        self.state.lock().unfolded_excess() > 0
     }
 
     /// All the excess that a fold will include if it begins now.
@@ -162,7 +164,12 @@ impl Allowance {
     pub fn release(&self, reserved: i64, spent: i64) {
         let mut state = self.state.lock();
         state.reserved -= reserved;
-        state.available += reserved - spent;
+        // Money that is owed must reach the store before another call can have it.
+        if self.budget.unit == Unit::Balance && (state.in_debt || state.unfolded_excess() > 0) {
+            state.surplus += reserved - spent;
+        } else {
+            state.available += reserved - spent;
+        }
         let waiters = state.awaited > 0 && spent < reserved;
         drop(state);
         if waiters {
@@ -203,6 +210,13 @@ impl Allowance {
         self.state.lock().give_up();
     }
 
+    /// The store asks for a debtor's allowance for as long as the debt lasts, so that asking is
+    /// answered only when there is something to hand back.
+    pub fn has_nothing_for_debt(&self) -> bool {
+        let state = self.state.lock();
+        state.in_debt && state.available == 0 && state.surplus == 0
+    }
+
     /// Whether any call came since the last time this was asked.
     pub fn was_used(&self) -> bool {
         std::mem::take(&mut self.state.lock().used)
@@ -235,14 +249,18 @@ impl Allowance {
         let mut state = self.state.lock();
         state.queued = false;
         state.surplus -= ask.give_back;
-        let overtaken = amount > 0 && state.owed() > i128::from(in_store.max(0));
+        let overtaken = amount > 0 && state.unfolded_excess() > i128::from(in_store.max(0));
         state.overtaken = overtaken;
         if ask.limit == state.limit && !overtaken {
             state.available += amount;
         } else {
             state.surplus += amount;
         }
-        state.outside = (epoch == state.epoch && state.owed() == 0).then_some(Outside {
+        state.in_debt = self.budget.unit == Unit::Balance && in_store < 0;
+        if state.in_debt {
+            state.give_up();
+        }
+        state.outside = (epoch == state.epoch && state.unfolded_excess() == 0).then_some(Outside {
             in_store,
             with_others,
             stranded,
@@ -276,7 +294,7 @@ impl State {
             .map(|outside| self.available + self.surplus + outside.in_store + outside.with_others)
     }
 
-    fn owed(&self) -> i128 {
+    fn unfolded_excess(&self) -> i128 {
         self.excess.drawn - self.excess.folded
     }
 

@@ -56,7 +56,7 @@ impl Bookkeeper {
         }
         // With its lock gone this process counts as dead, and is wound up like any other.
         drop(self.journal);
-        journal::recover(&self.home, &*self.desk.store)
+        journal::recover(&self.home, &*self.desk.store, ledger.clock.now())
     }
 
     fn tick(&mut self) -> Result<(), StoreError> {
@@ -69,7 +69,7 @@ impl Bookkeeper {
     }
 
     fn recover(&self) -> Result<(), StoreError> {
-        journal::recover(&self.home, &*self.desk.store)?;
+        journal::recover(&self.home, &*self.desk.store, self.desk.ledger.clock.now())?;
         self.desk.reclaim()
     }
 }

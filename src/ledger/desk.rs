@@ -52,7 +52,7 @@ impl Desk {
         requests: Receiver<Request>,
     ) -> Result<Self, StoreError> {
         let (enrolled, steady_since) = (ledger.tenure.term(), ledger.clock.real_uptime());
-        store.enrol(ledger.holder, enrolled)?;
+        store.enrol(ledger.holder, enrolled, ledger.clock.now())?;
         let (flushes, deferred) = Default::default();
         Ok(Self {
             ledger,
@@ -83,7 +83,9 @@ impl Desk {
         let waiting = std::iter::once(first).chain(self.requests.try_iter());
         for request in waiting.take(EXCHANGES_PER_TRANSACTION) {
             match request {
-                Request::Refill(allowance) if allowance.owes() => self.deferred.push(allowance),
+                Request::Refill(allowance) if allowance.awaits_fold() => {
+                    self.deferred.push(allowance)
+                }
                 Request::Refill(allowance) => refills.push(allowance),
                 Request::Flush(done) => self.flushes.push(done),
                 Request::Stop => self.stopping = true,
@@ -123,7 +125,7 @@ impl Desk {
         self.heartbeat()?;
         let (term, sent_at) = (self.ledger.tenure.term(), self.ledger.clock.real_uptime());
         if term != self.enrolled {
-            self.store.enrol(self.ledger.holder, term)?;
+            self.store.enrol(self.ledger.holder, term, self.ledger.clock.now())?;
             (self.enrolled, self.unanswered, self.steady_since) = (term, None, sent_at);
             self.ledger.tenure.renewed(sent_at);
         }
@@ -157,7 +159,7 @@ impl Desk {
         let Some(lease) = self.ledger.tenure.lease.filter(|&lease| steady_for > lease) else {
             return Ok(());
         };
-        for holder in self.store.reclaim(lease)? {
+        for holder in self.store.reclaim(lease, self.ledger.clock.now())? {
             tracing::warn!(%holder, "took back the allowances of a silent node");
         }
         Ok(())
@@ -191,7 +193,8 @@ impl Desk {
 
     fn finish_exchange(&mut self, overtaken: &mut Vec<Arc<Allowance>>) -> Result<(), StoreError> {
         let Some(Exchange { allowances, asks, epochs }) = &self.unanswered else { return Ok(()) };
-        let grants = self.store.exchange(self.ledger.holder, self.enrolled, self.exchanges, asks);
+        let (holder, now) = (self.ledger.holder, self.ledger.clock.now());
+        let grants = self.store.exchange(holder, self.enrolled, self.exchanges, asks, now);
         // Reported before the waiting calls wake, so that they see why they got nothing.
         let grants = grants.inspect_err(|error| self.report(Some(error)))?;
         for (((allowance, ask), epoch), grant) in
@@ -205,13 +208,13 @@ impl Desk {
         Ok(())
     }
 
-    /// Hands back the allowances that another process is waiting for.
+    /// Hands back the allowances that another process is waiting for, or that a debt needs.
     pub fn yield_wanted(&mut self) -> Result<(), StoreError> {
         let wanted: HashSet<String> = self.store.wanted(self.ledger.holder)?.into_iter().collect();
         if wanted.is_empty() {
             return Ok(());
         }
-        self.hand_back(|allowance| wanted.contains(&allowance.budget.to_string()))
+        self.hand_back(|it| wanted.contains(&it.budget.to_string()) && !it.has_nothing_for_debt())
     }
 
     pub fn sweep(&mut self) -> Result<(), StoreError> {

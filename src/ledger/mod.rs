@@ -27,14 +27,12 @@ use std::time::Duration;
 use allowance::{Allowance, Take};
 use bookkeeper::Bookkeeper;
 pub use budget::{BudgetId, Claim, Owner, Period, Unit};
-#[cfg(test)]
-pub use charge::Draw;
-pub use charge::{Charge, Metered, Purchase, Tokens};
+pub use charge::{Charge, Draw, Metered, Purchase, Tokens};
 use dashmap::DashMap;
 use desk::{Desk, Request};
 pub use journal::{Commit, SyncPolicy, await_folded, damaged_journals, recover};
 use journal::{Journal, Lane};
-pub use money::{Money, MoneyError};
+pub use money::{Money, MoneyError, SignedMoney};
 pub use reservation::{Receipt, Reservation, Till, Usage};
 use tenure::Tenure;
 use tokio::sync::oneshot;
@@ -87,7 +85,7 @@ impl Ledger {
         lanes: usize,
         policy: SyncPolicy,
     ) -> Result<(Arc<Self>, Bookkeeping), StoreError> {
-        recover(store_dir, &*store)?;
+        recover(store_dir, &*store, clock.now())?;
         let holder = Holder::random();
         let journal = Journal::create(store_dir, holder, lanes, policy)?;
 

@@ -1,6 +1,7 @@
 //! Amounts as integers of 10^-7, written as decimal strings.
 
 use std::fmt;
+use std::marker::PhantomData;
 use std::str::FromStr;
 
 use serde::de::{self, Visitor};
@@ -12,6 +13,10 @@ const UNITS_PER_WHOLE: u64 = 10_000_000;
 /// Parsing accepts no sign; only a ledger entry shows a negative amount.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Money(i64);
+
+/// An amount that is read with an optional `-` or `+`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct SignedMoney(pub Money);
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum MoneyError {
@@ -56,6 +61,17 @@ impl FromStr for Money {
     }
 }
 
+impl FromStr for SignedMoney {
+    type Err = MoneyError;
+
+    fn from_str(text: &str) -> Result<Self, MoneyError> {
+        match text.strip_prefix('-') {
+            Some(size) => size.parse().map(|Money(units)| Self(Money(-units))),
+            None => text.strip_prefix('+').unwrap_or(text).parse().map(Self),
+        }
+    }
+}
+
 /// At least two decimals, and as many more as the amount needs.
 impl fmt::Display for Money {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -78,28 +94,34 @@ impl Serialize for Money {
 
 impl<'de> Deserialize<'de> for Money {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(DecimalVisitor)
+        deserializer.deserialize_any(DecimalVisitor(PhantomData))
     }
 }
 
-struct DecimalVisitor;
+impl<'de> Deserialize<'de> for SignedMoney {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(DecimalVisitor(PhantomData))
+    }
+}
 
-impl Visitor<'_> for DecimalVisitor {
-    type Value = Money;
+struct DecimalVisitor<T>(PhantomData<T>);
+
+impl<T: FromStr<Err = MoneyError>> Visitor<'_> for DecimalVisitor<T> {
+    type Value = T;
 
     fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("a decimal string such as \"0.01\"")
     }
 
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<Money, E> {
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
         text.parse().map_err(E::custom)
     }
 
-    fn visit_i64<E: de::Error>(self, whole: i64) -> Result<Money, E> {
+    fn visit_i64<E: de::Error>(self, whole: i64) -> Result<T, E> {
         self.visit_str(&whole.to_string())
     }
 
-    fn visit_u64<E: de::Error>(self, whole: u64) -> Result<Money, E> {
+    fn visit_u64<E: de::Error>(self, whole: u64) -> Result<T, E> {
         self.visit_str(&whole.to_string())
     }
 }

@@ -31,7 +31,7 @@ pub struct Till<'a> {
 /// What a settlement cost.
 #[derive(Default)]
 pub struct Receipt {
-    /// Without any excess, which the store collects later.
+    /// With any excess, which the store collects later.
     pub amount: Money,
     /// The response must not complete before this does.
     pub commit: Option<Commit>,
@@ -47,14 +47,12 @@ impl Reservation {
         self.holds.get(position)?.allowance.remaining()
     }
 
-    /// Settles past the journal: `write` puts the charge in the store, and says whether it did.
+    /// Spends all of it past the journal: `write` puts the draws in the store, and says whether it did.
     pub fn settle_by<E>(
         mut self,
-        purchase: Purchase<'_>,
-        write: impl FnOnce(&[Charge<'_>]) -> Result<bool, E>,
+        write: impl FnOnce(SmallVec<[Draw; 1]>) -> Result<bool, E>,
     ) -> Result<bool, E> {
-        let draws = self.holds.iter_mut().map(|hold| hold.draw(hold.reserved)).collect();
-        let written = write(&[Charge { purchase, draws }])?;
+        let written = write(self.holds.iter_mut().map(|hold| hold.draw(hold.reserved)).collect())?;
         self.holds.into_iter().filter(|_| written).for_each(Hold::spend);
         Ok(written)
     }
@@ -97,8 +95,8 @@ impl Till<'_> {
             allowance.exceeded_by(excess, appended.is_ok());
         }
         let commit = Some(appended?);
-        let paid = charges.iter().filter_map(Charge::payment).map(|draw| draw.amount).sum();
-        Ok(Receipt { amount: Money::from_units(paid), commit })
+        let prices = charges.iter().filter_map(Charge::payment).map(|it| it.amount + it.excess);
+        Ok(Receipt { amount: Money::from_units(prices.fold(0, i64::saturating_add)), commit })
     }
 }
 

@@ -1,4 +1,5 @@
-//! The ledger, on a real store and journal, against a model that is just two numbers per account.
+//! The ledger, on a real store and journal, against a model that is one number per account:
+//! its credits less its charges, which is negative while it owes more than it has.
 
 use std::path::Path;
 
@@ -21,6 +22,8 @@ enum Step {
         amount: i64,
     },
     Settle(prop::sample::Index),
+    /// Settles for more than was reserved.
+    Overrun(prop::sample::Index, i64),
     Void(prop::sample::Index),
     /// Long enough for idle allowances to go back to the store.
     Idle,
@@ -35,6 +38,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         3 => (account(), 1..60i64).prop_map(|(account, amount)| Step::Credit { account, amount }),
         12 => (account(), 1..20i64).prop_map(|(account, amount)| Step::Reserve { account, amount }),
         7 => any::<prop::sample::Index>().prop_map(Step::Settle),
+        2 => (any::<prop::sample::Index>(), 1..50i64).prop_map(|(it, by)| Step::Overrun(it, by)),
         3 => any::<prop::sample::Index>().prop_map(Step::Void),
         1 => Just(Step::Idle),
         1 => Just(Step::Restart),
@@ -137,10 +141,13 @@ async fn follow(steps: Vec<Step>) {
                 );
                 process.open.extend(outcome.map(|reservation| (account, amount, reservation)));
             }
-            Step::Settle(which) if !process.open.is_empty() => {
+            Step::Settle(which) | Step::Overrun(which, _) if !process.open.is_empty() => {
                 let (account, amount, reservation) =
                     process.open.remove(which.index(process.open.len()));
-                let used = amount - which.index(amount as usize + 1) as i64;
+                let used = match step {
+                    Step::Overrun(_, by) => amount + by,
+                    _ => amount - which.index(amount as usize + 1) as i64,
+                };
                 let till = process.ledger.till(which.index(2));
                 let receipt = till.settle([(reservation, purchase(ids[account]), &used)]).unwrap();
                 assert_eq!(receipt.amount.units(), used);
@@ -150,7 +157,7 @@ async fn follow(steps: Vec<Step>) {
             Step::Void(which) if !process.open.is_empty() => {
                 drop(process.open.remove(which.index(process.open.len())))
             }
-            Step::Settle(_) | Step::Void(_) => {}
+            Step::Settle(_) | Step::Overrun(..) | Step::Void(_) => {}
             Step::Idle => {
                 for _ in 0..2 {
                     process.ledger.clock.advance(Duration::from_mins(1));
@@ -164,8 +171,13 @@ async fn follow(steps: Vec<Step>) {
             }
         }
     }
+    process.open.clear();
     process.ledger.flush().await.unwrap();
-    assert_eq!(ACCOUNTS.map(|name| process.store.account(name).unwrap().balance.units()), balances);
+    let stored = ACCOUNTS.map(|name| process.store.account(name).unwrap());
+    assert_eq!(
+        stored.map(|account| (account.balance.units(), account.owed.units())),
+        balances.map(|net| (net.max(0), (-net).max(0)))
+    );
     assert_eq!(process.store.audit().unwrap().faults, [""; 0]);
     process.stop();
 }

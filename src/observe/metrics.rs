@@ -68,6 +68,8 @@ static LEDGER_WRITABLE: Lazy<IntGauge> =
 static BACKLOG: Lazy<IntGauge> =
     Lazy::new(|| gauge("tollgate_journal_backlog_bytes", "Journal not yet folded into the store."));
 
+pub static OWED: Lazy<IntGauge> =
+    Lazy::new(|| gauge("tollgate_owed_units", "What all accounts owe, in units of 10^-7."));
 pub static CONNECTIONS: Lazy<IntGauge> =
     Lazy::new(|| gauge("tollgate_connections", "Open client connections."));
 pub static RELOAD_FAILED: Lazy<IntGauge> =
@@ -173,6 +175,7 @@ pub fn totals() -> Counts {
 /// The text that `/metrics` serves.
 pub fn render(gateway: &Gateway) -> String {
     Lazy::force(&CONNECTIONS);
+    Lazy::force(&OWED);
     Lazy::force(&RELOAD_FAILED);
     Lazy::force(&LOG_LINES_DROPPED);
     LEDGER_WRITABLE.set(gateway.ledger.is_writable().into());

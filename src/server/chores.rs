@@ -6,11 +6,13 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use crate::gateway::Gateway;
+use crate::observe::metrics;
 use crate::soroban::Settler;
 use crate::store::StoreError;
 use crate::webhook;
 
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(100);
+const DEBTS_INTERVAL: Duration = Duration::from_secs(1);
 const GUESTS_INTERVAL: Duration = Duration::from_secs(30);
 const ACTIVITY_INTERVAL: Duration = Duration::from_secs(5);
 const WEBHOOK_INTERVAL: Duration = Duration::from_millis(250);
@@ -45,6 +47,15 @@ pub async fn save_activity(gateway: Arc<Gateway>) {
     loop {
         sleep(ACTIVITY_INTERVAL).await;
         complaint.check(gateway.off_thread_regardless(Gateway::save_activity).await);
+    }
+}
+
+pub async fn measure_debts(gateway: Arc<Gateway>) {
+    let mut complaint = Complaint::about("cannot read what is owed");
+    loop {
+        let owed = gateway.off_thread_regardless(|gateway| gateway.store.owed()).await;
+        complaint.check(owed.map(|owed| metrics::OWED.set(owed.units())));
+        sleep(DEBTS_INTERVAL).await;
     }
 }
 

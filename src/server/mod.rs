@@ -111,6 +111,7 @@ impl Server {
         gateway.catalog.load().maintain();
         tokio::spawn(chores::follow_store(gateway.clone()));
         tokio::spawn(chores::forget_idle_guests(gateway.clone()));
+        tokio::spawn(chores::measure_debts(gateway.clone()));
         tokio::spawn(chores::save_activity(gateway.clone()));
         tokio::spawn(chores::send_webhooks(gateway.clone()));
         tokio::spawn(chores::settle_vaults(gateway.clone()));

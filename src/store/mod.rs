@@ -19,7 +19,7 @@ use crate::auth::{AccountRecord, KeyRecord};
 use crate::clock::Timestamp;
 use crate::errors::Failure;
 use crate::ids::{AccountId, KeyId};
-use crate::ledger::{BudgetId, Charge, Money};
+use crate::ledger::{BudgetId, Charge, Draw, Money};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -84,6 +84,7 @@ pub trait Store:
     + Turns
     + Allowances
     + Books
+    + Corrections
     + Reports
     + Notices
     + Deductions
@@ -134,19 +135,25 @@ pub trait Allowances {
     /// tells whether it lives.
     fn lease(&self) -> Option<Duration>;
     /// Begins a term, in which `holder` has nothing yet.
-    fn enrol(&self, holder: Holder, term: Term) -> Result<()>;
+    fn enrol(&self, holder: Holder, term: Term, now: Timestamp) -> Result<()>;
     /// Renews the lease, which also shows that the store can be written. False if the term is over.
     fn heartbeat(&self, holder: Holder, term: Term) -> Result<bool>;
     /// The holders that can only be on this machine.
     fn local_holders(&self) -> Result<Vec<Holder>>;
     /// Frees a dead holder's allowances. Its journal must have been folded.
-    fn release(&self, holder: Holder) -> Result<()>;
+    fn release(&self, holder: Holder, now: Timestamp) -> Result<()>;
     /// Ends the terms of the holders that have been silent this long, and frees their allowances.
-    fn reclaim(&self, silent_for: Duration) -> Result<Vec<Holder>>;
+    fn reclaim(&self, silent_for: Duration, now: Timestamp) -> Result<Vec<Holder>>;
     /// Answers every ask, in order and in one transaction. Exchanges are numbered upwards from one,
     /// and a repeat of the last gets the same answer.
-    fn exchange(&self, holder: Holder, term: Term, number: i64, asks: &[Ask])
-    -> Result<Vec<Grant>>;
+    fn exchange(
+        &self,
+        holder: Holder,
+        term: Term,
+        number: i64,
+        asks: &[Ask],
+        now: Timestamp,
+    ) -> Result<Vec<Grant>>;
     /// The names of the budgets of which other holders want `holder`'s allowance.
     fn wanted(&self, holder: Holder) -> Result<Vec<String>>;
 }
@@ -154,24 +161,39 @@ pub trait Allowances {
 /// Budgets and entries.
 pub trait Books {
     /// On disk when it returns.
-    fn credit(&self, credit: &Credit, now: Timestamp) -> Result<Credited>;
+    fn credit(&self, credit: &Credit, now: Timestamp) -> Result<Posted>;
     /// Absorbs the charges that fill `bytes` of a journal, unless it has before. Returns how far the
     /// journal is folded now.
     fn fold(
         &self,
-        holder: Holder,
+        payer: Payer,
         journal: &str,
         bytes: Range<u64>,
         charges: &[Charge<'_>],
     ) -> Result<u64>;
-    /// How far a journal has been folded.
+    /// How far a journal has been folded. This is kept for good, since a deleted file can come back
+    /// with a disk snapshot or after a power cut.
     fn folded(&self, journal: &str) -> Result<Option<u64>>;
-    fn forget_journal(&self, journal: &str) -> Result<()>;
     /// Puts every earlier write on disk.
     fn sync(&self) -> Result<()>;
     /// Rolls one batch of charges older than `cutoff` into their daily totals and drops other
     /// expired rows. Returns whether more is left to do.
     fn retire(&self, cutoff: Timestamp, now: Timestamp) -> Result<bool>;
+}
+
+/// The operator's corrections. Each is on disk when it returns.
+pub trait Corrections {
+    fn account_of_entry(&self, entry: i64) -> Result<AccountId>;
+    /// What an earlier request with this idempotency key posted, if anything.
+    fn recall_correction(&self, correction: &Correction, now: Timestamp) -> Result<Option<Posted>>;
+    /// `draw` is what `holder` has reserved for an adjustment that takes money.
+    fn correct(
+        &self,
+        correction: &Correction,
+        holder: Holder,
+        draw: Option<&Draw>,
+        now: Timestamp,
+    ) -> Result<Posted>;
 }
 
 /// Reading the books.
@@ -184,7 +206,9 @@ pub trait Reports {
     fn usage(&self, filter: &UsageFilter) -> Result<Vec<UsageRow>>;
     /// How much of each budget has been spent.
     fn spent(&self, budgets: &[BudgetId]) -> Result<Vec<i64>>;
-    /// Recomputes every balance from its entries, in one snapshot.
+    /// What all accounts owe.
+    fn owed(&self) -> Result<Money>;
+    /// Recomputes every balance and debt from its entries, in one snapshot.
     fn audit(&self) -> Result<Audit>;
 }
 

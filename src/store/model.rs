@@ -38,6 +38,21 @@ impl FromStr for Holder {
     }
 }
 
+/// The holder whose charges are being folded.
+#[derive(Clone, Copy, Debug)]
+pub enum Payer {
+    Running(Holder),
+    /// The store may have lost some of its checkouts.
+    Dead(Holder),
+}
+
+impl Payer {
+    pub fn holder(self) -> Holder {
+        let (Self::Running(holder) | Self::Dead(holder)) = self;
+        holder
+    }
+}
+
 /// Counts the times that a holder has lost its allowances and begun again with none.
 pub type Term = u32;
 
@@ -54,6 +69,7 @@ pub struct AccountRow {
     pub name: String,
     /// Credits less the charges folded so far.
     pub balance: Money,
+    pub owed: Money,
     pub record: AccountRecord,
     pub created_at: Timestamp,
 }
@@ -113,9 +129,30 @@ pub struct Credit {
     pub idempotency_key: Option<String>,
 }
 
-pub struct Credited {
+#[derive(Clone)]
+pub struct Correction {
+    pub account: AccountId,
+    pub kind: CorrectionKind,
+    pub reason: String,
+    pub request_id: String,
+    pub idempotency_key: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum CorrectionKind {
+    /// Negative to take money.
+    Adjustment(Money),
+    Refund {
+        charge: i64,
+    },
+    Forgiveness,
+}
+
+/// A credit or a correction, and its account afterwards.
+pub struct Posted {
     pub entry: Entry,
     pub balance: Money,
+    pub owed: Money,
     /// The idempotency key was known, and `entry` is the one made then.
     pub replayed: bool,
 }
@@ -146,7 +183,7 @@ impl Ask {
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Grant {
     pub amount: i64,
-    /// What is left that no one holds. Negative when usage has passed a quota.
+    /// What is left that no one holds. Negative when usage has passed a quota, or money is owed.
     pub in_store: i64,
     pub with_others: i64,
     /// Some of that is with a holder that has gone silent.
@@ -160,19 +197,28 @@ pub struct Grant {
 pub enum EntryKind {
     Credit,
     Charge,
-    /// Of a deduction that the chain did not take.
+    /// Of a charge, by the operator, or of a deduction that the chain did not take.
     Refund,
     /// A deposit to the account's vault, or a withdrawal from it.
     Vault,
+    /// The operator's correction of a balance, in either direction.
+    Adjustment,
+    /// A payment from the balance towards what the account owes.
+    Collection,
+    /// The operator's waiver of what the account owes.
+    Forgiveness,
 }
 
 impl EntryKind {
     /// As the store has it.
-    pub const NAMES: [(Self, Option<&str>); 4] = [
+    pub const NAMES: [(Self, Option<&str>); 7] = [
         (Self::Charge, None),
         (Self::Credit, Some("credit")),
         (Self::Refund, Some("refund")),
         (Self::Vault, Some("vault")),
+        (Self::Adjustment, Some("adjustment")),
+        (Self::Collection, Some("collection")),
+        (Self::Forgiveness, Some("forgiveness")),
     ];
 }
 
@@ -187,9 +233,9 @@ pub struct Entry {
     pub api: Option<String>,
     pub endpoint: Option<String>,
     pub request_id: String,
-    /// For a call billed by the token: `model`, `tokens`, `estimated` and `uncollected`.
+    /// `model`, `tokens`, `estimated`, `uncollected`, `owed`, `reason` and `refund_of`, where they apply.
     #[serde(flatten)]
-    pub metered: serde_json::Map<String, serde_json::Value>,
+    pub details: serde_json::Map<String, serde_json::Value>,
 }
 
 #[derive(Serialize, JsonSchema)]

@@ -6,6 +6,7 @@ mod server;
 
 use openssl::ssl::{SslConnector, SslMethod};
 
+use super::Payer::{Dead, Running};
 use super::*;
 use crate::ledger::{Draw, Purchase};
 
@@ -41,6 +42,9 @@ on_both!(
     repeats_change_nothing,
     racing_holders_share_one_balance,
     a_fenced_charge_takes_only_what_is_free,
+    a_dead_holders_allowance_pays_what_is_owed,
+    charges_from_a_lost_checkout_cannot_overdraw,
+    absurd_charges_do_not_stop_the_fold,
     retention_and_notices_keep_the_books,
     the_outbox_has_one_settler_and_one_transaction,
 );
@@ -56,7 +60,7 @@ fn funded(store: &SqlStore, balance: i64) -> AccountId {
     };
     assert!(!store.credit(&credit, NOW).unwrap().replayed);
     assert!(store.credit(&credit, NOW).unwrap().replayed);
-    [ONE, TWO].into_iter().for_each(|holder| store.enrol(holder, 0).unwrap());
+    [ONE, TWO].into_iter().for_each(|holder| store.enrol(holder, 0, NOW).unwrap());
     account
 }
 
@@ -132,14 +136,14 @@ fn keys_are_unique_and_followed(store: &SqlStore) {
 
 fn repeats_change_nothing(store: &SqlStore) {
     let account = funded(store, 100);
-    let granted = store.exchange(ONE, 0, 1, &ask(account, 60)).unwrap();
+    let granted = store.exchange(ONE, 0, 1, &ask(account, 60), NOW).unwrap();
     assert_eq!((granted[0].amount, granted[0].in_store), (60, 40));
-    assert_eq!(store.exchange(ONE, 0, 1, &ask(account, 60)).unwrap(), granted);
-    assert_eq!(store.exchange(TWO, 0, 1, &ask(account, 60)).unwrap()[0].amount, 40);
+    assert_eq!(store.exchange(ONE, 0, 1, &ask(account, 60), NOW).unwrap(), granted);
+    assert_eq!(store.exchange(TWO, 0, 1, &ask(account, 60), NOW).unwrap()[0].amount, 40);
     assert_eq!(store.wanted(ONE).unwrap(), [BudgetId::balance(account).to_string()]);
 
     for end in [20, 30] {
-        assert_eq!(store.fold(ONE, "journal", 8..end, &charge(account, 7)).unwrap(), 20);
+        assert_eq!(store.fold(Running(ONE), "journal", 8..end, &charge(account, 7)).unwrap(), 20);
     }
     assert_balance(store, 93);
 }
@@ -149,10 +153,15 @@ fn racing_holders_share_one_balance(store: &SqlStore) {
     let spend_all = |holder: Holder| {
         let spend = |number: &u64| {
             let got =
-                store.exchange(holder, 0, *number as i64, &ask(account, 1)).unwrap()[0].amount;
+                store.exchange(holder, 0, *number as i64, &ask(account, 1), NOW).unwrap()[0].amount;
             got > 0
                 && store
-                    .fold(holder, &holder.to_string(), *number..number + 1, &charge(account, got))
+                    .fold(
+                        Running(holder),
+                        &holder.to_string(),
+                        *number..number + 1,
+                        &charge(account, got),
+                    )
                     .is_ok()
         };
         (1..).take_while(spend).count()
@@ -166,27 +175,67 @@ fn racing_holders_share_one_balance(store: &SqlStore) {
 
 fn a_fenced_charge_takes_only_what_is_free(store: &SqlStore) {
     let account = funded(store, 100);
-    store.exchange(ONE, 0, 1, &ask(account, 100)).unwrap();
-    assert_eq!(store.reclaim(Duration::from_hours(1)).unwrap(), []);
-    while !store.reclaim(Duration::ZERO).unwrap().contains(&ONE) {}
+    store.exchange(ONE, 0, 1, &ask(account, 100), NOW).unwrap();
+    assert_eq!(store.reclaim(Duration::from_hours(1), NOW).unwrap(), []);
+    while !store.reclaim(Duration::ZERO, NOW).unwrap().contains(&ONE) {}
     assert!(!store.heartbeat(ONE, 0).unwrap());
-    assert!(matches!(store.exchange(ONE, 0, 2, &ask(account, 1)), Err(StoreError::Fenced)));
+    assert!(matches!(store.exchange(ONE, 0, 2, &ask(account, 1), NOW), Err(StoreError::Fenced)));
 
-    store.enrol(TWO, 1).unwrap();
-    assert_eq!(store.exchange(TWO, 1, 1, &ask(account, 70)).unwrap()[0].amount, 70);
-    store.fold(ONE, "journal", 8..20, &charge(account, 50)).unwrap();
+    store.enrol(TWO, 1, NOW).unwrap();
+    assert_eq!(store.exchange(TWO, 1, 1, &ask(account, 70), NOW).unwrap()[0].amount, 70);
+    store.fold(Running(ONE), "journal", 8..20, &charge(account, 50)).unwrap();
     let entry = &store.entries(account, PAGE).unwrap()[0];
     assert_eq!(
-        (entry.amount.units(), &entry.metered["uncollected"]),
+        (entry.amount.units(), &entry.details["uncollected"]),
         (-30, &serde_json::json!(Money::from_units(20)))
     );
     assert_balance(store, 70);
 }
 
+fn excess(account: AccountId, excess: i64) -> [Charge<'static>; 1] {
+    let [mut charge] = charge(account, 0);
+    charge.draws[0].excess = excess;
+    [charge]
+}
+
+fn a_dead_holders_allowance_pays_what_is_owed(store: &SqlStore) {
+    let account = funded(store, 1000);
+    store.exchange(ONE, 0, 1, &ask(account, 1000), NOW).unwrap();
+    let charges: Vec<_> = (0..300).flat_map(|_| excess(account, 3)).collect();
+    store.fold(Running(TWO), "journal", 8..20, &charges).unwrap();
+    assert_eq!((store.owed().unwrap().units(), store.wanted(ONE).unwrap().len()), (900, 1));
+
+    let later = NOW.after(Duration::from_hours(24 * 100));
+    while store.retire(later, later).unwrap() {}
+    assert_balance(store, 1000);
+    store.release(ONE, NOW).unwrap();
+    assert_eq!(store.owed().unwrap(), Money::ZERO);
+    assert_balance(store, 100);
+}
+
+fn charges_from_a_lost_checkout_cannot_overdraw(store: &SqlStore) {
+    let account = funded(store, 100);
+    store.exchange(ONE, 0, 1, &ask(account, 10), NOW).unwrap();
+    store.fold(Dead(ONE), "first", 8..20, &excess(account, 90)).unwrap();
+    store.fold(Dead(ONE), "second", 8..20, &charge(account, 100)).unwrap();
+    assert_eq!(store.owed().unwrap().units(), 90);
+    assert_balance(store, 0);
+}
+
+fn absurd_charges_do_not_stop_the_fold(store: &SqlStore) {
+    let account = funded(store, 100);
+    let charges: Vec<_> = (0..3).flat_map(|_| excess(account, i64::MAX)).collect();
+    for journal in ["first", "second"] {
+        store.fold(Running(ONE), journal, 8..20, &charges).unwrap();
+    }
+    assert!(store.account("acme").unwrap().owed > Money::ZERO);
+    assert_balance(store, 0);
+}
+
 fn retention_and_notices_keep_the_books(store: &SqlStore) {
     let account = funded(store, 1_000_000_000_000);
-    store.exchange(ONE, 0, 1, &ask(account, 900_000_000_000)).unwrap();
-    store.fold(ONE, "journal", 8..20, &charge(account, 900_000_000_000)).unwrap();
+    store.exchange(ONE, 0, 1, &ask(account, 900_000_000_000), NOW).unwrap();
+    store.fold(Running(ONE), "journal", 8..20, &charge(account, 900_000_000_000)).unwrap();
 
     store.raise_low_balances(Money::from_units(200_000_000_000), NOW).unwrap();
     let due = || store.take_due_notices(NOW, |_| Duration::from_secs(1)).unwrap().len();
@@ -217,8 +266,8 @@ fn the_outbox_has_one_settler_and_one_transaction(store: &SqlStore) {
     store
         .observe_vault(&store.take_due_vault(NOW, until).unwrap().unwrap(), cap, cap, NOW)
         .unwrap();
-    store.enrol(ONE, 0).unwrap();
-    store.exchange(ONE, 0, 1, &ask(account, 50)).unwrap();
+    store.enrol(ONE, 0, NOW).unwrap();
+    store.exchange(ONE, 0, 1, &ask(account, 50), NOW).unwrap();
 
     let new = NewDeduction {
         account,
@@ -232,7 +281,7 @@ fn the_outbox_has_one_settler_and_one_transaction(store: &SqlStore) {
     store.abandon(&store.next_batch().unwrap().unwrap(), DeductionState::TimedOut, NOW).unwrap();
     assert_balance(store, 100);
 
-    store.fold(ONE, "journal", 8..20, &charge(account, 30)).unwrap();
+    store.fold(Running(ONE), "journal", 8..20, &charge(account, 30)).unwrap();
     store.gather(cap, NOW, NOW).unwrap();
     let (batch, signed) = (
         store.next_batch().unwrap().unwrap(),

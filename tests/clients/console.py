@@ -1,6 +1,7 @@
-"""The console's chores, in headless Chromium. Usage: console.py ADMIN_URL TOKEN API_URL
+"""The console's chores, in headless Chromium. Usage: console.py ADMIN_URL TOKEN API_URL LLM_URL
 
-The API costs 0.01 a call, and the gateway has no accounts yet.
+The API costs 0.01 a call, the LLM charges for the usage that it is sent, and
+the gateway has no accounts yet.
 """
 
 import csv
@@ -20,7 +21,7 @@ from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.wait import WebDriverWait
 
-admin_url, token, api_url = sys.argv[1:]
+admin_url, token, api_url, llm_url = sys.argv[1:]
 
 PATIENCE_SECONDS = 15
 MARKUP = "<img/src=x>&amp;</b>?#%"
@@ -282,6 +283,33 @@ def thaws(page):
     assert not admin(f"/keys/{signing['id']}")["frozen"]
 
 
+def corrects_a_balance(page):
+    admin("/accounts", {"id": "debtor"})
+    admin("/accounts/debtor/credits", {"amount": "500"})
+    page.go("accounts/debtor")
+    page.sees("500.00", "//*[@id='balance']")
+    page.click("Adjust")
+    page.find(f"{DIALOG}//input[@name='amount']").send_keys("-499")
+    page.type("reason", MARKUP, Keys.ENTER)
+    page.sees("1.00", "//*[@id='balance']")
+    page.sees(f"adjustment: {MARKUP}", LEDGER)
+
+    key = admin("/keys", {"account": "debtor", "apis": ["*"]})["key"]
+    report = {"prompt_tokens": 0, "completion_tokens": 130_000}
+    with send(llm_url, {"X-Api-Key": key}, {"model": "small", "report": report}) as response:
+        response.read()
+    page.browser.refresh()
+    page.sees("0.30", "//div[dt='Owed']")
+    page.click("Forgive")
+    page.type("reason", "goodwill", Keys.ENTER)
+    page.has(0, "//div[dt='Owed']")
+    page.sees("forgiveness: goodwill", LEDGER)
+    page.click("Refund", LEDGER)
+    page.type("reason", "a bad answer", Keys.ENTER)
+    page.sees("1.00", "//*[@id='balance']")
+    page.sees("refund: a bad answer", LEDGER)
+
+
 def fits_a_phone(page):
     phone = {"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": False}
     page.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
@@ -311,6 +339,7 @@ def main():
             looks_up_requests(page)
             rotates_and_revokes(page, key)
             thaws(page)
+            corrects_a_balance(page)
             fits_a_phone(page)
             signs_out(page)
             page.logged_only()

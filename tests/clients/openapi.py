@@ -1,4 +1,4 @@
-"""Runs schemathesis on the admin API. Usage: openapi.py DOCUMENT_URL TOKEN REQUEST_ID"""
+"""Runs schemathesis on the admin API. Usage: openapi.py DOCUMENT_URL TOKEN REQUEST_ID CHARGE_ID"""
 
 import os
 import sys
@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 import schemathesis
 import schemathesis.cli
 
-url, os.environ["TOKEN"], os.environ["REQUEST_ID"] = sys.argv[1:]
+url, os.environ["TOKEN"], os.environ["REQUEST_ID"], charge_id = sys.argv[1:]
 config = Path(__file__).resolve().with_name("schemathesis.toml")
 
 # Bodies that the gateway accepts, which chance seldom finds. They are sent first.
@@ -20,6 +20,9 @@ EXAMPLES = {
     ("post", "/admin/accounts/{id}/ban"): {"user": "ann"},
     ("post", "/admin/accounts/{id}/unban"): {"user": "bob"},
     ("post", "/admin/accounts/{id}/credits"): {"amount": "5.00"},
+    ("post", "/admin/accounts/{id}/adjustments"): {"amount": "-0.01", "reason": "a typo"},
+    ("post", "/admin/accounts/{id}/forgive"): {"reason": "goodwill"},
+    ("post", "/admin/entries/{id}/refund"): {"reason": "a bad answer"},
     ("post", "/admin/keys"): {"account": "acme", "apis": ["shop"], "signing": False, **TERMS},
     ("patch", "/admin/keys/{id}"): {
         "expires_at": "2100-01-01T00:00:00Z",
@@ -29,6 +32,7 @@ EXAMPLES = {
     ("post", "/admin/keys/{id}/rotate"): {"overlap": "24h"},
     ("post", "/admin/keys/import"): "account,key,apis,balance\ninitech,sk-legacy-0000001,shop,2\n",
 }
+IDS = {"/admin/accounts/{id}/forgive": "debtor", "/admin/entries/{id}/refund": charge_id}
 tried, succeeded = set(), set()
 
 
@@ -40,7 +44,7 @@ def before_load_schema(context, document):
             content["example"] = body
         for parameter in operation["parameters"]:
             if parameter["in"] == "path":
-                parameter["example"] = "key_1" if "keys" in path else "acme"
+                parameter["example"] = IDS.get(path, "key_1" if "keys" in path else "acme")
 
 
 @schemathesis.hook

@@ -229,6 +229,8 @@ fn a_node_woken_after_its_lease_records_its_open_call_and_spends_no_more() {
     assert_eq!(newest_charges(other, 1, 51), [json!(["0.00", "0.01"])]);
 
     other.credit("acme", "0.01");
+    assert_eq!(other.standing(), ["0.00", "0.00"], "the first credit pays for the late call");
+    other.credit("acme", "0.01");
     sleeper.buy(&key, 1);
     assert_eq!((sleeper.balance().as_str(), cluster.origin.hits()), ("0.00", 52));
     sleeper.verify();

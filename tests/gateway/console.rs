@@ -4,12 +4,13 @@ use crate::support::*;
 
 #[test]
 fn an_operator_does_the_daily_chores_in_a_browser() {
-    let origin = Origin::start();
-    let gateway = Gateway::start(&api(&origin.url(), ""));
+    let (origin, provider) = (Origin::start(), Origin::obliging());
+    let gateway = Gateway::start(&(api(&origin.url(), "") + &llm(&provider.url(), "")));
     run(python("clients/console.py")
         .arg(format!("http://{}", gateway.admin_address))
         .arg(TOKEN)
-        .arg(format!("http://{}{SHOP}", gateway.address)))
+        .arg(format!("http://{}{SHOP}", gateway.address))
+        .arg(format!("http://{}{CHAT}", gateway.address)))
     .success();
     gateway.verify();
 }

@@ -266,3 +266,19 @@ fn a_quota_that_is_used_up_exactly_leaves_no_allowance_behind() {
     let count = "SELECT count(*) FROM allowances WHERE amount = 0";
     assert_eq!(store.query_row(count, [], |row| row.get::<_, i64>(0)).unwrap(), 0);
 }
+
+#[test]
+fn journal_files_that_come_back_are_not_charged_again() {
+    let origin = Origin::start();
+    let (gateway, key) = Gateway::selling(&api(&origin.url(), ""));
+    assert!((0..10).all(|_| gateway.call("", &key).status() == 200));
+    let files = std::fs::read_dir(gateway.journal_folder()).unwrap().map(|it| it.unwrap().path());
+    let copies: Vec<_> = files.map(|path| (std::fs::read(&path).unwrap(), path)).collect();
+    let mut site = gateway.stop();
+    for _ in 0..2 {
+        copies.iter().for_each(|(bytes, path)| std::fs::write(path, bytes).unwrap());
+        let gateway = site.serve();
+        assert_eq!((gateway.balance().as_str(), gateway.charges().len()), ("0.90", 10));
+        site = gateway.stop();
+    }
+}

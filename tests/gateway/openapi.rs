@@ -4,14 +4,17 @@ use crate::support::*;
 
 #[test]
 fn schemathesis_finds_no_answer_that_departs_from_the_document() {
-    let origin = Origin::start();
-    let (gateway, key) = Gateway::selling(&api(&origin.url(), "[plans.starter]\nrpm = 60"));
+    let (origin, provider) = (Origin::start(), Origin::obliging());
+    let apis = api(&origin.url(), "[plans.starter]\nrpm = 60") + &llm(&provider.url(), "");
+    let (gateway, key) = Gateway::selling(&apis);
+    gateway.send(overrun(&gateway.customer("debtor", "1.00"), 200));
     let call = gateway.call("", &key);
     assert_eq!(gateway.balance(), "0.99");
     run(python("clients/openapi.py")
         .arg(format!("http://{}/openapi.json", gateway.admin_address))
         .arg(TOKEN)
-        .arg(call.header("x-request-id").unwrap()))
+        .arg(call.header("x-request-id").unwrap())
+        .arg(gateway.charges()[0]["id"].to_string()))
     .success();
     gateway.verify();
 }

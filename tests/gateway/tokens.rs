@@ -10,13 +10,6 @@ fn chat(key: &str, mut fields: Value) -> Request {
     post(CHAT, fields.to_string()).bearer(key)
 }
 
-/// Reports the usage that the request carries in `report`.
-fn obliging() -> Origin {
-    Origin::with(|exchange| {
-        exchange.respond_json(&json!({ "usage": exchange.request.json()["report"] }))
-    })
-}
-
 /// Streams two words and waits, then reports 10 tokens in and 50 out.
 fn pausing() -> Origin {
     Origin::with(|exchange| {
@@ -164,7 +157,7 @@ fn a_stream_that_the_provider_breaks_off_is_free() {
 
 #[test]
 fn usage_above_the_bound_takes_what_the_balance_has_and_records_the_rest() {
-    let provider = obliging();
+    let provider = Origin::obliging();
     let (gateway, key) = Gateway::selling(&llm(&provider.url(), ""));
     let using = |output: u64| {
         gateway.send(chat(&key, json!({ "max_tokens": 1, "report": { "prompt_tokens": 0, "completion_tokens": output } }))).status()
@@ -266,7 +259,7 @@ fn bodies_of_ten_mebibytes_are_inspected_and_passed_on_whole() {
 
 #[test]
 fn so_they_are_over_http_2_with_a_length_or_without() {
-    let (provider, authority) = (obliging(), Identity::authority());
+    let (provider, authority) = (Origin::obliging(), Identity::authority());
     let site = Site::new(&format!(
         "[tls]\ncert = 'cert.pem'\nkey = 'key.pem'\n{}",
         llm(&provider.url(), "")
@@ -327,7 +320,7 @@ fn buffered_bodies_share_one_bound_and_one_account_gets_half() {
 
 #[test]
 fn token_limits_hold_the_bound_and_keep_only_what_was_used() {
-    let provider = obliging();
+    let provider = Origin::obliging();
     let (gateway, _) = Gateway::selling(&llm(&provider.url(), ""));
     // The bound is 87 bytes and 100 tokens; 150 are used.
     let call = |key: &str| {

@@ -1,8 +1,9 @@
 // One account: its balance, spend, limits, keys and ledger.
 
 import { accountState } from "./accounts.js";
-import { get, getAll, getBlob, newIdempotencyKey, path, post } from "./api.js";
+import { get, getAll, getBlob, path, post, postingOnce } from "./api.js";
 import { chart, dayLabel } from "./charts.js";
+import { adjust, forgive, refund } from "./corrections.js";
 import { ask, button, card, code, counted, el, empty, facts, field, fill, form } from "./dom.js";
 import { heading, hint, input, link, notify, paged, region, table, time } from "./dom.js";
 import { keysCard, limitTable } from "./keys.js";
@@ -15,10 +16,11 @@ const DOWNLOAD_KEPT_MS = 60_000;
 
 const LEDGER_COLUMNS = [
   ["Time", (entry) => time(entry.at)],
-  ["Kind", (entry) => entry.kind],
+  ["Kind", (entry) => [entry.kind, entry.reason].filter(Boolean).join(": ")],
   ["API", (entry) => entry.api && [entry.api, entry.model].filter(Boolean).join(" · ")],
   ["Key", (entry) => code(entry.key)],
   ["Request", ({ request_id: id }) => id && link(path`#/support/${id}`, code(id))],
+  ["Owed", (entry) => entry.owed, "number"],
   ["Amount", (entry) => entry.amount, "number"],
 ];
 
@@ -46,30 +48,41 @@ function sections(first, route, state) {
     display(changed);
     notify(`${changed.id} is ${changed.suspended ? "suspended" : "active again"}.`);
   });
+  /** A button whose `action` resolves to what it posted, if anything. */
+  const correcting = (label, action, attributes) =>
+    button(label, async () => onPosted(await action()), attributes);
+  const forgiving = correcting("Forgive", () => forgive(account, route));
+  const refunding = (entry) =>
+    entry.kind === "charge" &&
+    !account.vault &&
+    correcting("Refund", () => refund(entry), { "aria-label": `Refund charge ${entry.id}` });
+  function onPosted(posted) {
+    if (!posted) return;
+    display({ ...account, balance: posted.balance, owed: posted.owed });
+    ledger.restart();
+  }
   function display(latest) {
     account = latest;
-    fill(summary, balanceFacts(account));
+    fill(summary, balanceFacts(account, forgiving));
     fill(stateBadge, accountState(account));
     fill(toggle, account.suspended ? "Resume" : "Suspend");
   }
   display(first);
   fill(state, stateBadge, toggle);
 
+  const columns = [...LEDGER_COLUMNS, ["Actions", refunding]];
   const ledger = paged(
     (cursor) => get(`${route}/ledger`, { cursor, limit: LEDGER_PAGE_ROWS }),
     ({ entries }) =>
-      entries.length > 0 ? table(LEDGER_COLUMNS, entries) : empty("No credits or charges yet."),
+      entries.length > 0 ? table(columns, entries) : empty("No credits or charges yet."),
   );
-  const credit = creditForm(route, (balance) => {
-    display({ ...account, balance });
-    ledger.restart();
-  });
+  const adjusting = !account.vault && correcting("Adjust", () => adjust(account, route));
   const limits = region(async () => limitTable((await get(`${route}/limits`)).limits));
   return [
     el(
       "div",
       { class: "columns" },
-      card("Balance", [summary, credit]),
+      card("Balance", [summary, creditForm(route, onPosted)], adjusting),
       card(`Spend, last ${SPEND_DAYS} days`, region(() => spend(account.id)).node),
     ),
     card("Limits", limits.node),
@@ -78,10 +91,11 @@ function sections(first, route, state) {
   ];
 }
 
-const balanceFacts = (account) => [
+const balanceFacts = (account, forgiving) => [
   el("p", { class: "figure", id: "balance" }, account.balance),
   facts([
     ["Held by open calls", account.reserved],
+    ["Owed", account.owed !== "0.00" && [account.owed, " ", forgiving]],
     ["Plan", account.plan],
     ["Low-balance notice at", account.low_balance],
     ["Created", time(account.created_at)],
@@ -100,16 +114,12 @@ const suspend = (account, route) =>
   });
 
 function creditForm(route, onCredited) {
-  // The key lasts until its credit is known to be made, so a retry after a lost answer is safe.
-  let intended = null;
+  const send = postingOnce(`${route}/credits`);
   async function submit({ amount }) {
-    if (intended?.amount !== amount) intended = { amount, key: newIdempotencyKey() };
-    const headers = { "Idempotency-Key": intended.key };
-    const { entry, balance } = await post(`${route}/credits`, { amount }, headers);
-    intended = null;
+    const posted = await send({ amount });
     node.reset();
-    notify(`Credited ${entry.amount}. The balance is ${balance}.`);
-    onCredited(balance);
+    notify(`Credited ${posted.entry.amount}. The balance is ${posted.balance}.`);
+    onCredited(posted);
   }
   const amount = input("amount", {
     required: true,

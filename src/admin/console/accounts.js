@@ -15,6 +15,7 @@ const COLUMNS = [
   ["State", accountState],
   ["Plan", (account) => account.plan],
   ["Created", (account) => time(account.created_at)],
+  ["Owed", (account) => account.owed !== "0.00" && account.owed, "number"],
   ["Balance", (account) => account.balance, "number"],
 ];
 

@@ -62,8 +62,23 @@ export async function post(route, body = {}, headers = {}) {
   return response.json();
 }
 
+/**
+ * A function that posts a body to `route`. It keeps one idempotency key for a body until that is
+ * known to be done, so a retry after a lost answer is safe.
+ */
+export function postingOnce(route) {
+  let intended = null;
+  return async (body) => {
+    const text = JSON.stringify(body);
+    if (intended?.text !== text) intended = { text, key: newIdempotencyKey() };
+    const answer = await post(route, body, { "Idempotency-Key": intended.key });
+    intended = null;
+    return answer;
+  };
+}
+
 /** `crypto.randomUUID` is missing from pages served over plain HTTP. */
-export function newIdempotencyKey() {
+function newIdempotencyKey() {
   const bytes = crypto.getRandomValues(new Uint8Array(16));
   return Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
 }

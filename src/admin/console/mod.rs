@@ -20,7 +20,7 @@ macro_rules! assets {
 const ASSETS: &[(&str, &str, &str)] = assets! {
     "text/css; charset=utf-8": "console.css";
     "image/svg+xml": "icon.svg";
-    "text/javascript; charset=utf-8": "account.js", "accounts.js", "api.js", "charts.js", "dom.js",
+    "text/javascript; charset=utf-8": "account.js", "accounts.js", "api.js", "charts.js", "corrections.js", "dom.js",
         "keys.js", "main.js", "overview.js", "support.js";
 };
 

@@ -65,11 +65,12 @@ function callCard(id, call) {
   return card("Call", [failure, details], badge(`Status ${call.status}`, tone));
 }
 
-function entryDetails({ endpoint, model, tokens, estimated }) {
+function entryDetails({ endpoint, model, tokens, estimated, owed, reason }) {
   const used = Object.entries(tokens ?? {})
     .filter(([, number]) => number > 0)
     .map(([kind, number]) => `${count(number)} ${kind.replaceAll("_", " ")} tokens`);
-  return [model ?? endpoint, ...used, estimated && "estimated"].filter(Boolean).join(", ") || null;
+  const notes = [estimated && "estimated", owed && `owed ${owed}`, reason];
+  return [model ?? endpoint, ...used, ...notes].filter(Boolean).join(", ") || null;
 }
 
 function reach({ calls_since: calls, failures_since: failures, entries_since: entries }) {

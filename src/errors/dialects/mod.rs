@@ -35,6 +35,10 @@ macro_rules! only_callora {
             | AccountUnknown
             | AccountExists
             | KeyIdUnknown
+            | EntryUnknown
+            | EntryRefunded
+            | AdjustmentUncovered
+            | NothingOwed
             | LifecycleFailed
             | IdempotencyConflict
             | IdempotencyInProgress

@@ -20,7 +20,8 @@ use segment::{FIRST_RECORD, Segment};
 use serde::Deserialize;
 use syncer::Syncer;
 
-use crate::store::{Holder, Store, StoreError};
+use crate::store::{Holder, Payer, Store, StoreError};
+use crate::test_hooks;
 
 /// A folded segment is deleted at this size, which bounds the journal on disk.
 const SEGMENT_BYTES: u64 = 8 * 1024 * 1024;
@@ -63,7 +64,7 @@ impl Journal {
         policy: SyncPolicy,
     ) -> io::Result<Self> {
         let folder = folder_in(store_dir);
-        fs::create_dir_all(&folder)?;
+        crate::files::create_folder(&folder)?;
         let lock = recovery::claim(&folder, holder)?;
         let (wake, woken) = std::sync::mpsc::sync_channel(1);
         let lane = |number: u64| {
@@ -99,11 +100,11 @@ impl Journal {
 
     /// Folds all that was appended when the call began, calling `between` after each batch.
     pub fn fold(&mut self, store: &dyn Store, mut between: impl FnMut()) -> Result<(), StoreError> {
-        let holder = self.holder;
+        let payer = Payer::Running(self.holder);
         let mut fold_up_to = |segment: &Segment, folded: &mut u64, end: u64| {
             while *folded < end {
                 let from = *folded;
-                *folded = segment.fold(store, holder, from, end)?;
+                *folded = segment.fold(store, payer, from, end)?;
                 if *folded == from {
                     let name = &segment.name;
                     return Err(
@@ -119,7 +120,6 @@ impl Journal {
             // The file is the only durable copy until the store has synced.
             store.sync()?;
             retired.segment.delete()?;
-            store.forget_journal(&retired.segment.name)?;
             self.retired.pop();
         }
         self.lanes.iter().zip(&mut self.folded).try_for_each(|(lane, folded)| {
@@ -134,7 +134,7 @@ impl Journal {
         for (lane, folded) in self.lanes.iter().zip(&mut self.folded) {
             let (segment, length) = lane.committed();
             let was_broken = lane.is_broken();
-            if was_broken || length >= SEGMENT_BYTES {
+            if was_broken || length >= test_hooks::segment_bytes().unwrap_or(SEGMENT_BYTES) {
                 self.segments_made += 1;
                 let name = segment_name(self.holder, self.segments_made);
                 let end = lane.rotate(Segment::create(&self.folder, name)?);

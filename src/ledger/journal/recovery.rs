@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use super::segment::{FIRST_RECORD, Segment};
 use super::{folder_in, remove_if_present};
-use crate::store::{Holder, Store, StoreError};
+use crate::clock::Timestamp;
+use crate::store::{Holder, Payer, Store, StoreError};
 
 /// Takes the lock that marks `holder` as alive. The kernel drops it however the process ends.
 pub(super) fn claim(folder: &Path, holder: Holder) -> io::Result<File> {
@@ -19,7 +20,7 @@ pub(super) fn claim(folder: &Path, holder: Holder) -> io::Result<File> {
 }
 
 /// Winds up every holder whose process is gone. Safe to run from any process at any time.
-pub fn recover(store_dir: &Path, store: &dyn Store) -> Result<(), StoreError> {
+pub fn recover(store_dir: &Path, store: &dyn Store, now: Timestamp) -> Result<(), StoreError> {
     let folder = folder_in(store_dir);
     let mut holders: BTreeSet<Holder> = store.local_holders()?.into_iter().collect();
     holders.extend(file_names(&folder)?.iter().filter_map(|name| holder_of(name)));
@@ -30,7 +31,7 @@ pub fn recover(store_dir: &Path, store: &dyn Store) -> Result<(), StoreError> {
             opened => Some(opened?),
         };
         match lock.as_ref().map_or(Ok(()), File::try_lock) {
-            Ok(()) => wind_up(&folder, store, holder)?,
+            Ok(()) => wind_up(&folder, store, holder, now)?,
             Err(TryLockError::WouldBlock) => {}
             Err(TryLockError::Error(error)) => return Err(error.into()),
         }
@@ -38,12 +39,17 @@ pub fn recover(store_dir: &Path, store: &dyn Store) -> Result<(), StoreError> {
     Ok(())
 }
 
-fn wind_up(folder: &Path, store: &dyn Store, holder: Holder) -> Result<(), StoreError> {
+fn wind_up(
+    folder: &Path,
+    store: &dyn Store,
+    holder: Holder,
+    now: Timestamp,
+) -> Result<(), StoreError> {
     for name in segment_names(folder)?.into_iter().filter(|name| holder_of(name) == Some(holder)) {
         let segment = Segment::open(folder, name)?;
         let mut folded = store.folded(&segment.name)?.unwrap_or(FIRST_RECORD);
         loop {
-            match segment.fold(store, holder, folded, segment.size()?)? {
+            match segment.fold(store, Payer::Dead(holder), folded, segment.size()?)? {
                 further if further > folded => folded = further,
                 _ => break,
             }
@@ -55,9 +61,8 @@ fn wind_up(folder: &Path, store: &dyn Store, holder: Holder) -> Result<(), Store
         } else {
             segment.delete()?;
         }
-        store.forget_journal(&segment.name)?;
     }
-    store.release(holder)?;
+    store.release(holder, now)?;
     Ok(remove_if_present(&lock_path(folder, holder))?)
 }
 

@@ -6,7 +6,8 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use super::format::{self, HEADER, RECORD_BYTES_MAX};
-use crate::store::{Holder, Store, StoreError};
+use crate::files;
+use crate::store::{Payer, Store, StoreError};
 
 /// Bounds one transaction, and with it how long a checkout can wait behind a fold.
 const FOLD_BYTES_MAX: u64 = 2 * RECORD_BYTES_MAX as u64;
@@ -25,7 +26,7 @@ impl Segment {
         let segment = Self { name, path, file };
         // The folder is synced too, or a power cut could take the whole file.
         let prepared = segment.append(HEADER).and_then(|()| segment.sync());
-        match prepared.and_then(|()| File::open(folder)?.sync_all()) {
+        match prepared.and_then(|()| files::sync_folder(folder)) {
             Ok(()) => Ok(segment),
             Err(error) => segment.delete().and(Err(error)),
         }
@@ -66,14 +67,14 @@ impl Segment {
     pub fn fold(
         &self,
         store: &dyn Store,
-        holder: Holder,
+        payer: Payer,
         from: u64,
         end: u64,
     ) -> Result<u64, StoreError> {
         let bytes = self.read(from, end.saturating_sub(from).min(FOLD_BYTES_MAX))?;
         let (charges, length) = format::decode(&bytes);
         let to = from + length as u64;
-        if to > from { store.fold(holder, &self.name, from..to, &charges) } else { Ok(from) }
+        if to > from { store.fold(payer, &self.name, from..to, &charges) } else { Ok(from) }
     }
 
     /// Whether the bad record at `offset` has good ones after it, which a torn tail does not.

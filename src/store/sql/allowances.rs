@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Access, Commit, Db, Json, Row, SqlStore};
-use crate::clock::millis;
+use super::{Access, Commit, Db, Json, Row, SqlStore, debts};
+use crate::clock::{Timestamp, millis};
+use crate::ledger::Draw;
 use crate::store::{Allowances, Ask, Grant, Holder, Result, StoreError, Term};
 
 /// A holder that is alive beats more often than this.
@@ -14,12 +15,14 @@ impl Allowances for SqlStore {
         self.lease
     }
 
-    fn enrol(&self, holder: Holder, term: Term) -> Result<()> {
-        self.transact(Access::ROWS, Commit::Synced, |db| {
+    fn enrol(&self, holder: Holder, term: Term, now: Timestamp) -> Result<()> {
+        // A node that joins has nothing to free, and must not hold up the others.
+        let access = if term == 0 { Access::ROWS } else { Access::All };
+        self.transact(access, Commit::Synced, |db| {
             let sql = "INSERT INTO holders (id, term, seen_at) VALUES (?1, ?2, now_ms())
                 ON CONFLICT (id) DO UPDATE SET term = ?2, seen_at = now_ms()";
             db.run(sql, (holder.0, term))?;
-            db.run("DELETE FROM allowances WHERE holder = ?", [holder.0]).map(drop)
+            free_allowances(db, holder, now)
         })
     }
 
@@ -35,11 +38,11 @@ impl Allowances for SqlStore {
         self.glance(|db| db.all("SELECT id FROM holders", (), |row| row.get(0).map(Holder)))
     }
 
-    fn release(&self, holder: Holder) -> Result<()> {
-        self.transact(Access::All, Commit::Synced, |db| release(db, holder))
+    fn release(&self, holder: Holder, now: Timestamp) -> Result<()> {
+        self.transact(Access::All, Commit::Synced, |db| release(db, holder, now))
     }
 
-    fn reclaim(&self, silent_for: Duration) -> Result<Vec<Holder>> {
+    fn reclaim(&self, silent_for: Duration, now: Timestamp) -> Result<Vec<Holder>> {
         let silent = |db: &Db| {
             let sql = "SELECT id FROM holders WHERE seen_at < now_ms() - ?";
             db.all(sql, [millis(silent_for) as i64], |row| row.get(0).map(Holder))
@@ -48,7 +51,10 @@ impl Allowances for SqlStore {
             return Ok(Vec::new());
         }
         self.transact(Access::All, Commit::Synced, |db| {
-            silent(db)?.into_iter().map(|holder| release(db, holder).map(|()| holder)).collect()
+            silent(db)?
+                .into_iter()
+                .map(|holder| release(db, holder, now).map(|()| holder))
+                .collect()
         })
     }
 
@@ -58,6 +64,7 @@ impl Allowances for SqlStore {
         term: Term,
         number: i64,
         asks: &[Ask],
+        now: Timestamp,
     ) -> Result<Vec<Grant>> {
         let budgets: Vec<_> = asks.iter().map(|ask| &ask.budget).collect();
         self.transact(Access::Budgets(&budgets), Commit::Lazy, |db| {
@@ -70,8 +77,10 @@ impl Allowances for SqlStore {
             if last == number {
                 return Ok(grants);
             }
-            let grants =
-                asks.iter().map(|ask| exchange(db, holder, ask)).collect::<Result<Vec<_>>>()?;
+            let grants = asks
+                .iter()
+                .map(|ask| exchange(db, holder, ask, now))
+                .collect::<Result<Vec<_>>>()?;
             db.run(
                 "UPDATE holders SET exchange = ?, grants = ? WHERE id = ?",
                 (number, Json(&grants), holder.0),
@@ -91,16 +100,39 @@ pub fn term_of(db: &Db, holder: Holder) -> Result<Option<Term>> {
     db.first("SELECT term FROM holders WHERE id = ?", [holder.0], |row| row.get(0))
 }
 
-fn release(db: &Db, holder: Holder) -> Result<()> {
+pub fn held(db: &Db, holder: Holder, budget: &str) -> Result<i64> {
+    db.number("SELECT amount FROM allowances WHERE budget = ? AND holder = ?", (budget, holder.0))
+}
+
+/// Takes what the holder has reserved out of its allowance, for an entry that is not a charge.
+pub fn withdraw(db: &Db, holder: Holder, draw: &Draw) -> Result<()> {
+    if term_of(db, holder)? != Some(draw.term) {
+        return Err(StoreError::Fenced);
+    }
+    let sql = "UPDATE allowances SET amount = amount - ? WHERE budget = ? AND holder = ?";
+    db.run(sql, (draw.amount, draw.budget.to_string(), holder.0)).map(drop)
+}
+
+fn free_allowances(db: &Db, holder: Holder, now: Timestamp) -> Result<()> {
+    let sql = "SELECT DISTINCT budget FROM debts WHERE owed > 0
+        AND budget IN (SELECT budget FROM allowances WHERE holder = ?)";
+    let in_debt = db.all(sql, [holder.0], |row| row.get::<String>(0))?;
     db.run("DELETE FROM allowances WHERE holder = ?", [holder.0])?;
+    in_debt.iter().try_for_each(|budget| debts::collect(db, budget, now).map(drop))
+}
+
+fn release(db: &Db, holder: Holder, now: Timestamp) -> Result<()> {
+    free_allowances(db, holder, now)?;
     db.run("DELETE FROM leases WHERE holder = ?", [holder.0])?;
     db.run("DELETE FROM holders WHERE id = ?", [holder.0]).map(drop)
 }
 
-fn exchange(db: &Db, holder: Holder, ask: &Ask) -> Result<Grant> {
+fn exchange(db: &Db, holder: Holder, ask: &Ask, now: Timestamp) -> Result<Grant> {
     let name = ask.budget.to_string();
-    let sql = "SELECT credited, spent, ceiling FROM budgets WHERE name = ?";
-    let (credited, spent, ceiling): (i64, i64, Option<i64>) =
+    let sql = "SELECT credited, spent, ceiling,
+        (SELECT coalesce(sum(owed), 0) FROM debts WHERE budget = name AND owed > 0)
+        FROM budgets WHERE name = ?";
+    let (credited, spent, ceiling, owed): (i64, i64, Option<i64>, i64) =
         db.first(sql, [&name], Row::tuple)?.unwrap_or_default();
     let withheld = ceiling.map_or(0, |ceiling| (credited - ceiling).max(0));
 
@@ -118,8 +150,8 @@ fn exchange(db: &Db, holder: Holder, ask: &Ask) -> Result<Grant> {
         }
     }
 
-    let free =
-        (ask.limit.unwrap_or(credited - withheld) - spent).saturating_sub(kept + with_others);
+    let free = (ask.limit.unwrap_or(credited - withheld) - spent)
+        .saturating_sub(kept + with_others + owed);
     let amount = ask.share_of(free);
     if kept + amount > 0 {
         let still_wanted = ask.give_back == 0 && ask.want > 0;
@@ -136,6 +168,9 @@ fn exchange(db: &Db, holder: Holder, ask: &Ask) -> Result<Grant> {
             "UPDATE allowances SET wanted = 1 WHERE budget = ? AND holder != ? AND wanted = 0",
             (&name, holder.0),
         )?;
+    }
+    if owed > 0 && debts::collect(db, &name, now)? < owed {
+        debts::recall_allowances(db, &name)?;
     }
     Ok(Grant { amount, in_store: free - amount, with_others, stranded, withheld })
 }

@@ -6,7 +6,9 @@ use crate::clock::Timestamp;
 use crate::errors::{Failure, Reason};
 use crate::ids::AccountId;
 use crate::ledger::{BudgetId, Charge, Money};
-use crate::store::{Deducted, Deduction, DeductionState, Deductions, Holder, NewDeduction, Result};
+use crate::store::{
+    Deducted, Deduction, DeductionState, Deductions, Holder, NewDeduction, Payer, Result,
+};
 
 /// What an idempotency key remembers: whether its request made the deduction or found it made.
 const MADE: i64 = 0;
@@ -40,7 +42,7 @@ impl Deductions for SqlStore {
             if let Some(found) = repeat(db, new, &once, now)? {
                 return Ok(found);
             }
-            fold::absorb(db, holder, charges)?;
+            fold::absorb(db, Payer::Running(holder), charges)?;
             let entry = db.number("SELECT max(id) FROM entries WHERE account = ? AND kind IS NULL", [new.account.0])?;
             let queued = outbox::queue_deduction(db, new, now)?;
             let state = if queued { DeductionState::Pending } else { DeductionState::Settled };

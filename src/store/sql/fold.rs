@@ -1,26 +1,36 @@
 //! Absorbing a batch of journalled charges: an entry each, and one update per total they touch.
 
-use foldhash::{HashMap, HashSet};
+use std::collections::hash_map::Entry;
 
+use foldhash::{HashMap, HashSet};
 use serde::Serialize;
 
 use super::value::{Param, Value};
-use super::{Db, Json, allowances};
+use super::{Db, Json, allowances, debts};
 use crate::ledger::{BudgetId, Charge, Metered, Money, Purchase, Unit};
-use crate::store::{Holder, Result, Term};
+use crate::store::{Holder, Payer, Result, Term};
 
-/// A charge once its excess has been collected.
+const ENTRY_COLUMNS: &str = "at, account, amount, key, api, endpoint, request_id, metered";
+
+/// A charge, with its price divided by how it is paid.
 struct Sale<'a> {
     purchase: &'a Purchase<'a>,
-    paid: i64,
+    /// Out of the holder's allowance.
+    covered: i64,
+    /// The rest of the price: first all of it, and then what the balance could not pay.
     uncollected: i64,
+    paid: i64,
+    /// The part of `uncollected` that became a debt: all of it, short of an absurd sum.
+    owed: i64,
 }
 
 #[derive(Serialize)]
-struct MeteredColumn<'a> {
+struct ChargeDetails<'a> {
     #[serde(flatten)]
     metered: Option<&'a Metered<'a>>,
     uncollected: Money,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    owed: Option<Money>,
 }
 
 /// The budgets that absorbing these charges will change.
@@ -29,43 +39,36 @@ pub fn budgets<'a>(charges: &'a [Charge<'_>]) -> Vec<&'a BudgetId> {
     all.collect::<HashSet<_>>().into_iter().collect()
 }
 
-pub fn absorb(db: &Db, holder: Holder, charges: &[Charge<'_>]) -> Result<()> {
-    let term = allowances::term_of(db, holder)?;
-    let sales =
-        charges.iter().map(|charge| collect(db, charge, term)).collect::<Result<Vec<_>>>()?;
+pub fn absorb(db: &Db, payer: Payer, charges: &[Charge<'_>]) -> Result<()> {
+    let (holder, term) = (payer.holder(), allowances::term_of(db, payer.holder())?);
+    let mut sales: Vec<_> = charges.iter().map(|charge| Sale::of(charge, term)).collect();
+    if matches!(payer, Payer::Dead(_)) {
+        limit_to_allowances(db, holder, &mut sales)?;
+    }
+    collect_excess(db, &mut sales)?;
     add_entries(db, &sales)?;
     add_usage(db, &sales)?;
-    spend(db, holder, charges, term)
+    spend(db, holder, charges.iter().zip(&sales), term)
 }
 
-/// Takes a charge's excess from the part of the balance that no one has checked out.
-fn collect<'a>(db: &Db, charge: &'a Charge<'a>, term: Option<Term>) -> Result<Sale<'a>> {
-    let mut sale = Sale { purchase: &charge.purchase, paid: 0, uncollected: 0 };
-    let Some(payment) = charge.payment() else { return Ok(sale) };
-    let (covered, excess) = payment.split(term);
-    let mut collected = 0;
-    if excess > 0 {
-        let name = payment.budget.to_string();
-        let free = db.number(
-            "SELECT credited - spent - (SELECT coalesce(sum(amount), 0) FROM allowances WHERE budget = name)
-             FROM budgets WHERE name = ?",
-            [&name],
-        )?;
-        collected = free.clamp(0, excess);
-        db.run("UPDATE budgets SET spent = spent + ? WHERE name = ?", (collected, name))?;
+impl<'a> Sale<'a> {
+    fn of(charge: &'a Charge<'a>, term: Option<Term>) -> Self {
+        let (covered, uncollected) = charge.payment().map(|it| it.split(term)).unwrap_or_default();
+        Self { purchase: &charge.purchase, covered, uncollected, paid: covered, owed: 0 }
     }
-    (sale.paid, sale.uncollected) = (covered + collected, excess - collected);
-    Ok(sale)
-}
 
-fn add_entries(db: &Db, sales: &[Sale<'_>]) -> Result<()> {
-    let mut values = Vec::with_capacity(sales.len() * 8);
-    for Sale { purchase, paid, uncollected } in
-        sales.iter().filter(|sale| sale.paid > 0 || sale.uncollected > 0)
-    {
-        let (metered, uncollected) = (purchase.metered.as_ref(), Money::from_units(*uncollected));
-        let is_plain = metered.is_none() && uncollected == Money::ZERO;
-        values.extend([
+    fn budget(&self) -> String {
+        BudgetId::balance(self.purchase.account).to_string()
+    }
+
+    fn entry(&self) -> [Value<'a>; 8] {
+        let Self { purchase, paid, uncollected, owed, .. } = *self;
+        let details = (purchase.metered.is_some() || uncollected > 0).then(|| ChargeDetails {
+            metered: purchase.metered.as_ref(),
+            uncollected: Money::from_units(uncollected),
+            owed: (owed > 0).then_some(Money::from_units(owed)),
+        });
+        [
             purchase.at.0.value(),
             purchase.account.0.value(),
             Value::Int(-paid),
@@ -73,27 +76,73 @@ fn add_entries(db: &Db, sales: &[Sale<'_>]) -> Result<()> {
             purchase.api.value(),
             purchase.endpoint.value(),
             purchase.request_id.value(),
-            (!is_plain)
-                .then_some(Json(MeteredColumn { metered, uncollected }))
-                .value()
-                .into_owned(),
-        ]);
+            details.map(Json).value().into_owned(),
+        ]
     }
-    db.insert_many(
-        "entries",
-        "at, account, amount, key, api, endpoint, request_id, metered",
-        &values,
-    )
+}
+
+/// A power cut can lose a checkout and keep the charges made from it. Those count as excess, since
+/// the store may have put that money towards a debt by now.
+fn limit_to_allowances(db: &Db, holder: Holder, sales: &mut [Sale<'_>]) -> Result<()> {
+    let mut held = HashMap::default();
+    for sale in sales {
+        let left = match held.entry(sale.purchase.account) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => new.insert(allowances::held(db, holder, &sale.budget())?),
+        };
+        let covered = sale.covered.min(*left);
+        *left -= covered;
+        sale.uncollected += sale.covered - covered;
+        (sale.covered, sale.paid) = (covered, covered);
+    }
+    Ok(())
+}
+
+/// Takes each excess from the part of the balance that no one has checked out. The rest is owed.
+fn collect_excess(db: &Db, sales: &mut [Sale<'_>]) -> Result<()> {
+    let mut rooms = HashMap::default();
+    for sale in sales.iter_mut().filter(|sale| sale.uncollected > 0) {
+        let budget = sale.budget();
+        let collected = debts::free(db, &budget)?.clamp(0, sale.uncollected);
+        db.run("UPDATE budgets SET spent = spent + ? WHERE name = ?", (collected, &budget))?;
+        (sale.paid, sale.uncollected) = (sale.paid + collected, sale.uncollected - collected);
+        if sale.uncollected > 0 {
+            let room = match rooms.entry(sale.purchase.account) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(new) => new.insert(debts::room(db, &budget)?),
+            };
+            sale.owed = sale.uncollected.min(*room);
+            *room -= sale.owed;
+        }
+    }
+    Ok(())
+}
+
+/// In bulk, but for an entry whose id a debt needs.
+fn add_entries(db: &Db, sales: &[Sale<'_>]) -> Result<()> {
+    let mut values = Vec::with_capacity(sales.len() * 8);
+    for sale in sales.iter().filter(|sale| sale.paid > 0 || sale.uncollected > 0) {
+        if sale.owed == 0 {
+            values.extend(sale.entry());
+            continue;
+        }
+        db.insert_many("entries", ENTRY_COLUMNS, &std::mem::take(&mut values))?;
+        let sql = format!(
+            "INSERT INTO entries ({ENTRY_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?) RETURNING id"
+        );
+        debts::incur(db, db.number(&sql, sale.entry())?, sale.purchase.account, sale.owed)?;
+    }
+    db.insert_many("entries", ENTRY_COLUMNS, &values)
 }
 
 fn add_usage(db: &Db, sales: &[Sale<'_>]) -> Result<()> {
     let mut totals: HashMap<(i64, i64, &str), [i64; 4]> = HashMap::default();
-    for Sale { purchase, paid, .. } in sales {
+    for Sale { purchase, paid, owed, .. } in sales {
         let tokens = purchase.metered.as_ref().map(|metered| metered.tokens).unwrap_or_default();
         let total =
             totals.entry((purchase.at.day().0, purchase.account.0, purchase.api)).or_default();
-        let added = [1, *paid, tokens.all_input() as i64, tokens.output as i64];
-        total.iter_mut().zip(added).for_each(|(total, added)| *total += added);
+        let added = [1, paid + owed, tokens.all_input() as i64, tokens.output as i64];
+        total.iter_mut().zip(added).for_each(|(total, added)| *total = total.saturating_add(added));
     }
     let row = |((day, account, api), [calls, amount, input, output]): (_, [i64; 4])| {
         (day, account, api, calls, amount, input, output)
@@ -103,22 +152,29 @@ fn add_usage(db: &Db, sales: &[Sale<'_>]) -> Result<()> {
     rows.sort_unstable();
     db.run_each(
         "INSERT INTO usage (day, account, api, calls, amount, input, output) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
-         ON CONFLICT (account, day, api) DO UPDATE SET calls = usage.calls + ?4, amount = usage.amount + ?5,
+         ON CONFLICT (account, day, api) DO UPDATE SET calls = usage.calls + ?4, amount = usage.amount + least(?5, 9223372036854775807 - greatest(usage.amount, 0)),
+           
             input = usage.input + ?6, output = usage.output + ?7",
         &rows,
     )
 }
 
 /// Moves what was drawn from the holder's allowances to the budgets' spending.
-fn spend(db: &Db, holder: Holder, charges: &[Charge<'_>], term: Option<Term>) -> Result<()> {
+fn spend<'a>(
+    db: &Db,
+    holder: Holder,
+    sales: impl Iterator<Item = (&'a Charge<'a>, &'a Sale<'a>)>,
+    term: Option<Term>,
+) -> Result<()> {
     let mut totals: HashMap<&BudgetId, (i64, i64)> = HashMap::default();
-    for draw in charges.iter().flat_map(|charge| &charge.draws) {
-        let ((drawn, over_quota), (covered, excess)) =
-            (totals.entry(&draw.budget).or_default(), draw.split(term));
+    for (draw, sale) in sales.flat_map(|(it, sale)| it.draws.iter().map(move |draw| (draw, sale))) {
+        let (drawn, over_quota) = totals.entry(&draw.budget).or_default();
+        let (covered, excess) = match draw.budget.unit {
+            Unit::Balance => (sale.covered, 0),
+            _ => draw.split(term),
+        };
         *drawn += covered;
-        if draw.budget.unit != Unit::Balance {
-            *over_quota = over_quota.saturating_add(excess);
-        }
+        *over_quota = over_quota.saturating_add(excess);
     }
     let (mut spent, mut held, mut windows) = (Vec::new(), Vec::new(), Vec::new());
     for (budget, (drawn, over_quota)) in totals {
@@ -136,7 +192,7 @@ fn spend(db: &Db, holder: Holder, charges: &[Charge<'_>], term: Option<Term>) ->
          ON CONFLICT (name) DO UPDATE SET spent = budgets.spent + least(?2, 9223372036854775807 - budgets.spent)",
         &spent,
     )?;
-    // A power cut can lose a checkout and keep the charges made from it.
+    // After a power cut, a quota's allowance can be less than was spent from it.
     db.run_each(
         "UPDATE allowances SET amount = greatest(amount - ?, 0) WHERE budget = ? AND holder = ?",
         &held,

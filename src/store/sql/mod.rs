@@ -3,8 +3,11 @@
 mod activity;
 mod allowances;
 mod books;
+mod corrections;
 mod db;
+mod debts;
 mod deductions;
+mod entries;
 mod fold;
 mod idempotency;
 mod notices;
@@ -32,7 +35,8 @@ use super::{Result, Shared, StoreError};
 use crate::clock::Timestamp;
 
 /// A store's format is the number of these that it has had. A released one never changes.
-const MIGRATIONS: &[&str] = &[include_str!("001_initial.sql")];
+const MIGRATIONS: &[&str] =
+    &[include_str!("001_initial.sql"), include_str!("002_debts_and_refunds.sql")];
 const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) STRICT, WITHOUT ROWID";
 
 pub struct SqlStore {

@@ -1,6 +1,6 @@
 //! What is waiting to be deducted on the chain, and the one transaction that is in flight.
 
-use super::books::add_entry;
+use super::entries::NewEntry;
 use super::vaults::{COLUMNS, JOINED, set_ceiling, vault, vault_row};
 use super::{Access, Commit, Db, Row, SqlStore};
 use crate::clock::Timestamp;
@@ -229,5 +229,7 @@ fn refund(
         "UPDATE budgets SET ceiling = ceiling + ? WHERE name = ?",
         (amount, BudgetId::balance(account).to_string()),
     )?;
-    add_entry(db, account, EntryKind::Refund, Money::from_units(amount), request_id, now).map(drop)
+    NewEntry::new(account, EntryKind::Refund, Money::from_units(amount), request_id, now)
+        .credit(db)
+        .map(drop)
 }

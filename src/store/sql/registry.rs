@@ -15,7 +15,8 @@ use crate::store::{
     Registry, Result, StoreError,
 };
 
-pub const ACCOUNTS: &str = "SELECT a.id, a.name, b.credited - b.spent, a.record, a.created_at
+pub const ACCOUNTS: &str = "SELECT a.id, a.name, b.credited - b.spent, a.record, a.created_at,
+    (SELECT coalesce(sum(owed), 0) FROM debts WHERE budget = a.balance AND owed > 0)
     FROM accounts a JOIN budgets b ON b.name = a.balance";
 const KEYS: &str =
     "SELECT k.id, a.name, k.record, k.created_at FROM keys k JOIN accounts a ON a.id = k.account";
@@ -260,6 +261,7 @@ pub fn account_row(row: &Row<'_>) -> Result<AccountRow> {
         id: AccountId(row.get(0)?),
         name: row.get(1)?,
         balance: Money::from_units(row.get(2)?),
+        owed: Money::from_units(row.get(5)?),
         record: row.get::<Json<_>>(3)?.0,
         created_at: Timestamp(row.get(4)?),
     })

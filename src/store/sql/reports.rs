@@ -1,10 +1,13 @@
 //! Entries, usage and the audit.
 
+use foldhash::HashMap;
+use serde::Deserialize;
+
 use super::registry::owned_by;
 use super::{Db, Json, Row, SqlStore};
 use crate::clock::Timestamp;
 use crate::ids::{AccountId, KeyId};
-use crate::ledger::{BudgetId, Money};
+use crate::ledger::{BudgetId, Money, SignedMoney};
 use crate::store::{
     Audit, Entry, EntryKind, FoundEntries, OwnedEntry, Page, Reports, Result, StoreError,
     UsageFilter, UsageRow,
@@ -17,7 +20,8 @@ const FOUND_MAX: u32 = 100;
 const AUDIT: &str = "
     SELECT a.name, coalesce(b.credited - b.spent, 0), coalesce(e.count, 0),
         coalesce(e.sum, 0) - (SELECT coalesce(sum(retired), 0) FROM usage WHERE account = a.id),
-        (SELECT coalesce(sum(amount), 0) FROM allowances WHERE budget = a.balance), b.ceiling
+        (SELECT coalesce(sum(amount), 0) FROM allowances WHERE budget = a.balance), b.ceiling,
+        a.id, (SELECT coalesce(sum(owed), 0) FROM debts WHERE budget = a.balance AND owed > 0)
     FROM accounts a LEFT JOIN budgets b ON b.name = a.balance
     LEFT JOIN (SELECT account, count(*) AS count, sum(amount) AS sum FROM entries GROUP BY account) e
         ON e.account = a.id";
@@ -66,25 +70,55 @@ impl Reports for SqlStore {
         })
     }
 
-    fn audit(&self) -> Result<Audit> {
-        let mut audit = Audit::default();
-        let check = |row: &Row<'_>| {
-            let (name, balance, entries, sum, held, ceiling) =
-                Row::tuple::<(String, i64, i64, i64, i64, Option<i64>)>(row)?;
-            let [balance, sum, held] = [balance, sum, held].map(Money::from_units);
-            audit.accounts += 1;
-            audit.entries += entries.unsigned_abs();
-            let fault = format!("{name}: the balance is {balance}");
-            if balance != sum {
-                audit.faults.push(format!("{fault} but its entries sum to {sum}"));
-            } else if balance < held && ceiling.is_none() {
-                // Only a vault, which has a ceiling, can be emptied behind our back.
-                audit.faults.push(format!("{fault} with {held} checked out"));
-            }
-            Ok(())
-        };
-        self.snapshot(|db| db.each(AUDIT, (), check)).map(|()| audit)
+    fn owed(&self) -> Result<Money> {
+        let sql = "SELECT sum(owed) FROM debts WHERE owed > 0 GROUP BY budget";
+        let sums = self.glance(|db| db.all(sql, (), |row| row.get(0).map(Money::from_units)))?;
+        Ok(sums.into_iter().fold(Money::ZERO, Money::saturating_add))
     }
+
+    fn audit(&self) -> Result<Audit> {
+        self.snapshot(|db| {
+            let (mut audit, owed_by_entries) = (Audit::default(), owed_by_entries(db)?);
+            db.each(AUDIT, (), |row| {
+                let (name, balance, entries, sum, held, ceiling, id, owed) =
+                    Row::tuple::<(String, i64, i64, i64, i64, Option<i64>, i64, i64)>(row)?;
+                let [balance, sum, held, owed] = [balance, sum, held, owed].map(Money::from_units);
+                let owed_sum = owed_by_entries.get(&id).copied().unwrap_or_default();
+                audit.accounts += 1;
+                audit.entries += entries.unsigned_abs();
+                let fault = if balance != sum {
+                    format!("the balance is {balance} but its entries sum to {sum}")
+                } else if balance < held && ceiling.is_none() {
+                    // Only a vault, which has a ceiling, can be emptied behind our back.
+                    format!("the balance is {balance} with {held} checked out")
+                } else if owed != owed_sum {
+                    format!("it owes {owed} but its entries say {owed_sum}")
+                } else {
+                    return Ok(());
+                };
+                audit.faults.push(format!("{name}: {fault}"));
+                Ok(())
+            })?;
+            Ok(audit)
+        })
+    }
+}
+
+/// The sum of the `owed` fields of each account's entries.
+fn owed_by_entries(db: &Db) -> Result<HashMap<i64, Money>> {
+    #[derive(Deserialize)]
+    struct Details {
+        owed: SignedMoney,
+    }
+    let mut sums = HashMap::<i64, Money>::default();
+    // A quote inside a JSON string is escaped, so the pattern matches only the field's name.
+    let sql = r#"SELECT account, metered FROM entries WHERE metered LIKE '%,"owed":%' OR metered LIKE '{"owed":%' ORDER BY id"#;
+    db.each(sql, (), |row| {
+        let sum = sums.entry(row.get(0)?).or_default();
+        *sum = sum.saturating_add(row.get::<Json<Details>>(1)?.0.owed.0);
+        Ok(())
+    })?;
+    Ok(sums)
 }
 
 pub fn entry(db: &Db, id: i64) -> Result<Entry> {
@@ -104,7 +138,7 @@ fn entry_row(row: &Row<'_>) -> Result<Entry> {
         api: row.get(4)?,
         endpoint: row.get(5)?,
         request_id: row.get(6)?,
-        metered: row.get::<Option<Json<_>>>(7)?.map(|json| json.0).unwrap_or_default(),
+        details: row.get::<Option<Json<_>>>(7)?.map(|json| json.0).unwrap_or_default(),
     })
 }
 

@@ -39,14 +39,16 @@ pub fn retire(db: &Db, cutoff: Timestamp, now: Timestamp) -> Result<bool> {
 }
 
 /// Entries are nearly in order of time, so the old ones are found at the start with no index.
-/// Credits stay: they are few, and each one is somebody's payment.
+/// Credits stay: they are few, and each one is somebody's payment. So do charges that left a debt,
+/// since the audit traces what is owed to them.
 fn retire_charges(db: &Db, cutoff: Timestamp) -> Result<usize> {
     let after = db.counter("retired")?;
     let sql = "SELECT id, at FROM entries WHERE id > ? ORDER BY id LIMIT ?";
     let oldest: Vec<(i64, i64)> = db.all(sql, (after, BATCH_ROWS), Row::tuple)?;
     let is_old = |(_, at): &&(i64, i64)| *at < cutoff.0;
     let Some((last, _)) = oldest.iter().rfind(is_old) else { return Ok(0) };
-    let old_charges = "entries WHERE id > ? AND id <= ? AND at < ? AND kind IS NULL";
+    let old_charges = "entries WHERE id > ? AND id <= ? AND at < ? AND kind IS NULL
+        AND NOT EXISTS (SELECT 1 FROM debts WHERE entry = entries.id)";
     let roll_up = format!(
         "UPDATE usage SET retired = retired - old.amount
          FROM (SELECT account, at - at % 86400000 AS day, api, sum(amount) AS amount

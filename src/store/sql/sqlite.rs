@@ -1,7 +1,6 @@
 //! The embedded database: one SQLite file in WAL mode, which several processes may share.
 
-use std::fs::{self, DirBuilder, File};
-use std::os::unix::fs::DirBuilderExt;
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
@@ -13,6 +12,7 @@ use rusqlite::{Connection, OpenFlags, TransactionBehavior, params_from_iter};
 use super::db::{Access, Commit, Db, Statements, Visit};
 use super::value::{Row, Value, Values};
 use crate::clock::millis;
+use crate::files;
 use crate::store::{Result, StoreError};
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
@@ -38,7 +38,7 @@ pub fn path_in(dir: &Path) -> PathBuf {
 
 impl Sqlite {
     pub fn open(dir: &Path) -> Result<Self> {
-        DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+        files::create_folder(dir)?;
         let path = path_in(dir);
         let writer = connect(&path, OpenFlags::default())?;
         writer.execute_batch(
@@ -55,7 +55,7 @@ impl Sqlite {
         if verdict != "ok" || !(&source as &Db).counter("format").is_ok_and(|format| format > 0) {
             return Err(StoreError::Inconsistent("it is not an intact Tollgate backup".into()));
         }
-        DirBuilder::new().recursive(true).mode(0o700).create(dir)?;
+        files::create_folder(dir)?;
         if fs::read_dir(dir)?.next().is_some() {
             let dir = dir.display();
             return Err(StoreError::Inconsistent(format!(
@@ -140,7 +140,7 @@ fn copy(source: &Connection, destination: &Path) -> Result<()> {
     source.execute("VACUUM INTO ?", [partial.path().to_string_lossy()])?;
     partial.as_file().sync_all()?;
     partial.persist_noclobber(&destination).map_err(|failed| failed.error)?;
-    Ok(File::open(folder)?.sync_all()?)
+    Ok(files::sync_folder(folder)?)
 }
 
 impl Statements for Connection {

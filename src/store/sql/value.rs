@@ -79,6 +79,12 @@ macro_rules! integers {
 
 integers!(i64, u32, bool);
 
+impl Param for Value<'_> {
+    fn value(&self) -> Value<'_> {
+        self.clone()
+    }
+}
+
 impl Param for str {
     fn value(&self) -> Value<'_> {
         Value::Text(self.into())
@@ -145,7 +151,7 @@ impl Params for () {
     }
 }
 
-impl<T: Param> Params for [T; 1] {
+impl<T: Param, const N: usize> Params for [T; N] {
     fn values(&self) -> Values<'_> {
         self.iter().map(T::value).collect()
     }

@@ -3,9 +3,9 @@
 //! For an account with a vault, `credited = observed + settled` and `unsettled = spent - settled`.
 //! Its balance is therefore the vault's, less what is unsettled.
 
-use super::books::{add_entry, announce};
+use super::entries::{NewEntry, announce};
 use super::outbox::is_in_flight;
-use super::{Access, Commit, Db, Row, SqlStore};
+use super::{Access, Commit, Db, Row, SqlStore, debts};
 use crate::clock::Timestamp;
 use crate::errors::Failure;
 use crate::ids::AccountId;
@@ -47,14 +47,12 @@ impl Vaults for SqlStore {
             )?;
             let change = balance.units() - vault.vault_balance.units();
             if change != 0 {
-                add_entry(db, vault.id, EntryKind::Vault, Money::from_units(change), "", now)?;
+                NewEntry::new(vault.id, EntryKind::Vault, Money::from_units(change), "", now)
+                    .credit(db)?;
             }
             if change < 0 {
                 // What processes have checked out may no longer be there.
-                db.run(
-                    "UPDATE allowances SET wanted = 1 WHERE budget = ?",
-                    [BudgetId::balance(vault.id).to_string()],
-                )?;
+                debts::recall_allowances(db, &BudgetId::balance(vault.id).to_string())?;
             }
             set_ceiling(db, &vault, unsettled_max)
         })

@@ -43,9 +43,15 @@ impl Site {
 
     fn create(config: &str, postgres: Option<Postgres>) -> Self {
         let site = Self { folder: tempfile::tempdir().unwrap(), postgres };
-        std::os::unix::fs::symlink(BINARY, site.path("tollgate")).unwrap();
+        site.install(BINARY);
         site.configure(config);
         site
+    }
+
+    /// Makes `binary` the one that commands and upgrades run.
+    pub fn install(&self, binary: impl AsRef<std::path::Path>) {
+        let _ = std::fs::remove_file(self.path("tollgate"));
+        std::os::unix::fs::symlink(binary, self.path("tollgate")).unwrap();
     }
 
     /// Dotted keys, so that `config` can add to `store` and the top level alike.
@@ -63,6 +69,10 @@ impl Site {
 
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
+    }
+
+    pub fn journal_folder(&self) -> PathBuf {
+        self.path(if self.postgres.is_some() { "data/cluster/journal" } else { "data/journal" })
     }
 
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
@@ -138,20 +148,32 @@ impl Gateway {
         (self, key)
     }
 
-    pub fn attach(site: Site, mut process: Process) -> Self {
+    pub fn attach(site: Site, process: Process) -> Self {
+        Self::try_attach(site, process)
+            .unwrap_or_else(|ended| panic!("the gateway ended at start-up: {:?}", ended.1.lines()))
+    }
+
+    /// Gives both back if the process ends before it serves.
+    pub fn try_attach(site: Site, mut process: Process) -> Result<Self, Box<(Site, Process)>> {
         let line = wait_for("the gateway to serve", || {
-            assert!(!process.has_ended(), "the gateway ended at start-up");
-            process.lines().into_iter().find(|line| line.contains("\"serving\""))
+            let serving = process.lines().into_iter().find(|line| line.contains("\"serving\""));
+            (serving.is_some() || process.has_ended()).then_some(serving)
         });
+        let Some(line) = line else { return Err((site, process).into()) };
         let line: Value = serde_json::from_str(&line).unwrap();
         let address = |name: &str| line[name].as_str().unwrap().parse().unwrap();
-        Self {
+        Ok(Self {
             address: address("listen"),
             admin_address: address("admin"),
             pid: process.id(),
             process,
             site: Some(site),
-        }
+        })
+    }
+
+    /// Runs a command that goes through the admin API.
+    pub fn cli(&self, arguments: &[&str]) -> Ran {
+        run(self.command(arguments).arg("--url").arg(format!("http://{}", self.admin_address)))
     }
 
     pub fn connect(&self) -> Client {
@@ -235,6 +257,12 @@ impl Gateway {
         self.account("acme")["balance"].as_str().unwrap().to_owned()
     }
 
+    /// `acme`'s balance and what it owes, as they are now.
+    pub fn standing(&self) -> [String; 2] {
+        let account = self.account("acme");
+        ["balance", "owed"].map(|name| account[name].as_str().unwrap().to_owned())
+    }
+
     /// Every item of a paged list.
     pub fn list(&self, path: &str, name: &str) -> Vec<Value> {
         let (mut items, mut cursor) = (Vec::new(), String::new());
@@ -248,9 +276,13 @@ impl Gateway {
         }
     }
 
-    /// `acme`'s charges, newest first.
+    /// `acme`'s entries, newest first.
+    pub fn entries(&self) -> Vec<Value> {
+        self.list("/admin/accounts/acme/ledger?limit=1000", "entries")
+    }
+
     pub fn charges(&self) -> Vec<Value> {
-        let mut entries = self.list("/admin/accounts/acme/ledger?limit=1000", "entries");
+        let mut entries = self.entries();
         entries.retain(|entry| entry["kind"] == "charge");
         entries
     }
@@ -321,8 +353,15 @@ impl Gateway {
         self.site.take().unwrap()
     }
 
-    pub fn kill(mut self) -> Site {
-        signal(self.pid, Signal::KILL);
+    pub fn kill(self) -> Site {
+        self.end_with(Signal::KILL)
+    }
+
+    /// It may have ended already, and may end in any way.
+    pub fn end_with(mut self, ending: Signal) -> Site {
+        if !self.process.has_ended() {
+            signal(self.pid, ending);
+        }
         self.process.wait();
         self.site.take().unwrap()
     }

@@ -1,5 +1,6 @@
 mod certs;
 mod credentials;
+mod disk;
 mod dns;
 mod gateway;
 mod http;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use certs::*;
 pub use credentials::*;
+pub use disk::*;
 pub use dns::*;
 pub use gateway::*;
 pub use http::*;

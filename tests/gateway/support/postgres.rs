@@ -121,6 +121,20 @@ impl Postgres {
         succeed(self.command("psql").args(["-X", "-c", statement]).arg(self.url()));
     }
 
+    /// The database as SQL, without the comments and `psql` commands that differ by version.
+    pub fn dump(&self) -> String {
+        let dump =
+            succeed(self.command("pg_dump").args(["--no-owner", "--inserts"]).arg(self.url()));
+        let is_kept = |line: &&str| !line.trim().is_empty() && !line.starts_with(['-', '\\']);
+        dump.split_inclusive('\n').filter(is_kept).collect()
+    }
+
+    pub fn restore(&self, dump: &str) {
+        self.write("dump.sql", dump);
+        let options = ["-X", "-v", "ON_ERROR_STOP=1", "-f", "dump.sql"];
+        succeed(self.command("psql").args(options).arg(self.url()));
+    }
+
     fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
@@ -190,9 +204,10 @@ fn unprivileged_user() -> (u32, u32) {
     (fields[2].parse().unwrap(), fields[3].parse().unwrap())
 }
 
-fn succeed(command: &mut Command) {
+fn succeed(command: &mut Command) -> String {
     let output = command
         .output()
         .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}; `make test` installs it"));
     assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).into_owned()
 }

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::{CHUNKED_HEAD, Exchange, Origin, Value, chunk, json};
+use super::{CHUNKED_HEAD, Exchange, Origin, Request, Value, chunk, json, post};
 
 /// The `llm` API. A token costs 10 units as input, 1 from the cache, 20 to cache and 100 as output.
 pub fn llm(upstream: &str, more: &str) -> String {
@@ -14,10 +14,27 @@ pub fn llm(upstream: &str, more: &str) -> String {
     )
 }
 
+/// A call that reserves almost nothing, and that [`Origin::obliging`] reports at `cents`.
+pub fn overrun(key: &str, cents: u64) -> Request {
+    let report = json!({ "prompt_tokens": 0, "completion_tokens": cents * 1000 });
+    post(CHAT, json!({ "model": "small", "max_tokens": 1, "report": report }).to_string()).key(key)
+}
+
 pub const CHAT: &str = "/v1/call/llm/v1/chat/completions";
 const WORDS: [&str; 2] = ["Hello, ", "world"];
 
 impl Origin {
+    /// Reports the usage that the request carries in `report`, and holds a request that has none.
+    pub fn obliging() -> Self {
+        Self::with(|exchange| {
+            let report = exchange.request.json()["report"].take();
+            if report.is_null() {
+                exchange.hold();
+            }
+            exchange.respond_json(&json!({ "usage": report }))
+        })
+    }
+
     pub fn provider() -> Self {
         Self::with(|exchange| {
             let request = exchange.request.json();

@@ -1,0 +1,71 @@
+//! Writing an entry that is not a charge.
+
+use serde::Serialize;
+
+use super::{Db, Json, next_revision};
+use crate::clock::Timestamp;
+use crate::ids::AccountId;
+use crate::ledger::{BudgetId, Money};
+use crate::store::{EntryKind, Result, StoreError};
+
+pub struct NewEntry<'a> {
+    pub account: AccountId,
+    pub kind: EntryKind,
+    pub amount: Money,
+    pub request_id: &'a str,
+    pub at: Timestamp,
+    pub details: Details<'a>,
+}
+
+#[derive(Default, PartialEq, Serialize)]
+pub struct Details<'a> {
+    /// How the entry changes what the account owes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub owed: Option<Money>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub refund_of: Option<i64>,
+}
+
+impl<'a> NewEntry<'a> {
+    pub fn new(
+        account: AccountId,
+        kind: EntryKind,
+        amount: Money,
+        request_id: &'a str,
+        at: Timestamp,
+    ) -> Self {
+        Self { account, kind, amount, request_id, at, details: Details::default() }
+    }
+
+    /// Adds the amount to the account's credits, and pays what the account owes from it. Returns the
+    /// entry's id.
+    pub fn credit(&self, db: &Db) -> Result<i64> {
+        let budget = BudgetId::balance(self.account).to_string();
+        let credited = db.number("SELECT credited FROM budgets WHERE name = ?", [&budget])?;
+        let credited = credited.checked_add(self.amount.units()).ok_or(StoreError::Overflow)?;
+        db.run("UPDATE budgets SET credited = ? WHERE name = ?", (credited, &budget))?;
+        announce(db, self.account)?;
+        let id = self.insert(db)?;
+        super::debts::collect(db, &budget, self.at).map(|_| id)
+    }
+
+    /// Writes the row alone, and returns its id.
+    pub fn insert(&self, db: &Db) -> Result<i64> {
+        let kind = EntryKind::NAMES.into_iter().find(|(kind, _)| *kind == self.kind);
+        let kind = kind.and_then(|(_, name)| name);
+        let details = Some(Json(&self.details)).filter(|it| *it.0 != Details::default());
+        db.number(
+            "INSERT INTO entries (at, account, amount, kind, request_id, metered)
+             VALUES (?, ?, ?, ?, ?, ?) RETURNING id",
+            (self.at.0, self.account.0, self.amount.units(), kind, self.request_id, details),
+        )
+    }
+}
+
+/// Every process learns that the account's balance has changed, as a change to the account.
+pub fn announce(db: &Db, account: AccountId) -> Result<()> {
+    db.run("UPDATE accounts SET revision = ? WHERE id = ?", (next_revision(db)?, account.0))
+        .map(drop)
+}
