@@ -12,17 +12,20 @@ BENCH_ARGS ?=
 # The release that `test-upgrade` starts from.
 RELEASE ?= a99c079
 
+FUZZ_ROUNDS ?= 5
+
 MANIFESTS := Cargo.toml Cargo.lock .cargo/config.toml
 SOURCES := $(shell find src -type f)
 TRAINING := $(wildcard benches/training/*.py)
 
-.PHONY: help demo test test-upgrade power-cuts lint dist bench deb
+.PHONY: help demo test test-upgrade power-cuts fuzz lint dist bench deb
 
 help:
 	@echo "make demo          run the gateway with a sample upstream, account and key"
 	@echo "make test          lint, then run every test"
 	@echo "make test-upgrade  upgrade a running $(RELEASE) to this tree, alone and in a cluster"
 	@echo "make power-cuts    simulate 1,000 power cuts"
+	@echo "make fuzz          try every parser on fresh random input, for $(FUZZ_ROUNDS) rounds"
 	@echo "make lint          check formatting, lints and types"
 	@echo "make dist          build $(DIST) with profile-guided optimisation"
 	@echo "make bench         measure it beside bare Pingora, nginx and HAProxy"
@@ -43,6 +46,15 @@ power-cuts:
 	@scripts/setup build
 	cargo build --locked --example volatile_disk
 	cargo test --locked --test gateway -- --ignored --nocapture a_thousand_power_cuts
+
+# To repeat a failure: FUZZ_SEED=... cargo test --lib fuzz
+fuzz:
+	@scripts/setup build
+	for round in $$(seq $(FUZZ_ROUNDS)); do \
+		export FUZZ_SEED=$$(od -An -N4 -tu4 /dev/urandom | tr -d ' '); \
+		echo "FUZZ_SEED=$$FUZZ_SEED"; \
+		cargo test --locked --quiet --lib fuzz || exit; \
+	done
 
 target/released/%:
 	@scripts/setup build

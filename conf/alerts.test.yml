@@ -102,3 +102,14 @@ tests:
         exp_alerts:
           - exp_labels: { severity: ticket }
             exp_annotations: { summary: "The access log cannot keep up and is dropping lines." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'tollgate_usage_unreadable_total{api="llm"}', values: '0 0 0 1' }
+    alert_rule_test:
+      - { alertname: TollgateUsageUnreadable, eval_time: 2m }
+      - alertname: TollgateUsageUnreadable
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: ticket, api: llm }
+            exp_annotations: { summary: "llm gives answers whose usage cannot be read. They are charged by estimate." }

@@ -45,6 +45,11 @@ groups:
         labels: { severity: ticket }
         annotations: { summary: "The access log cannot keep up and is dropping lines." }
 
+      - alert: TollgateUsageUnreadable
+        expr: increase(tollgate_usage_unreadable_total[15m]) > 0
+        labels: { severity: ticket }
+        annotations: { summary: "{{ $labels.api }} gives answers whose usage cannot be read. They are charged by estimate." }
+
   - name: cluster
     rules:
       - alert: TollgatePostgresDown

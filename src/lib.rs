@@ -16,6 +16,8 @@ mod demo;
 mod downstream;
 mod errors;
 mod files;
+#[cfg(test)]
+mod fuzzing;
 mod gateway;
 mod ids;
 mod json;
@@ -43,14 +45,5 @@ mod wire;
 pub use cli::run;
 pub use recycler::Recycler;
 
-/// Property tests try the same cases on every run.
 #[cfg(test)]
-fn seeded(cases: u32) -> proptest::test_runner::Config {
-    let rng_seed = proptest::test_runner::RngSeed::Fixed(0x7011_6a7e);
-    proptest::test_runner::Config {
-        cases,
-        rng_seed,
-        failure_persistence: None,
-        ..Default::default()
-    }
-}
+use fuzzing::{damaged, seeded};

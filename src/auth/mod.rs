@@ -29,6 +29,9 @@ use crate::limits::{Guest, Limits};
 
 pub const X_API_KEY: HeaderName = HeaderName::from_static("x-api-key");
 
+static SDK_KEY_HEADERS: [HeaderName; 2] =
+    [HeaderName::from_static("api-key"), HeaderName::from_static("x-goog-api-key")];
+
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Method {
@@ -94,12 +97,16 @@ impl Door {
     }
 }
 
-/// `X-Api-Key`, or else the bearer token. A blank header counts as absent.
+/// `X-Api-Key`, or else the bearer token, or else a key where Azure's or Google's SDKs put it. A
+/// blank header counts as absent.
 pub fn credential(headers: &HeaderMap) -> Result<&[u8], Reason> {
-    match headers.get(X_API_KEY).map(|value| value.as_bytes().trim_ascii()) {
-        Some(key) if !key.is_empty() => Ok(key),
-        _ => bearer(headers),
-    }
+    let key_in = |name: &HeaderName| {
+        headers.get(name).map(|value| value.as_bytes().trim_ascii()).filter(|key| !key.is_empty())
+    };
+    key_in(&X_API_KEY).map_or_else(
+        || bearer(headers).or_else(|reason| SDK_KEY_HEADERS.iter().find_map(key_in).ok_or(reason)),
+        Ok,
+    )
 }
 
 pub fn bearer(headers: &HeaderMap) -> Result<&[u8], Reason> {

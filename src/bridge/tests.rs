@@ -63,7 +63,7 @@ proptest! {
     #![proptest_config(crate::seeded(128))]
 
     #[test]
-    fn where_a_stream_is_split_changes_nothing(
+    fn fuzz_where_a_stream_is_split_changes_nothing(
         deltas in deltas(),
         line_end in prop::sample::select(vec!["\n", "\r\n", "\r"]),
         cuts in prop::collection::vec(any::<prop::sample::Index>(), 0..40),
@@ -78,6 +78,13 @@ proptest! {
         let said: String = deltas.iter().filter_map(|delta| delta["content"].as_str()).collect();
         let heard = events.iter().filter(|event| event["type"] == "response.output_text.delta");
         prop_assert_eq!(heard.filter_map(|event| event["delta"].as_str()).collect::<String>(), said);
+    }
+
+    #[test]
+    fn fuzz_a_damaged_stream_is_translated_into_a_well_formed_one(
+        stream in deltas().prop_flat_map(|it| crate::damaged(vec![provider_stream(&it, "\n")])),
+    ) {
+        assert_well_formed(&translate([&stream[..]]));
     }
 
     #[test]

@@ -41,6 +41,7 @@ pub struct Api {
     pub cors: Option<Cors>,
     /// Never empty: the first is the API's own.
     pub providers: Vec<Provider>,
+    pub requests_usage: bool,
     pub bridges_responses: bool,
     pub history: HistoryConfig,
     pub metrics: ApiMetrics,
@@ -64,6 +65,9 @@ impl Api {
         if let Some(bridge) = api.bridge.as_ref().filter(|_| api.models.is_empty()) {
             return Err(source.error(bridge.span(), "`bridge` needs at least one [[apis.models]]"));
         }
+        if let Some(setting) = api.request_usage.as_ref().filter(|_| api.models.is_empty()) {
+            return Err(source.error(setting.span(), "`request_usage` needs [[apis.models]]"));
+        }
         let previous = previous.and_then(|catalog| catalog.api(id)).map(Arc::as_ref);
         let providers = Provider::build_all(api, &config.upstreams, source, previous)?;
         let method = |method: &Method| method.as_str().to_ascii_uppercase().parse().ok();
@@ -81,6 +85,7 @@ impl Api {
             deadline: api.deadline.map(|span| span.0),
             cors: api.cors.as_ref().or(config.cors.as_ref()).map(Cors::build),
             providers,
+            requests_usage: api.request_usage.as_ref().is_some_and(|it| *it.get_ref()),
             bridges_responses: api.bridge.is_some(),
             history: api.history,
             metrics: ApiMetrics::new(id),

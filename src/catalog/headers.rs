@@ -12,7 +12,7 @@ pub enum Fact {
     ClientIp,
 }
 
-const PLACEHOLDERS: [(&str, Fact); 4] = [
+pub(super) const PLACEHOLDERS: [(&str, Fact); 4] = [
     ("{account}", Fact::Account),
     ("{user}", Fact::User),
     ("{key}", Fact::Key),

@@ -8,6 +8,7 @@ mod path;
 mod prices;
 mod provider;
 mod routes;
+mod template;
 
 use std::sync::Arc;
 
@@ -20,6 +21,7 @@ pub use prices::{Endpoint, Endpoints, StatusRange};
 pub use provider::Provider;
 use routes::Prefixes;
 pub use routes::Route;
+pub use template::RenderedPath;
 
 use crate::auth::{Door, Jwt};
 use crate::config::{ClientsConfig, Config, ConfigError, Secret, Source, WebhookConfig};

@@ -2,13 +2,16 @@
 
 use std::cmp::Reverse;
 use std::str::FromStr;
+use std::sync::Arc;
 
 use http::StatusCode;
+use schemars::JsonSchema;
+use toml::Spanned;
 
 use super::path::{Readings, is_under};
+use super::template::PathTemplate;
 use crate::config::{ApiConfig, ConfigError, EndpointConfig, Source};
 use crate::ledger::Money;
-use schemars::JsonSchema;
 
 #[derive(Clone, Debug, serde::Serialize, JsonSchema)]
 pub struct Endpoint {
@@ -18,6 +21,8 @@ pub struct Endpoint {
     pub metered: bool,
     #[serde(skip)]
     path: Readings<'static>,
+    #[serde(skip)]
+    pub upstream_path: Option<Arc<PathTemplate>>,
 }
 
 /// An API's endpoints, most specific first. The last one matches every path.
@@ -27,8 +32,19 @@ pub struct Endpoints(Vec<Endpoint>);
 impl Endpoints {
     pub fn build(api: &ApiConfig, source: &Source) -> Result<Self, ConfigError> {
         let mut endpoints: Vec<Endpoint> = Vec::new();
+        let template = |text: &Option<Spanned<String>>| {
+            let parse = |text: &Spanned<String>| {
+                let parsed = PathTemplate::parse(text.get_ref(), !api.models.is_empty());
+                parsed.map(Arc::new).map_err(|cause| source.error(text.span(), cause))
+            };
+            text.as_ref().map(parse).transpose()
+        };
+        let upstream_path = template(&api.upstream_path)?;
         for config in &api.endpoints {
-            let endpoint = Endpoint::build(config, api.price)
+            // An unmetered endpoint must not lead to the path at which tokens are sold.
+            let inherited = upstream_path.clone().filter(|_| config.metered != Some(false));
+            let own = template(&config.upstream_path)?;
+            let endpoint = Endpoint::build(config, api.price, own.or(inherited))
                 .map_err(|cause| source.error(config.path.span(), cause))?;
             if let Some(twin) =
                 endpoints.iter().find(|it| it.id == endpoint.id || it.path == endpoint.path)
@@ -38,12 +54,12 @@ impl Endpoints {
             }
             endpoints.push(endpoint);
         }
-        let everything = Readings { strict: Vec::new().into(), loose: Vec::new().into() };
         endpoints.push(Endpoint {
             id: "default".into(),
             price: api.price,
             metered: true,
-            path: everything,
+            path: Readings::default(),
+            upstream_path,
         });
         endpoints.sort_by_key(|endpoint| Reverse(endpoint.path.loose.len()));
         Ok(Self(endpoints))
@@ -59,7 +75,7 @@ impl Endpoints {
         let length_min = certain.map_or(0, |endpoint| endpoint.path.loose.len());
         let specific =
             self.0.iter().enumerate().take_while(move |(_, it)| it.path.loose.len() >= length_min);
-        specific.filter(|(_, endpoint)| is_under(&path.loose, &endpoint.path.loose))
+        specific.filter(|(_, endpoint)| path.may_be_under(&endpoint.path.loose))
     }
 
     pub fn has(&self, id: &str) -> bool {
@@ -82,7 +98,11 @@ impl std::ops::Index<usize> for Endpoints {
 }
 
 impl Endpoint {
-    fn build(config: &EndpointConfig, api_price: Money) -> Result<Self, &'static str> {
+    fn build(
+        config: &EndpointConfig,
+        api_price: Money,
+        upstream_path: Option<Arc<PathTemplate>>,
+    ) -> Result<Self, &'static str> {
         let text = config.path.get_ref();
         if !text.starts_with('/') || text.contains(['?', '#', '*']) || text.len() > 1024 {
             return Err(
@@ -97,6 +117,7 @@ impl Endpoint {
             price: config.price.unwrap_or(api_price),
             metered: config.metered.unwrap_or(true),
             path: path.into_owned(),
+            upstream_path,
         })
     }
 }
@@ -158,11 +179,11 @@ mod tests {
         #![proptest_config(crate::seeded(20_000))]
 
         #[test]
-        fn no_upstream_reads_a_path_as_dearer_than_it_was_charged(
+        fn fuzz_no_upstream_reads_a_path_as_dearer_than_it_was_charged(
             pieces in prop::collection::vec(prop::sample::select(&["/", "/", "/a", "/b", "a", "A", ".", "%2e", "%2F", "%61", "%25", "\\", ";", "%3b", "%", "%20"][..]), 0..7),
             habits: [bool; 5],
         ) {
-            let endpoint = |(path, price): (&str, i64)| Endpoint { id: path.into(), price: Money::from_units(price), metered: true, path: Readings::of(path).unwrap().into_owned() };
+            let endpoint = |(path, price): (&str, i64)| Endpoint { id: path.into(), price: Money::from_units(price), metered: true, upstream_path: None, path: Readings::of(path).unwrap().into_owned() };
             let (endpoints, path) = (Endpoints(PRICES.map(endpoint).into()), format!("/{}", pieces.concat()));
             if let Some(readings) = Readings::of(&path) {
                 let segments = upstream_reading(&path, habits);

@@ -90,9 +90,8 @@ impl Prefixes {
             self.0.iter().position(|prefix| is_under(path.as_bytes(), prefix.path.as_bytes()))?;
         let (longer, Prefix { path: prefix, strip, api, .. }) =
             (&self.0[..position], &self.0[position]);
-        let could_mean = |readings: Readings<'_>| {
-            longer.iter().any(|other| is_under(&readings.loose, &other.loose))
-        };
+        let could_mean =
+            |readings: Readings<'_>| longer.iter().any(|other| readings.may_be_under(&other.loose));
         if !longer.is_empty() && Readings::of(path).is_some_and(could_mean) {
             return Some(Route::Ambiguous(api));
         }

@@ -1,5 +1,6 @@
 //! The commands that work on files, whether or not a gateway is running.
 
+use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -34,7 +35,16 @@ pub enum LedgerCommand {
 }
 
 pub fn check(path: &Path) -> Result<()> {
-    let apis = Setup::load(path, None)?.catalog.apis.len();
+    let apis = Setup::load(path, None)?.config.apis;
+    for api in apis.iter().filter(|api| !api.models.is_empty() && api.request_usage.is_none()) {
+        let _ = writeln!(
+            std::io::stderr(),
+            "note: `{}` charges an estimate for a Chat stream whose caller does not ask for usage. \
+             Set `request_usage = true` to charge it exactly, or `false` to keep bodies untouched.",
+            api.slug.get_ref().0
+        );
+    }
+    let apis = apis.len();
     print(format_args!("{}: ok, {apis} API{}", path.display(), if apis == 1 { "" } else { "s" }))
 }
 

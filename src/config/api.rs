@@ -15,6 +15,7 @@ use crate::catalog::StatusRange;
 use crate::errors::Dialect;
 use crate::ledger::Money;
 use crate::limits::Limits;
+use crate::metering::Item;
 use crate::upstream::Target;
 
 #[derive(Debug, Deserialize)]
@@ -48,6 +49,7 @@ pub struct ApiConfig {
     pub models: Vec<ModelConfig>,
     #[serde(default)]
     pub providers: Vec<ProviderConfig>,
+    pub request_usage: Option<Spanned<bool>>,
     pub bridge: Option<Spanned<Bridge>>,
     #[serde(default)]
     pub history: HistoryConfig,
@@ -64,6 +66,7 @@ pub struct ApiConfig {
 
     /// Only a 3scale service can do without.
     pub upstream: Option<OneOrMany<Parsed<Target>>>,
+    pub upstream_path: Option<Spanned<String>>,
     #[serde(default)]
     pub headers: Headers,
     pub ca: Option<Spanned<PathBuf>>,
@@ -95,6 +98,8 @@ pub struct EndpointConfig {
     pub price: Option<Money>,
     /// False for an endpoint of a token-metered API that names no model.
     pub metered: Option<bool>,
+    /// The API's own when absent.
+    pub upstream_path: Option<Spanned<String>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
@@ -150,13 +155,38 @@ pub struct ModelConfig {
     pub provider: Option<Spanned<Name>>,
     #[serde(default)]
     pub aliases: Vec<Spanned<String>>,
-    pub input_price: Money,
+    /// Required, unless the model is sold by the item.
+    pub input_price: Option<Money>,
     #[serde(default)]
     pub output_price: Money,
     pub cached_input_price: Option<Money>,
     pub cache_write_price: Option<Money>,
+    pub cache_write_1h_price: Option<Money>,
+    pub audio_input_price: Option<Money>,
+    pub audio_output_price: Option<Money>,
+    #[serde(default)]
+    pub tiers: Vec<TierConfig>,
+    /// For one of each.
+    #[serde(default)]
+    pub item_prices: BTreeMap<Item, Money>,
+    pub media_tokens: Option<u32>,
     pub max_input_tokens: Option<u32>,
     pub max_output_tokens: Option<u32>,
+}
+
+/// Prices that replace a model's own for some calls.
+#[derive(Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TierConfig {
+    pub service_tier: Option<Name>,
+    pub above_input_tokens: Option<u32>,
+    pub input_price: Option<Money>,
+    pub output_price: Option<Money>,
+    pub cached_input_price: Option<Money>,
+    pub cache_write_price: Option<Money>,
+    pub cache_write_1h_price: Option<Money>,
+    pub audio_input_price: Option<Money>,
+    pub audio_output_price: Option<Money>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 
 pub use api::{
     ApiConfig, BreakerConfig, EndpointConfig, Headers, HealthCheckConfig, HistoryConfig,
-    ModelConfig, UpstreamErrors,
+    ModelConfig, TierConfig, UpstreamErrors,
 };
 use serde::Deserialize;
 pub use source::{ConfigError, Source};

@@ -74,8 +74,7 @@ impl Line {
     }
 
     pub fn flush_soon(&mut self) -> io::Result<()> {
-        if !self.stream.buffer().is_empty() {
-            self.flush_due = true;
+        if !self.stream.buffer().is_empty() && !std::mem::replace(&mut self.flush_due, true) {
             self.courier.wake_by_ref();
         }
         self.check()

@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -55,7 +55,11 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.line.lock().poll_output(context, |stream, context| stream.poll_write(context, bytes))
+        let mut line = self.line.lock();
+        let written =
+            ready!(line.poll_output(context, |it, context| it.poll_write(context, bytes)))?;
+        // Pingora flushes a body that has a length only at its end, which would hold its events back.
+        Poll::Ready(line.flush_soon().map(|()| written))
     }
 
     fn poll_flush(self: Pin<&mut Self>, _context: &mut Context<'_>) -> Poll<io::Result<()>> {

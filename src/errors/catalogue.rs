@@ -88,6 +88,9 @@ catalogue! {
     ModelMissing "request.model.missing" Client 400 retry=false "Missing required field: model",
         cause: "The API is billed by the token and the request names no model.",
         remedy: "Set `model`.";
+    TemplateValueMissing "request.template.value_missing" Client 400 retry=false "The call lacks a value that the upstream's path needs",
+        cause: "`upstream_path` has a placeholder for which this call has no usable value, such as `{user}` for a key without a user.",
+        remedy: "Supply what the message names.";
     ModelUnknown "request.model.unknown" Client 400 retry=false "Unknown model",
         cause: "The API does not sell this model.",
         remedy: "Choose one from `GET .../v1/models`.";
@@ -313,6 +316,9 @@ catalogue! {
         remedy: "Retry.";
     ProviderServerError "upstream.status.server_error" Upstream 502 retry=true "Upstream provider error",
         cause: "The upstream answered with a 5xx, and the API maps its errors.",
+        remedy: "Retry if the call is safe to repeat.";
+    ProviderFailed "upstream.response.failed" Upstream 502 retry=true "The upstream reported an error in its response",
+        cause: "A model's 2xx response is an error, or its stream ends in one. It passes unchanged and is free, so this reason is only logged and counted.",
         remedy: "Retry if the call is safe to repeat.";
     ProviderRefused "upstream.status.refused" Upstream 422 retry=false "The upstream provider refused the request",
         cause: "The upstream answered with another 4xx, and the API maps its errors.",

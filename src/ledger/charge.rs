@@ -36,6 +36,9 @@ pub struct Metered<'a> {
     pub tokens: Tokens,
     /// The upstream did not report all of it.
     pub estimated: bool,
+    /// What else set the price, as a JSON object. The journal has it after the rest of the charge.
+    #[serde(skip)]
+    pub items: Option<String>,
 }
 
 /// No token is counted under two of these.

@@ -4,7 +4,8 @@ use std::io::{self, Write};
 
 use http::HeaderValue;
 
-use super::scanner::{Scanner, Seen};
+use super::scanner::Scanner;
+use super::seen::Seen;
 
 /// What one piece of the body may expand to, so that no response can stall the worker.
 const EXPANSION_BYTES_MAX: usize = 64 * 1024 * 1024;
@@ -24,12 +25,12 @@ pub enum Decoder {
     Brotli(Box<brotli_decompressor::DecompressorWriter<Sink>>),
     Zstd(Box<zstd::stream::write::Decoder<'static, Sink>>),
     /// An unknown or broken encoding: what was seen until then, and the bytes that came after.
-    Opaque(Seen, u64),
+    Opaque(Box<Seen>, u64),
 }
 
 impl Decoder {
     pub fn new(content_encoding: Option<&HeaderValue>) -> Self {
-        let (sink, opaque) = (Sink::default(), || Self::Opaque(Seen::default(), 0));
+        let (sink, opaque) = (Sink::default(), || Self::Opaque(Box::default(), 0));
         match content_encoding
             .map(|name| name.as_bytes().trim_ascii().to_ascii_lowercase())
             .as_deref()
@@ -69,7 +70,7 @@ impl Decoder {
             Self::Zstd(decoder) => through(decoder, |it| it.get_mut(), bytes),
         };
         if decoded.is_err() {
-            *self = Self::Opaque(self.seen(), bytes.len() as u64);
+            *self = Self::Opaque(self.seen().into(), bytes.len() as u64);
         }
     }
 
@@ -82,9 +83,10 @@ impl Decoder {
             Self::Zstd(decoder) => decoder.get_ref().scanner.seen(),
             // A compressed byte is taken for a token, so that an odd encoding is no discount.
             Self::Opaque(seen, unread) => Seen {
-                report: seen.report,
                 unreported_output: seen.unreported_output + unread,
                 output_past_zeros: seen.output_past_zeros + unread,
+                has_strange_usage: true,
+                ..Seen::clone(seen)
             },
         }
     }

@@ -1,18 +1,18 @@
-//! A model for sale, and what its tokens cost.
+//! A model for sale.
 
 use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde_json::{Value, json};
 
+use super::prices::Prices;
 use crate::catalog::Provider;
 use crate::config::{ConfigError, ModelConfig, Source};
-use crate::ledger::{Money, Tokens};
+use crate::ledger::Money;
 
-const TOKENS_PER_PRICE: u128 = 1_000_000;
+const MEDIA_TOKENS_DEFAULT: u32 = 2000;
 const OUTPUT_TOKENS_DEFAULT: u32 = 4096;
 
-/// Prices are per million tokens.
 #[derive(Debug, serde::Serialize, JsonSchema)]
 pub struct Model {
     pub name: Box<str>,
@@ -20,10 +20,10 @@ pub struct Model {
     /// Its position among the API's providers.
     #[serde(skip)]
     pub provider: usize,
-    input_price: Money,
-    cached_input_price: Money,
-    cache_write_price: Money,
-    output_price: Money,
+    #[serde(flatten)]
+    pub(super) prices: Prices,
+    /// Assumed for each image, recording or file of a request.
+    pub media_tokens: u64,
     pub max_input_tokens: Option<u64>,
     /// Assumed when a request sets no cap of its own.
     pub max_output_tokens: u64,
@@ -68,10 +68,9 @@ impl Model {
                     .map(|alias| alias.get_ref().as_str().into())
                     .collect(),
                 provider,
-                input_price: config.input_price,
-                cached_input_price: config.cached_input_price.unwrap_or(config.input_price),
-                cache_write_price: config.cache_write_price.unwrap_or(config.input_price),
-                output_price: config.output_price,
+                prices: Prices::build(config)
+                    .map_err(|cause| source.error(config.name.span(), cause))?,
+                media_tokens: config.media_tokens.unwrap_or(MEDIA_TOKENS_DEFAULT).into(),
                 max_input_tokens: config.max_input_tokens.map(Into::into),
                 max_output_tokens: config.max_output_tokens.unwrap_or(OUTPUT_TOKENS_DEFAULT).into(),
             }));
@@ -79,28 +78,18 @@ impl Model {
         Ok(models)
     }
 
-    pub fn price_of(&self, tokens: &Tokens) -> Money {
-        total([
-            (tokens.input, self.input_price),
-            (tokens.cached_input, self.cached_input_price),
-            (tokens.cache_write, self.cache_write_price),
-            (tokens.output, self.output_price),
-        ])
-    }
-
-    /// The most that these many tokens can cost, however the input turns out to be cached.
+    /// The most that these many tokens can cost.
     pub fn price_at_most(&self, input: u64, output: u64) -> Money {
-        let dearest = self.input_price.max(self.cached_input_price).max(self.cache_write_price);
-        total([(input, dearest), (output, self.output_price)])
+        self.prices.at_most(input, output, Default::default(), None)
     }
-}
 
-/// Rounded up, once, to the ledger's unit.
-fn total<const N: usize>(lines: [(u64, Money); N]) -> Money {
-    let exact =
-        lines.map(|(tokens, price)| u128::from(tokens) * u128::from(price.units().unsigned_abs()));
-    let units = exact.into_iter().fold(0, u128::saturating_add).div_ceil(TOKENS_PER_PRICE);
-    units.try_into().map_or(Money::MAX, Money::from_units)
+    pub fn is_dearer_than(&self, other: &Self) -> bool {
+        const SAMPLE: u64 = 100_000;
+        let dearer = |(input, output)| {
+            self.price_at_most(input, output) > other.price_at_most(input, output)
+        };
+        [(SAMPLE, 0), (0, SAMPLE)].into_iter().any(dearer)
+    }
 }
 
 /// The answer to `GET /v1/models`, with the fields that OpenAI's and Anthropic's clients each expect.

@@ -1,80 +1,80 @@
-//! Watching a response body go by, whole JSON or server-sent events, in a fixed amount of memory.
+//! Watching a response body go by, as JSON or as server-sent events, in a bounded amount of memory.
 
-use super::json_scan::{Findings, JsonScan};
-use super::report::{Count, Report};
+use super::formats::{ANSWER_FIELDS, AnswerField};
+use super::seen::{Document, Seen};
+use super::selector::{Found, JsonScanner};
 
 const DATA_FIELD: &[u8] = b"data:";
+const EVENT_FIELD: &[u8] = b"event:";
 const BYTE_ORDER_MARK: [u8; 3] = [0xEF, 0xBB, 0xBF];
-const BYTES_PER_TOKEN: u64 = 4;
+/// Enough of a line to tell its field, and an `error` event from any other.
+const LINE_BYTES_KEPT: usize = 16;
 
-/// The rule of thumb for text whose tokens no one has counted.
-pub fn estimate_tokens(text_bytes: u64) -> u64 {
-    text_bytes.div_ceil(BYTES_PER_TOKEN)
-}
-
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, PartialEq)]
 enum Place {
     /// The first byte that is not blank tells JSON from events.
-    #[default]
     Start,
-    WholeJson,
-    /// At the start of a line, with this much of `data:` matched.
-    Field(usize),
+    Json,
+    /// In a line of an event that is not known to be data.
+    Line,
     Data,
-    OtherLine,
 }
 
-#[derive(Default)]
 pub struct Scanner {
     place: Place,
+    line: [u8; LINE_BYTES_KEPT],
+    line_bytes: usize,
     after_carriage_return: bool,
-    json: JsonScan,
+    json: JsonScanner<AnswerField>,
+    document: Document,
     seen: Seen,
 }
 
-/// What a response has shown.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Seen {
-    pub report: Report,
-    /// Estimated output since the last report of any.
-    pub unreported_output: u64,
-    /// The same, ignoring reports of zero, which some servers put in every event until the last.
-    pub output_past_zeros: u64,
+impl Default for Scanner {
+    fn default() -> Self {
+        Self {
+            place: Place::Start,
+            line: [0; LINE_BYTES_KEPT],
+            line_bytes: 0,
+            after_carriage_return: false,
+            json: JsonScanner::new(&ANSWER_FIELDS),
+            document: Document::default(),
+            seen: Seen::default(),
+        }
+    }
 }
 
 impl Scanner {
     pub fn feed(&mut self, mut bytes: &[u8]) {
+        self.seen.body_bytes += bytes.len() as u64;
         while let Some((&byte, rest)) = bytes.split_first() {
             bytes = match self.place {
                 Place::Start if byte.is_ascii_whitespace() || BYTE_ORDER_MARK.contains(&byte) => {
                     rest
                 }
                 Place::Start => {
-                    (self.place, self.json) = match byte {
-                        b'{' | b'[' => (Place::WholeJson, JsonScan::default()),
-                        _ => (Place::Field(0), JsonScan::of_event()),
-                    };
+                    self.seen.is_event_stream = !matches!(byte, b'{' | b'[');
+                    self.place = if self.seen.is_event_stream { Place::Line } else { Place::Json };
                     bytes
                 }
-                Place::WholeJson => return self.json.feed(bytes),
+                Place::Json => return self.feed_json(bytes),
                 _ if matches!(byte, b'\r' | b'\n') => {
                     self.end_line(byte);
                     rest
                 }
-                Place::Field(matched) => {
-                    self.after_carriage_return = false;
-                    self.place = match DATA_FIELD.get(matched..) {
-                        Some([last]) if *last == byte => Place::Data,
-                        Some([next, ..]) if *next == byte => Place::Field(matched + 1),
-                        _ => Place::OtherLine,
-                    };
+                Place::Line if self.line_bytes < LINE_BYTES_KEPT => {
+                    self.line[self.line_bytes] = byte;
+                    self.line_bytes += 1;
+                    if self.line[..self.line_bytes] == *DATA_FIELD {
+                        self.place = Place::Data;
+                    }
                     rest
                 }
-                Place::Data | Place::OtherLine => {
+                Place::Line | Place::Data => {
                     let (line, rest) =
                         bytes.split_at(memchr::memchr2(b'\r', b'\n', bytes).unwrap_or(bytes.len()));
-                    if matches!(self.place, Place::Data) {
-                        self.json.feed(line);
+                    if self.place == Place::Data {
+                        self.feed_json(line);
                     }
                     rest
                 }
@@ -82,32 +82,35 @@ impl Scanner {
         }
     }
 
-    /// Including the document or event that is still open.
+    /// Including the document that is still open.
     pub fn seen(&self) -> Seen {
-        self.seen.with(self.json.findings)
+        let mut seen = self.seen.clone();
+        seen.absorb(self.document.clone());
+        seen
+    }
+
+    fn feed_json(&mut self, bytes: &[u8]) {
+        let Self { json, document, seen, .. } = self;
+        json.feed(bytes, &mut |found| match found {
+            Found::DocumentEnd => {
+                seen.absorb(std::mem::take(document));
+                seen.has_whole_document = true;
+            }
+            found => document.note(found, seen.is_event_stream),
+        });
     }
 
     fn end_line(&mut self, ending: u8) {
-        let second_half =
-            std::mem::replace(&mut self.after_carriage_return, ending == b'\r') && ending == b'\n';
-        if matches!(self.place, Place::Field(0)) && !second_half {
-            self.seen = self.seen();
-            self.json = JsonScan::of_event();
+        let line = &self.line[..std::mem::take(&mut self.line_bytes)];
+        let was_carriage_return =
+            std::mem::replace(&mut self.after_carriage_return, ending == b'\r');
+        if line.strip_prefix(EVENT_FIELD).is_some_and(|name| name.trim_ascii() == b"error") {
+            self.document.failed = true;
+        } else if line.is_empty() && !(was_carriage_return && ending == b'\n') {
+            // The event has ended, so JSON that it left open must not swallow the next one's.
+            self.seen.absorb(std::mem::take(&mut self.document));
+            self.json.reset();
         }
-        self.place = Place::Field(0);
-    }
-}
-
-impl Seen {
-    /// A report covers all text up to the end of its own document.
-    fn with(mut self, findings: Findings) -> Self {
-        let (estimate, reported) =
-            (estimate_tokens(findings.text_bytes), findings.report.get(Count::Output));
-        self.report.merge(findings.report);
-        self.unreported_output =
-            if reported.is_some() { 0 } else { self.unreported_output + estimate };
-        self.output_past_zeros =
-            if reported > Some(0) { 0 } else { self.output_past_zeros + estimate };
-        self
+        self.place = Place::Line;
     }
 }

@@ -29,6 +29,8 @@ const SINK_WAIT_MAX: Duration = Duration::from_secs(1);
 pub struct Line<'a> {
     pub time: Timestamp,
     pub level: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<&'static str>,
     pub request_id: &'a str,
     pub client: IpAddr,
     pub method: &'a str,

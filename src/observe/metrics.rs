@@ -51,6 +51,10 @@ static CHARGED: Lazy<IntCounterVec> = Lazy::new(|| {
 static RETRIES: Lazy<IntCounterVec> = Lazy::new(|| {
     counters("tollgate_upstream_retries_total", "Attempts after a call's first.", &["api"])
 });
+static UNREADABLE_USAGE: Lazy<IntCounterVec> = Lazy::new(|| {
+    let help = "Answers charged by estimate because they had no usage in a known format.";
+    counters("tollgate_usage_unreadable_total", help, &["api"])
+});
 static DURATION: Lazy<HistogramVec> = Lazy::new(|| {
     let options =
         HistogramOpts::new("tollgate_request_duration_seconds", "From request head to last byte.");
@@ -99,6 +103,7 @@ pub struct ApiMetrics {
     charges: IntCounter,
     charged: IntCounter,
     pub retries: IntCounter,
+    pub unreadable_usage: IntCounter,
 }
 
 impl ApiMetrics {
@@ -111,6 +116,7 @@ impl ApiMetrics {
             charges: CHARGES.with_label_values(&[api]),
             charged: CHARGED.with_label_values(&[api]),
             retries: RETRIES.with_label_values(&[api]),
+            unreadable_usage: UNREADABLE_USAGE.with_label_values(&[api]),
         }
     }
 

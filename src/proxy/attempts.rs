@@ -14,7 +14,7 @@ use crate::catalog::Api;
 use crate::clock::Clock;
 use crate::errors::{Failure, Reason, Source};
 use crate::gateway::Gateway;
-use crate::upstream::{Node, Upstream};
+use crate::upstream::{Node, Sender, Upstream};
 use crate::wire::Wire;
 
 /// Before the first retry; it doubles with each further one, and is jittered.
@@ -26,6 +26,7 @@ pub struct Attempts {
     pub fresh: bool,
     pub count: u8,
     failed: Vec<Arc<Node>>,
+    sender: Sender,
     idempotent: bool,
     backoff: Option<Duration>,
     /// In the clock's uptime.
@@ -64,6 +65,7 @@ impl Attempts {
         gateway: &Gateway,
         api: &Api,
         upstream: &Upstream,
+        sender: Sender,
         method: &Method,
         started: Duration,
         now: Duration,
@@ -74,12 +76,13 @@ impl Attempts {
         };
         let in_flight = upstream.settings.max_in_flight.map(take_slot).transpose()?;
         upstream.resolved().await;
-        let (node, idempotent) = (upstream.pick(&[], now)?, method.is_idempotent());
+        let (node, idempotent) = (upstream.pick(sender, &[], now)?, method.is_idempotent());
         Ok(Self {
             fresh: !idempotent && node.closes_early(now),
             node,
             count: 0,
             failed: Vec::new(),
+            sender,
             idempotent,
             backoff: None,
             deadline: api.deadline.map(|deadline| started + deadline),
@@ -158,10 +161,12 @@ impl Attempts {
             self.fresh = true;
             return safe;
         }
-        // One caller must not be able to trip it for all.
-        let unreachable = !link.connected && setback.reason != Reason::DeadlineExceeded;
-        if unreachable || setback.origin_to_blame {
-            self.node.breaker.failed(now);
+        if link.connected && setback.origin_to_blame {
+            self.node.breaker.failed_to_answer(self.sender, now);
+        } else if !link.connected
+            && (setback.origin_to_blame || setback.reason != Reason::DeadlineExceeded)
+        {
+            self.node.breaker.failed_to_connect(now);
         }
         self.failed.push(self.node.clone());
         let retries = self.failed.len() as u32;
@@ -171,7 +176,7 @@ impl Attempts {
         {
             return false;
         }
-        let Ok(node) = upstream.pick(&self.failed, now) else { return false };
+        let Ok(node) = upstream.pick(self.sender, &self.failed, now) else { return false };
         self.fresh = !self.idempotent && node.closes_early(now);
         self.node = node;
         self.backoff = Some((BACKOFF * (1 << (retries - 1))).mul_f32(rand::random_range(0.5..1.0)));

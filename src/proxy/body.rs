@@ -1,17 +1,11 @@
-//! Reading a whole request body before the call is admitted, and sending it on afterwards.
-//!
-//! Pingora forwards only what it reads itself, with one exception: if its retry buffer holds
-//! something, or the request has no body, it calls `request_body_filter` once. The whole body is
-//! swapped in there. That buffer gives up past 64 KiB, so each protocol needs a way to keep it
-//! from seeing more.
+//! Reading a whole request body before the call is admitted. [`super::exchange`] sends it on.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use http::header::EXPECT;
 use http::{HeaderMap, Version};
-use pingora::protocols::http::ServerSession;
 use pingora_proxy::Session;
 
 use super::failure::classify;
@@ -20,7 +14,6 @@ use crate::errors::{Failure, Reason};
 
 /// For an API without `max_body_bytes`.
 pub const BYTES_MAX_DEFAULT: u64 = 16 * 1024 * 1024;
-const RETRY_BUFFER_BYTES: u64 = 64 * 1024;
 /// So that a slow upload cannot hold its memory for ever.
 const READ_TIME_MAX: Duration = Duration::from_mins(5);
 
@@ -97,7 +90,7 @@ pub async fn read_whole(session: &mut Session, bounds: Bounds<'_>) -> Result<Byt
         loop {
             let piece = tokio::select! {
                 biased;
-                piece = next_piece(session, declared, body.as_ref().len(), bounds.pause_max) => piece?,
+                piece = next_piece(session, bounds.pause_max) => piece?,
                 failure = body.evicted() => return Err(failure),
             };
             let Some(piece) = piece else { return Ok(()) };
@@ -114,49 +107,12 @@ pub async fn read_whole(session: &mut Session, bounds: Bounds<'_>) -> Result<Byt
             .unwrap_or(Err(Failure::from(Reason::RequestTimeout)));
     outcome.inspect_err(|_| session.set_keepalive(None))?;
     body.set_evictable(false);
-    if !session.is_body_empty() && session.get_retry_buffer().is_none() {
-        forget_body(session).await?;
-    }
     Ok(Bytes::from_owner(body))
 }
 
-async fn next_piece(
-    session: &mut Session,
-    declared: Option<u64>,
-    read: usize,
-    pause_max: Duration,
-) -> Result<Option<Bytes>, Failure> {
-    let piece = async {
-        // HTTP/2: the buffer sees the first piece, and the rest is read around it.
-        if let (ServerSession::H2(stream), 1..) = (&mut *session.downstream_session, read) {
-            let piece = std::future::poll_fn(|context| stream.poll_read_body_bytes(context)).await;
-            return piece.transpose().map_err(|_| Reason::CallerLeft.into());
-        }
-        // HTTP/1: it sees the last pieces, if the length says which those are.
-        if session.is_http2()
-            || declared.is_none_or(|length| length - read as u64 <= RETRY_BUFFER_BYTES)
-        {
-            session.enable_retry_buffering();
-        }
-        session.read_request_body().await.map_err(callers_fault)
-    };
-    tokio::time::timeout(pause_max, piece).await.map_err(|_| Reason::RequestTimeout)?
-}
-
-/// A large chunked body has overrun the retry buffer, so the session is made to read a request
-/// without one, and given the real head back. Anything pipelined behind the body is lost with it,
-/// which is why the connection then closes.
-async fn forget_body(session: &mut Session) -> Result<(), Failure> {
-    let head = session.req_header().clone();
-    session.set_pipelined_prefix(BytesMut::from(
-        "GET / HTTP/1.1\r\nHost: -\r\nConnection: close\r\n\r\n",
-    ));
-    let forgotten =
-        !session.is_http2() && session.read_request().await.is_ok() && session.is_body_empty();
-    *session.req_header_mut() = head;
-    forgotten.then_some(()).ok_or_else(|| {
-        Failure::from(Reason::Internal).because("the buffered body cannot be forwarded")
-    })
+async fn next_piece(session: &mut Session, pause_max: Duration) -> Result<Option<Bytes>, Failure> {
+    let piece = tokio::time::timeout(pause_max, session.read_request_body()).await;
+    piece.map_err(|_| Reason::RequestTimeout)?.map_err(callers_fault)
 }
 
 fn callers_fault(error: Box<pingora::Error>) -> Failure {

@@ -27,6 +27,10 @@ pub struct Call {
     pub forward: Option<Box<Forward>>,
     pub charged: Money,
     pub tokens: Option<Tokens>,
+    /// The model's answer had no usage in a known format.
+    pub usage_unreadable: bool,
+    /// The model's answer was an error. Unlike a `failure`, that changes nothing that is sent.
+    pub answer_failed: bool,
     pub failure: Option<Failure>,
 }
 
@@ -46,6 +50,8 @@ impl Call {
             forward: None,
             charged: Money::ZERO,
             tokens: None,
+            usage_unreadable: false,
+            answer_failed: false,
             failure: None,
         }
     }

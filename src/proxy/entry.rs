@@ -14,7 +14,7 @@ use super::forward::Forward;
 use super::outcome::Answer;
 use super::tokens::{self, PathKind};
 use super::visit::{Visit, bounds, spend};
-use super::{Proxy, body, client, legacy};
+use super::{Proxy, body, client, headers, legacy};
 use crate::admission::{self, Cost};
 use crate::auth::{self, Caller};
 use crate::bridge::Resource;
@@ -93,16 +93,26 @@ impl Visit<'_> {
             return Ok(Entry::Answer(stored.await?.into()));
         }
         let bridged = resource.is_some() && request.method == Method::POST;
-        // Once a body has been read, the session may no longer know that there was one.
-        let has_body =
-            self.body.as_ref().map_or_else(|| !self.session.is_body_empty(), |it| !it.is_empty());
+        let has_body = !self.session.is_body_empty();
         let (meter, bridging) = match bridged || kind.is_metered(api, self.session, has_body) {
             true => {
                 let (meter, bridging) =
-                    Box::pin(self.read_order(api, &caller, kind, bridged)).await?;
+                    Box::pin(self.read_order(api, &caller, rest_at, bridged)).await?;
                 (Some(meter), bridging)
             }
             false => (None, None),
+        };
+        let rendered_path = match &api.endpoints[endpoint].upstream_path {
+            Some(template) => {
+                let lookup = |fact| match fact {
+                    Some(fact) => headers::look_up(fact, &caller, self.call.client),
+                    None => meter.as_ref().map(|meter| meter.model_name().to_owned()),
+                };
+                let rendered = template.render(lookup, self.session.req_header().uri.query())?;
+                meter.iter().try_for_each(|meter| tokens::check_rendered(api, meter, &rendered))?;
+                Some(rendered.into())
+            }
+            None => None,
         };
         let provider = meter.as_deref().map_or(0, Meter::provider);
         let price = api.endpoints[endpoint].price;
@@ -115,6 +125,7 @@ impl Visit<'_> {
             self.gateway,
             api,
             &api.providers[provider].upstream,
+            caller.account().map(|account| account.id),
             &self.session.req_header().method,
             self.call.started,
             now,
@@ -129,6 +140,7 @@ impl Visit<'_> {
             endpoint,
             provider,
             rest_at,
+            rendered_path,
             body,
             meter,
             bridging,
@@ -136,6 +148,7 @@ impl Visit<'_> {
             admission,
             head: None,
             answer: Answer::Nothing,
+            is_success: false,
             upload_active_at: (!self.session.is_body_done()).then(Instant::now),
             delivery: None,
             mapping: None,
@@ -150,16 +163,25 @@ impl Visit<'_> {
         &mut self,
         api: &Arc<Api>,
         caller: &Caller,
-        kind: PathKind,
+        rest_at: usize,
         bridged: bool,
     ) -> Result<(Box<Meter>, Option<Box<Bridging>>), Failure> {
         let body = self.whole_body(body::BYTES_MAX_DEFAULT, body::Sender::Proven).await?;
         tokens::check_meterable(api, self.session)?;
-        if !bridged {
-            return Ok((tokens::meter(api, caller, kind, body).await?.into(), None));
-        }
         let bounds = bounds(self.gateway, self.catalog, self.call, body::BYTES_MAX_DEFAULT);
+        let request = self.session.req_header();
+        let path = request.uri.path().get(rest_at..).and_then(Readings::of);
+        let target = tokens::Target::of(api, request, &path.ok_or(Reason::PathInvalid)?)?;
+        if !bridged {
+            let (meter, edited) = tokens::meter(api, caller, target, body).await?;
+            if let Some(edited) = edited {
+                self.body = None;
+                self.body = Some(bounds.count(edited.as_bytes()).await?);
+            }
+            return Ok((meter.into(), None));
+        }
         let translated = bridging::translate(self.gateway, api, caller, body, bounds).await?;
+        target.check_bridged(api, &translated.meter)?;
         self.body = Some(translated.body);
         Ok((translated.meter, Some(translated.bridging)))
     }

@@ -93,7 +93,7 @@ pub fn of_attempt(
         closed_in_order: *error.etype() == ErrorType::ConnectionClosed || broken_pipe,
         origin_to_blame: request_complete
             && (failure.reason != Reason::DeadlineExceeded || session.is_body_empty()),
-        replayable: !session.retry_buffer_truncated(),
+        replayable: forward.body.is_some() || !session.retry_buffer_truncated(),
     };
     let again = forward.attempts.retry(
         &setback,

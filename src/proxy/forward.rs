@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http::header::{CONTENT_ENCODING, TRANSFER_ENCODING};
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{Method, StatusCode};
 use pingora::Result;
 use pingora::http::ResponseHeader;
@@ -22,7 +22,7 @@ use super::reply::head_is_out;
 use super::settle::conclude;
 use crate::admission::Admission;
 use crate::auth::Caller;
-use crate::catalog::{Api, Endpoint, Provider};
+use crate::catalog::{Api, Endpoint, Provider, RenderedPath};
 use crate::errors::{Failure, Reason};
 use crate::metering::Meter;
 use crate::test_hooks;
@@ -34,6 +34,8 @@ pub struct Forward {
     pub provider: usize,
     /// Where in the request's path the part that goes upstream begins.
     pub rest_at: usize,
+    /// What goes upstream in its place, if the endpoint has an `upstream_path`.
+    pub rendered_path: Option<Box<RenderedPath>>,
     /// A body that was read before admission, until no retry can need it.
     pub body: Option<Bytes>,
     pub meter: Option<Box<Meter>>,
@@ -44,6 +46,8 @@ pub struct Forward {
     /// The uptime at which the upstream's final response head came.
     pub head: Option<Duration>,
     pub answer: Answer,
+    /// Whether the answer's status was 2xx. A seller who bills another status knows that it is an error.
+    pub is_success: bool,
     /// When the caller last sent a part of its request, while the upstream awaits the rest.
     pub upload_active_at: Option<Instant>,
     pub delivery: Option<Box<Delivery>>,
@@ -60,6 +64,10 @@ impl Forward {
         &self.api.endpoints[self.endpoint]
     }
 
+    pub fn awaits_report(&self) -> bool {
+        self.admission.is_open() && self.meter.as_deref().is_some_and(Meter::awaits_report)
+    }
+
     /// Lets go of all that the call holds. Done before the last byte leaves, so that the caller's
     /// next request finds it free.
     pub fn release(&mut self) {
@@ -68,19 +76,11 @@ impl Forward {
     }
 }
 
-pub fn on_request_body(
-    session: &Session,
-    piece: &mut Option<Bytes>,
-    end: bool,
-    call: &mut Call,
-) -> Result<()> {
+pub fn on_request_body(session: &Session, end: bool, call: &mut Call) -> Result<()> {
     let forward = call.forward()?;
     forward.upload_active_at = (!end).then(Instant::now);
     if !session.was_upgraded() {
         forward.api.check_body_size(session.body_bytes_read() as u64)?;
-        if let Some(whole) = forward.body.as_ref().filter(|whole| !whole.is_empty()) {
-            *piece = Some(whole.clone());
-        }
     }
     Ok(())
 }
@@ -105,6 +105,7 @@ pub fn on_response_head(
     let mapping = forward.api.maps_errors.then(|| Mapping::of(response)).flatten();
     if mapping.is_none() && forward.api.is_billable(status) {
         forward.answer = Answer::Billable;
+        forward.is_success = status.is_success();
     } else {
         forward.answer = Answer::NotBillable;
         forward.meter.take_if(|_| forward.bridging.is_none());
@@ -121,11 +122,15 @@ pub fn on_response_head(
         return Ok(());
     }
     let forward = call.forward()?;
+    let is_empty = has_no_body(&session.req_header().method, response);
     if let Some(meter) = &mut forward.meter {
-        meter.begin_response(response.headers.get(CONTENT_ENCODING));
+        meter.begin_answer(&response.headers);
+        if meter.edits_answer() && !is_empty && response.remove_header(&CONTENT_LENGTH).is_some() {
+            response.insert_header(TRANSFER_ENCODING, "chunked")?;
+        }
     }
     if let Some(bridging) = &mut forward.bridging {
-        if has_no_body(&session.req_header().method, response) {
+        if is_empty {
             return Err(Failure::from(Reason::BridgeOutput).because("it is empty").into());
         }
         *response = bridging.head(response)?;
@@ -133,7 +138,7 @@ pub fn on_response_head(
         // A tunnel is one charge, and lasts while either side speaks within the API's timeout.
         session.set_read_timeout(None);
         conclude(proxy, call, Ending::Complete, true)?;
-    } else if has_no_body(&session.req_header().method, response) {
+    } else if is_empty {
         complete(proxy, session, call)?;
     }
     Ok(())
@@ -155,8 +160,8 @@ pub fn on_response_body(
     if let Some(mapping) = &mut forward.mapping {
         mapping.swallow(piece.take());
         *piece = end.then(|| call.end_mapping()).flatten();
-    } else if let Some((meter, piece)) = forward.meter.as_mut().zip(piece.as_ref()) {
-        meter.watch(piece);
+    } else if let Some(meter) = &mut forward.meter {
+        meter.watch(piece, end);
     }
     if bridged {
         bridging::on_body(session, call, piece.take(), end)?;

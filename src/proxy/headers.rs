@@ -1,5 +1,7 @@
 //! The only changes made to a request or response on its way through.
 
+use std::net::IpAddr;
+
 use bytes::Bytes;
 use http::header::{
     ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, TRANSFER_ENCODING,
@@ -12,6 +14,7 @@ use pingora_proxy::Session;
 use smallvec::SmallVec;
 
 use super::call::{Call, not_admitted};
+use crate::auth::Caller;
 use crate::bridge;
 use crate::catalog::Fact;
 use crate::errors::{Failure, Reason};
@@ -32,9 +35,11 @@ pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
         .as_ref()
         .and(rest.rsplit_once('/'))
         .map(|(base, _)| [base, bridge::UPSTREAM_PATH].concat());
-    let rest = chat.as_deref().unwrap_or(rest);
-    let joined =
-        PathAndQuery::from_maybe_shared(Bytes::from(target.join(rest, request.uri.query())));
+    let joined = match &forward.rendered_path {
+        Some(rendered) => target.join(&rendered.path, rendered.query.as_deref()),
+        None => target.join(chat.as_deref().unwrap_or(rest), request.uri.query()),
+    };
+    let joined = PathAndQuery::from_maybe_shared(Bytes::from(joined));
     request.set_uri(joined.map_err(|_| Failure::from(Reason::RequestMalformed))?.into());
 
     let signed = forward.body.is_some()
@@ -47,8 +52,10 @@ pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
     for name in names(&request.headers, unwanted) {
         request.remove_header(&name);
     }
-    if forward.bridging.is_some() {
+    if forward.bridging.is_some() || forward.meter.as_ref().is_some_and(|it| it.edits_answer()) {
         request.insert_header(ACCEPT_ENCODING, "identity")?;
+    }
+    if forward.bridging.is_some() {
         request.insert_header(CONTENT_TYPE, "application/json")?;
     }
     request.insert_header(HOST, target.authority.clone())?;
@@ -61,12 +68,7 @@ pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
     if forward.attempts.fresh && !request.headers.contains_key(CONNECTION) {
         request.insert_header(CONNECTION, "close")?;
     }
-    let lookup = |fact| match fact {
-        Fact::Account => forward.caller.account().map(|account| account.name.to_string()),
-        Fact::Key => forward.caller.key().map(|key| key.id.to_string()),
-        Fact::User => forward.caller.user(),
-        Fact::ClientIp => Some(call.client.to_string()),
-    };
+    let lookup = |fact| look_up(fact, &forward.caller, call.client);
     for header in added {
         request.insert_header(
             header.name.clone(),
@@ -76,11 +78,23 @@ pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
     Ok(())
 }
 
+/// The value of a placeholder.
+pub fn look_up(fact: Fact, caller: &Caller, client: IpAddr) -> Option<String> {
+    match fact {
+        Fact::Account => caller.account().map(|account| account.name.to_string()),
+        Fact::Key => caller.key().map(|key| key.id.to_string()),
+        Fact::User => caller.user(),
+        Fact::ClientIp => Some(client.to_string()),
+    }
+}
+
 /// Credentials, claims about the caller's address, and what Tollgate has already answered.
 fn stays_here(name: &HeaderName) -> bool {
     matches!(
         name.as_str(),
         "x-api-key"
+            | "api-key"
+            | "x-goog-api-key"
             | "authorization"
             | "cookie"
             | "x-forwarded-for"

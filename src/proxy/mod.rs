@@ -17,6 +17,7 @@ mod client;
 mod cors;
 mod delivery;
 mod entry;
+mod exchange;
 mod failure;
 mod forward;
 mod headers;
@@ -40,6 +41,7 @@ use bytes::Bytes;
 use call::Call;
 use entry::Entry;
 use panics::{contain, contain_async};
+use pingora::connectors::http::v1::Connector;
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::modules::http::HttpModules;
 use pingora::protocols::Digest;
@@ -54,6 +56,8 @@ use crate::gateway::Gateway;
 pub struct Proxy {
     pub gateway: Arc<Gateway>,
     pub worker: usize,
+    /// The pool of the calls that [`exchange`] sends.
+    pub connector: Arc<Connector>,
 }
 
 #[async_trait]
@@ -74,6 +78,14 @@ impl ProxyHttp for Proxy {
             Err(failure) => reply::refuse(session, call, failure).await?,
         }
         Ok(true)
+    }
+
+    async fn proxy_upstream_filter(&self, session: &mut Session, call: &mut Call) -> Result<bool> {
+        let is_tunnel = session.is_upgrade_req() && session.is_body_empty();
+        if call.forward()?.body.is_none() || is_tunnel {
+            return Ok(true);
+        }
+        Box::pin(exchange::run(self, session, call)).await.map(|()| false)
     }
 
     async fn upstream_peer(
@@ -108,11 +120,11 @@ impl ProxyHttp for Proxy {
     async fn request_body_filter(
         &self,
         session: &mut Session,
-        piece: &mut Option<Bytes>,
+        _piece: &mut Option<Bytes>,
         end: bool,
         call: &mut Call,
     ) -> Result<()> {
-        contain(|| forward::on_request_body(session, piece, end, call))
+        contain(|| forward::on_request_body(session, end, call))
     }
 
     async fn response_filter(

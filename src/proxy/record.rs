@@ -13,12 +13,17 @@ use crate::text::clip;
 
 /// A caller decides how long a path or method is, and should not decide how large the log gets.
 const LOGGED_BYTES_MAX: usize = 512;
+const UNREADABLE_USAGE: &str =
+    "the answer has no usage in a known format, so an estimate was charged";
 
 pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
     let gateway = &proxy.gateway;
     let now = gateway.clock.uptime();
     call.connection.end(now);
 
+    if call.answer_failed {
+        call.failure.get_or_insert(Reason::ProviderFailed.into());
+    }
     let reason = call.failure.as_ref().map(|failure| failure.reason);
     let written = session
         .response_written()
@@ -27,6 +32,9 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
     let status = written.map_or(Reason::CallerLeft.entry().status, |status| status.as_u16());
     let metrics = call.api.as_ref().map_or_else(|| &*metrics::UNROUTED, |api| &api.metrics);
     metrics.record(status, reason, now - call.started, call.charged);
+    if call.usage_unreadable {
+        metrics.unreadable_usage.inc();
+    }
 
     let (request, forward, at) =
         (session.req_header(), call.forward.as_deref(), gateway.clock.now());
@@ -46,7 +54,7 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
     );
 
     let is_error = reason.is_some_and(|reason| reason.entry().source != Source::Client);
-    if !is_error && !gateway.access_log.wants_every_call() {
+    if !(is_error || call.usage_unreadable) && !gateway.access_log.wants_every_call() {
         return;
     }
     let micros_until = |moment: Duration| (moment - call.started).as_micros() as u64;
@@ -59,7 +67,12 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
     };
     let line = Line {
         time: at,
-        level: if is_error { "error" } else { "info" },
+        level: match (is_error, call.usage_unreadable) {
+            (true, _) => "error",
+            (_, true) => "warn",
+            _ => "info",
+        },
+        warning: call.usage_unreadable.then_some(UNREADABLE_USAGE),
         request_id: call.id.as_str(),
         client: call.client,
         method,

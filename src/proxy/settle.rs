@@ -3,10 +3,11 @@
 
 use super::Proxy;
 use super::call::{Call, not_admitted};
-use super::outcome::{Ending, Outcome, Waits};
+use super::outcome::{Answer, Ending, Outcome, Waits};
 use crate::admission::Cost;
 use crate::errors::Failure;
 use crate::ledger::Purchase;
+use crate::metering::Meter;
 
 /// Does nothing if the reservation has ended already.
 pub fn conclude(
@@ -22,6 +23,10 @@ pub fn conclude(
         upload_pause: forward.upload_active_at.map(|at| at.elapsed()),
         ..forward.delivery.as_mut().map(|delivery| delivery.waits()).unwrap_or_default()
     };
+    if forward.is_success && forward.meter.as_deref().is_some_and(Meter::saw_failure) {
+        forward.answer = Answer::NotBillable;
+        call.answer_failed = true;
+    }
     let (answer, metered) = (forward.answer, forward.meter.is_some());
     if (Outcome { answer, ending, delivered, metered, waits }).is_charged() {
         return charge(proxy, call, ending == Ending::Complete);
@@ -33,8 +38,9 @@ pub fn conclude(
 fn charge(proxy: &Proxy, call: &mut Call, complete: bool) -> Result<(), Failure> {
     let forward = call.forward.as_mut().ok_or_else(not_admitted)?;
     let (gateway, endpoint) = (&proxy.gateway, &forward.api.endpoints[forward.endpoint]);
-    let (cost, metered) =
-        forward.meter.as_ref().map(|meter| meter.reading(endpoint.price, complete)).unzip();
+    let reading = forward.meter.as_ref().map(|meter| meter.reading(endpoint.price, complete));
+    call.usage_unreadable = reading.as_ref().is_some_and(|reading| reading.is_unreadable);
+    let (cost, metered) = reading.map(|reading| (reading.cost, reading.metered)).unzip();
     call.tokens = metered.as_ref().map(|metered| metered.tokens);
     let purchase = forward
         .caller

@@ -9,6 +9,8 @@ use std::thread::JoinHandle;
 use async_trait::async_trait;
 use openssl::ssl::SslAcceptor;
 use pingora::apps::{HttpServerApp, ReusedHttpStream, ServerApp};
+use pingora::connectors::ConnectorOptions;
+use pingora::connectors::http::v1::Connector;
 use pingora::protocols::Stream;
 use pingora::protocols::http::ServerSession;
 use pingora::protocols::tls::server::handshake;
@@ -70,9 +72,10 @@ impl Worker {
             max_retries: 2 * (usize::from(RETRIES_MAX) + 1),
             ..ServerConf::default()
         };
+        let connector = Connector::new(Some(ConnectorOptions::from_server_conf(&settings))).into();
         let proxy = pingora_proxy::http_proxy(
             &Arc::new(settings),
-            Proxy { gateway: gateway.clone(), worker: index },
+            Proxy { gateway: gateway.clone(), worker: index, connector },
         );
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()

@@ -233,7 +233,7 @@ pub struct Entry {
     pub api: Option<String>,
     pub endpoint: Option<String>,
     pub request_id: String,
-    /// `model`, `tokens`, `estimated`, `uncollected`, `owed`, `reason` and `refund_of`, where they apply.
+    /// `model`, `tokens`, `items`, `estimated`, `uncollected`, `owed`, `reason` and `refund_of`, where they apply.
     #[serde(flatten)]
     pub details: serde_json::Map<String, serde_json::Value>,
 }

@@ -112,3 +112,33 @@ impl Params {
 fn first_subscript(text: &str) -> Option<(&str, &str)> {
     text.strip_prefix('[')?.split_once(']').filter(|(name, _)| !name.is_empty())
 }
+
+#[cfg(test)]
+mod fuzz {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const FORMS: [&str; 2] = [
+        "provider_key=a+b&usage%5Bhits%5D=1&usage[caf%C3%A9]=2&no_body",
+        "transactions[0][usage][hits]=1&transactions[10][app_id]=x&transactions[2][user_key]=k",
+    ];
+
+    proptest! {
+        #![proptest_config(crate::seeded(2000))]
+
+        #[test]
+        fn parameters_read_as_the_url_crate_reads_them(form in crate::damaged(FORMS.map(Into::into).into())) {
+            let mut params = Params::default();
+            if params.add_encoded(&form).is_ok() {
+                let expected: BTreeMap<_, _> = url::form_urlencoded::parse(&form).into_owned().collect();
+                prop_assert_eq!(&params.0, &expected);
+                let named = |prefix| expected.keys().filter(|name| name.starts_with(prefix)).count();
+                prop_assert!(params.usage().ok().is_none_or(|usage| usage.len() == named("usage")));
+                for transaction in params.transactions().unwrap_or_default() {
+                    prop_assert!((1..=named("transactions")).contains(&transaction.0.len()));
+                }
+            }
+        }
+    }
+}

@@ -14,6 +14,7 @@ use std::time::Duration;
 
 pub use allowlist::Allowlist;
 use arc_swap::ArcSwap;
+pub use breaker::Sender;
 pub use node::Node;
 pub use settings::{RETRIES_MAX, UpstreamSettings};
 pub use target::Target;
@@ -63,7 +64,12 @@ impl Upstream {
     }
 
     /// The next node in turn that is healthy, not in `tried`, and let through by its breaker.
-    pub fn pick(&self, tried: &[Arc<Node>], now: Duration) -> Result<Arc<Node>, Failure> {
+    pub fn pick(
+        &self,
+        sender: Sender,
+        tried: &[Arc<Node>],
+        now: Duration,
+    ) -> Result<Arc<Node>, Failure> {
         let pool = self.pool.load();
         if pool.nodes.is_empty() {
             return Err(pool.trouble.first().cloned().unwrap_or(Reason::UpstreamUnresolved.into()));
@@ -74,13 +80,15 @@ impl Upstream {
             let turn =
                 if pool.nodes.len() > 1 { self.turn.fetch_add(1, Ordering::Relaxed) } else { 0 };
             let node = &pool.nodes[turn % pool.nodes.len()];
-            if Self::offers(node, tried, now, &mut shortest_wait) {
+            if Self::offers(node, sender, tried, now, &mut shortest_wait) {
                 return Ok(node.clone());
             }
         }
         // Other threads take turns too, so the round above can have missed a node.
-        if let Some(node) =
-            pool.nodes.iter().find(|node| Self::offers(node, tried, now, &mut shortest_wait))
+        if let Some(node) = pool
+            .nodes
+            .iter()
+            .find(|node| Self::offers(node, sender, tried, now, &mut shortest_wait))
         {
             return Ok(node.clone());
         }
@@ -95,6 +103,7 @@ impl Upstream {
 
     fn offers(
         node: &Arc<Node>,
+        sender: Sender,
         tried: &[Arc<Node>],
         now: Duration,
         shortest_wait: &mut Option<Duration>,
@@ -105,6 +114,6 @@ impl Upstream {
         let note = |wait: &Duration| {
             *shortest_wait = Some(shortest_wait.map_or(*wait, |it| it.min(*wait)))
         };
-        node.breaker.admit(now).inspect_err(note).is_ok()
+        node.breaker.admit(sender, now).inspect_err(note).is_ok()
     }
 }

@@ -43,7 +43,9 @@ impl UpstreamSettings {
             return Err(source.error(retries.span(), format!("`retries` is at most {RETRIES_MAX}")));
         }
         let ca = api.ca.as_ref().map(|file| source.certificates(file)).transpose()?;
-        let timeout = api.timeout.unwrap_or(Span::seconds(30)).0;
+        // The official SDKs wait ten minutes for a model, and would repeat a call that we gave up on.
+        let usual = Span::seconds(if api.models.is_empty() { 30 } else { 600 });
+        let timeout = api.timeout.unwrap_or(usual).0;
 
         Ok(Self {
             api: api.id().into(),
@@ -65,5 +67,23 @@ impl UpstreamSettings {
             websocket: api.websocket,
             breaker: api.breaker,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_model_gets_as_long_as_its_sdks_wait() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let source = Source::read(file.path()).unwrap();
+        let timeout = |more: &str| {
+            let api: ApiConfig = toml::from_str(&format!("slug = 'a'\n{more}")).unwrap();
+            UpstreamSettings::build(&api, Vec::new(), &Default::default(), &source).unwrap().timeout
+        };
+        let models = "models = [{ name = 'm', input_price = 1 }]";
+        let all = ["", models, &format!("timeout = '5s'\n{models}")].map(timeout);
+        assert_eq!(all.map(|it| it.as_secs()), [30, 600, 5]);
     }
 }

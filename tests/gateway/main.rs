@@ -31,6 +31,8 @@ mod openapi;
 mod packaging;
 mod passthrough;
 mod power_cuts;
+mod provider_requests;
+mod provider_usage;
 mod releases;
 mod reports;
 mod resilience;

@@ -246,3 +246,16 @@ fn one_slow_api_cannot_take_every_slot() {
     assert!(held.iter_mut().all(|client| client.receive().unwrap().status() == 200));
     assert_eq!(held[0].send(&get(SHOP).key(&key)).unwrap().status(), 200);
 }
+
+#[test]
+fn one_accounts_slow_requests_open_a_breaker_only_for_that_account() {
+    let origin = Origin::start();
+    let (gateway, key) =
+        Gateway::selling(&api(&origin.url(), "timeout = '200ms'\nbreaker.failures = 3"));
+    let others = ["second", "third", "fourth"].map(|name| gateway.customer(name, "1.00"));
+    assert_eq!([(); 5].map(|()| gateway.call("/hold", &key).status()), [504, 504, 504, 503, 503]);
+    assert_eq!(gateway.call("", &others[0]).status(), 200);
+
+    assert_eq!(others.each_ref().map(|key| gateway.call("/hold", key).status()), [504; 3]);
+    assert_eq!(gateway.call("", &key).verdict(), (503, "upstream.circuit.open"));
+}

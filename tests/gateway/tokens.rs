@@ -258,7 +258,7 @@ fn bodies_of_ten_mebibytes_are_inspected_and_passed_on_whole() {
 }
 
 #[test]
-fn so_they_are_over_http_2_with_a_length_or_without() {
+fn large_bodies_are_passed_on_whole_over_http_2_with_a_length_or_without() {
     let (provider, authority) = (Origin::obliging(), Identity::authority());
     let site = Site::new(&format!(
         "[tls]\ncert = 'cert.pem'\nkey = 'key.pem'\n{}",

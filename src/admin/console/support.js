@@ -65,11 +65,12 @@ function callCard(id, call) {
   return card("Call", [failure, details], badge(`Status ${call.status}`, tone));
 }
 
-function entryDetails({ endpoint, model, tokens, estimated, owed, reason }) {
+function entryDetails({ endpoint, model, tokens, items, estimated, owed, reason }) {
   const used = Object.entries(tokens ?? {})
     .filter(([, number]) => number > 0)
     .map(([kind, number]) => `${count(number)} ${kind.replaceAll("_", " ")} tokens`);
-  const notes = [estimated && "estimated", owed && `owed ${owed}`, reason];
+  const extras = Object.entries(items ?? {}).map((item) => item.join(": ").replaceAll("_", " "));
+  const notes = [...extras, estimated && "estimated", owed && `owed ${owed}`, reason];
   return [model ?? endpoint, ...used, ...notes].filter(Boolean).join(", ") || null;
 }
 

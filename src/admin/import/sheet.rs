@@ -75,3 +75,34 @@ fn column_name(cell: &str) -> String {
         .filter(|word| !word.is_empty());
     words.collect::<Vec<_>>().join("_").to_lowercase()
 }
+
+#[cfg(test)]
+mod fuzz {
+    use proptest::prelude::*;
+
+    use super::super::cells;
+    use super::*;
+
+    const FILES: [&str; 2] = [
+        "account,key,balance\nacme,sk-legacy-0000001,\"1,234.50\"\n\nglobex,=\"sk-2\",$7\n",
+        "\u{feff}Keys\r\nAccount;Key;Expires At\r\n'acme;\"a\r\nb\";2030-01-31 09:30\r\nb;c;1.234,5 \u{20ac}\r\n",
+    ];
+
+    proptest! {
+        #![proptest_config(crate::seeded(1000))]
+
+        #[test]
+        fn a_damaged_file_has_rows_in_the_order_of_its_lines(file in crate::damaged(FILES.map(Into::into).into())) {
+            if let Ok(Some(sheet)) = read(&file, |names| names.len() > 1) {
+                let lines: Vec<_> = std::iter::once(sheet.header_line).chain(sheet.rows.iter().map(|row| row.line)).collect();
+                let last = text::decode(&file).unwrap().split('\n').count();
+                prop_assert!(lines.is_sorted_by(|a, b| a < b) && lines.iter().all(|line| (1..=last).contains(line)), "{:?}", lines);
+                for cell in sheet.rows.iter().flat_map(|row| &row.cells) {
+                    let _ = (cells::key(cell), cells::sha256(cell), cells::moment(cell), cells::list(cell));
+                    let amount = cells::amount(cell, sheet.comma_separated);
+                    prop_assert!(amount.is_err() || cell.is_empty() || cell.contains(|c: char| c.is_ascii_digit()), "{}", cell);
+                }
+            }
+        }
+    }
+}

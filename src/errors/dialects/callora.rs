@@ -33,7 +33,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
     use Reason::*;
     let code = match reason {
         MethodNotAllowed | RequestMalformed | PathInvalid | JsonInvalid | CallerLeft | ModelMissing
-            | ModelUnknown | TokensOverRate | BillingFieldInvalid | untranslatable!() => "BAD_REQUEST",
+            | ModelUnknown | TemplateValueMissing | TokensOverRate | BillingFieldInvalid | untranslatable!() => "BAD_REQUEST",
         ValidationFailed => "VALIDATION_ERROR",
         KeyMissing | AuthHeaderMalformed | KeyUnknown | KeyInvalid | KeyWrongApi | KeyExpired
             | bad_signature!() | AdminUnauthorized | BillingUnauthenticated => "UNAUTHORIZED",
@@ -61,7 +61,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         over_rate!() | over_quota_for_now!() | ProviderRateLimit => "TOO_MANY_REQUESTS",
         Internal | PlanUnknown => "INTERNAL_SERVER_ERROR",
         TargetBlocked => "UPSTREAM_TARGET_BLOCKED",
-        unreachable_upstream!() | ProviderServerError | BridgeOutput | BridgeStream => "BAD_GATEWAY",
+        unreachable_upstream!() | ProviderServerError | BridgeOutput | BridgeStream | ProviderFailed => "BAD_GATEWAY",
         LedgerUnavailable | HistoryUnavailable | CircuitOpen | NoHealthyTarget | short_of_room!() => "SERVICE_UNAVAILABLE",
         ConnectTimeout | UpstreamTimeout | DeadlineExceeded => "GATEWAY_TIMEOUT",
         only_3scale!() => return None,

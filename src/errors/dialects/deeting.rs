@@ -55,11 +55,12 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         RateBurst => (429, "RATE_LIMIT_BURST"),
         ValidationFailed | TokensOverRate | untranslatable!() => (400, "VALIDATION_ERROR"),
         ModelUnknown => (400, "INVALID_MODEL"),
+        TemplateValueMissing => (400, "TEMPLATE_RENDER_ERROR"),
         ModelMissing => (400, "MISSING_PARAMETER"),
         RequestMalformed | PathInvalid | JsonInvalid | MethodNotAllowed | RequestTimeout | BodyTooLarge
             | EncodingUnsupported | CallerLeft => (reason.entry().status, "INVALID_REQUEST"),
         RouteNotFound | ApiUnknown | HistoryNotFound => (404, "NOT_FOUND"),
-        unreachable_upstream!() | BridgeOutput | BridgeStream | TargetBlocked => (502, "UPSTREAM_ERROR"),
+        unreachable_upstream!() | BridgeOutput | BridgeStream | ProviderFailed | TargetBlocked => (502, "UPSTREAM_ERROR"),
         upstream_said_no!() => (502, "HTTP_<status>"),
         ConnectTimeout | UpstreamTimeout | DeadlineExceeded => (504, "UPSTREAM_TIMEOUT"),
         CircuitOpen => (503, "CIRCUIT_OPEN"),

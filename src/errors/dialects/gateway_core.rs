@@ -27,7 +27,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
     Some(match reason {
         RouteNotFound | ApiUnknown | HistoryNotFound => (404, NO_ROUTE),
         MethodNotAllowed => (405, "GATEWAY_METHOD_NOT_ALLOWED"),
-        unreachable_upstream!() | upstream_said_no!() | BridgeOutput | BridgeStream | TargetBlocked => (502, "GATEWAY_UPSTREAM_UNAVAILABLE"),
+        unreachable_upstream!() | upstream_said_no!() | BridgeOutput | BridgeStream | ProviderFailed | TargetBlocked => (502, "GATEWAY_UPSTREAM_UNAVAILABLE"),
         CircuitOpen | NoHealthyTarget | LedgerUnavailable | HistoryUnavailable | short_of_room!() => (503, "GATEWAY_CIRCUIT_OPEN"),
         ConnectTimeout | UpstreamTimeout | CallerLeft => (504, "GATEWAY_REQUEST_CANCELLED"),
         KeyMissing | AuthHeaderMalformed | TokenMissing | TokenHeaderMalformed => (401, "GATEWAY_AUTH_MISSING_TOKEN"),
@@ -39,7 +39,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         Internal | PlanUnknown => (500, "GATEWAY_INTERNAL_ERROR"),
         // The contract has no code for these statuses, so they get one in its style.
         RequestMalformed | PathInvalid | JsonInvalid | ValidationFailed | ModelMissing | ModelUnknown
-            | TokensOverRate | untranslatable!() => (400, "GATEWAY_BAD_REQUEST"),
+            | TokensOverRate | TemplateValueMissing | untranslatable!() => (400, "GATEWAY_BAD_REQUEST"),
         BalanceInsufficient => (402, "GATEWAY_PAYMENT_REQUIRED"),
         RequestTimeout => (408, "GATEWAY_REQUEST_TIMEOUT"),
         EncodingUnsupported => (415, "GATEWAY_UNSUPPORTED_MEDIA_TYPE"),

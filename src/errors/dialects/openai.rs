@@ -46,10 +46,10 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         ModelUnknown => (404, "model_not_found"),
         ModelMissing => (400, "missing_required_parameter"),
         ValidationFailed => (400, "invalid_value"),
-        untranslatable!() | BridgeOutput | BridgeStream | HistoryNotFound | HistoryUnavailable => (entry.status, entry.name),
+        untranslatable!() | BridgeOutput | BridgeStream | ProviderFailed | HistoryNotFound | HistoryUnavailable => (entry.status, entry.name),
         KeyWrongApi => (403, entry.name),
         RouteNotFound | ApiUnknown | MethodNotAllowed | RequestMalformed | PathInvalid | JsonInvalid | RequestTimeout
-            | BodyTooLarge | EncodingUnsupported | TokensOverRate | CallerLeft | bad_signature!() | TokenMissing
+            | BodyTooLarge | EncodingUnsupported | TokensOverRate | TemplateValueMissing | CallerLeft | bad_signature!() | TokenMissing
             | TokenHeaderMalformed | bad_token!() | denied!() | Internal | PlanUnknown | LedgerUnavailable | TargetBlocked
             | unreachable_upstream!() | ConnectTimeout | UpstreamTimeout | DeadlineExceeded | CircuitOpen | NoHealthyTarget
             | short_of_room!() | ProviderTimeout | ProviderServerError | ProviderRefused => (entry.status, entry.name),

@@ -1,4 +1,7 @@
 //! The bytes of a journal segment: a header, then records of length, checksum and charge.
+//!
+//! A metered charge can be followed by its items, within the record. Readers that know nothing of
+//! them ignore those bytes.
 
 use std::io;
 
@@ -14,6 +17,8 @@ pub fn encode(charge: &Charge<'_>, buffer: &mut Vec<u8>) -> io::Result<()> {
     let start = buffer.len();
     buffer.extend([0; FRAME_BYTES]);
     let written = postcard::to_io(charge, &mut *buffer).map(drop);
+    let items = charge.purchase.metered.as_ref().and_then(|metered| metered.items.as_deref());
+    buffer.extend(items.unwrap_or_default().as_bytes());
     let payload = &buffer[start + FRAME_BYTES..];
     if written.is_err() || payload.len() + FRAME_BYTES > RECORD_BYTES_MAX {
         buffer.truncate(start);
@@ -49,5 +54,60 @@ fn decode_one(bytes: &[u8]) -> Option<(Charge<'_>, &[u8])> {
     {
         return None;
     }
-    Some((postcard::from_bytes(payload).ok()?, rest))
+    let (mut charge, items): (Charge<'_>, _) = postcard::take_from_bytes(payload).ok()?;
+    if let Some(metered) = charge.purchase.metered.as_mut().filter(|_| !items.is_empty()) {
+        metered.items = Some(String::from_utf8_lossy(items).into_owned());
+    }
+    Some((charge, rest))
+}
+
+#[cfg(test)]
+mod fuzz {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::clock::Timestamp;
+    use crate::ids::AccountId;
+    use crate::ledger::{BudgetId, Draw, Metered, Purchase};
+
+    fn journal() -> Vec<u8> {
+        let (mut bytes, account) = (Vec::new(), AccountId(7));
+        for (amount, items) in
+            [(1, None), (300, Some(r#"{"image":2}"#.to_owned())), (i64::MAX, None)]
+        {
+            let metered =
+                Metered { model: "m", tokens: Default::default(), estimated: true, items };
+            let purchase = Purchase {
+                at: Timestamp(amount),
+                account,
+                key: None,
+                api: "api",
+                endpoint: "default",
+                request_id: "id",
+                metered: (amount > 1).then_some(metered),
+            };
+            let draw = Draw { budget: BudgetId::balance(account), amount, excess: 0, term: 0 };
+            encode(&Charge { purchase, draws: [draw].into() }, &mut bytes).unwrap();
+        }
+        bytes
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(1000))]
+
+        #[test]
+        fn a_damaged_journal_gives_only_charges_that_were_written(bytes in crate::damaged(vec![journal()])) {
+            let (whole, (charges, length)) = (journal(), decode(&bytes));
+            let written: Vec<_> = decode(&whole).0.iter().map(|it| format!("{it:?}")).collect();
+            prop_assert!(written.len() == 3 && written[1].contains("image"));
+            let mut again = Vec::new();
+            for charge in &charges {
+                let described = format!("{charge:?}");
+                prop_assert!(written.contains(&described));
+                encode(charge, &mut again).unwrap();
+            }
+            prop_assert_eq!(&again, &bytes[..length]);
+            prop_assert!(!(whole.starts_with(&bytes) && has_later_record(&bytes[length..])), "a torn tail is no damage");
+        }
+    }
 }

@@ -4,6 +4,7 @@ use std::collections::hash_map::Entry;
 
 use foldhash::{HashMap, HashSet};
 use serde::Serialize;
+use serde_json::value::RawValue;
 
 use super::value::{Param, Value};
 use super::{Db, Json, allowances, debts};
@@ -28,6 +29,8 @@ struct Sale<'a> {
 struct ChargeDetails<'a> {
     #[serde(flatten)]
     metered: Option<&'a Metered<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    items: Option<&'a RawValue>,
     uncollected: Money,
     #[serde(skip_serializing_if = "Option::is_none")]
     owed: Option<Money>,
@@ -65,6 +68,10 @@ impl<'a> Sale<'a> {
         let Self { purchase, paid, uncollected, owed, .. } = *self;
         let details = (purchase.metered.is_some() || uncollected > 0).then(|| ChargeDetails {
             metered: purchase.metered.as_ref(),
+            items: purchase
+                .metered
+                .as_ref()
+                .and_then(|it| serde_json::from_str(it.items.as_ref()?).ok()),
             uncollected: Money::from_units(uncollected),
             owed: (owed > 0).then_some(Money::from_units(owed)),
         });

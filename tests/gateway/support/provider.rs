@@ -1,4 +1,4 @@
-//! An LLM provider that speaks OpenAI's and Anthropic's formats, and always says "Hello, world".
+//! An LLM provider that speaks OpenAI's, Anthropic's and Google's formats, and always says "Hello, world".
 
 use std::io;
 
@@ -11,6 +11,16 @@ pub fn llm(upstream: &str, more: &str) -> String {
          [[apis.models]]\nname = 'small'\ninput_price = 1\ncached_input_price = 0.1\ncache_write_price = 2
          output_price = 10\nmax_output_tokens = 1000\nmax_input_tokens = 50000
          [[apis.models]]\nname = 'large'\ninput_price = 5\noutput_price = 50\n"
+    )
+}
+
+/// The `llm` API at a real provider's prices. `model` adds to `small`, and `dear` costs ten times as much.
+pub fn real_prices(upstream: &str, api: &str, model: &str) -> String {
+    format!(
+        "[[apis]]\nslug = 'llm'\nupstream = '{upstream}'\n{api}
+         [[apis.models]]\nname = 'dear'\naliases = ['prod']\ninput_price = 30\noutput_price = 150
+         [[apis.models]]\nname = 'small'\ninput_price = 3\noutput_price = 15
+         cached_input_price = 0.30\ncache_write_price = 3.75\n{model}"
     )
 }
 
@@ -38,8 +48,12 @@ impl Origin {
     pub fn provider() -> Self {
         Self::with(|exchange| {
             let request = exchange.request.json();
-            let (whole, events) = match exchange.request.target() {
-                "/v1/chat/completions" => chat(request["stream_options"]["include_usage"] == true),
+            let target = exchange.request.target();
+            let (whole, events) = match target {
+                _ if target.contains("enerateContent") => gemini(),
+                _ if target.contains("/chat/completions") => {
+                    chat(request["stream_options"]["include_usage"] == true)
+                }
                 "/v1/responses" => responses(),
                 "/v1/messages" => messages(),
                 _ => (
@@ -48,7 +62,7 @@ impl Origin {
                     Vec::new(),
                 ),
             };
-            if request["stream"] == true {
+            if request["stream"] == true || target.contains("alt=sse") {
                 exchange.stream_events(&events)
             } else {
                 exchange.respond_json(&whole)
@@ -98,6 +112,15 @@ fn chat(include_usage: bool) -> (Value, Vec<Value>) {
             .chain([json!("[DONE]")])
             .collect(),
     )
+}
+
+fn gemini() -> (Value, Vec<Value>) {
+    let saying = |text: &str, finished: bool| {
+        let usage = json!({ "promptTokenCount": 10, "candidatesTokenCount": 2, "thoughtsTokenCount": 40, "totalTokenCount": 52 });
+        json!({ "usageMetadata": if finished { usage } else { json!({ "promptTokenCount": 10, "totalTokenCount": 10 }) },
+            "candidates": [{ "content": { "role": "model", "parts": [{ "text": text }] }, "finishReason": finished.then_some("STOP") }] })
+    };
+    (saying(&WORDS.concat(), true), vec![saying(WORDS[0], false), saying(WORDS[1], true)])
 }
 
 fn responses() -> (Value, Vec<Value>) {
