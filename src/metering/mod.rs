@@ -20,6 +20,7 @@ use decoder::Decoder;
 use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 pub use model::{Model, listing};
+use path::Task;
 pub use report::Item;
 use report::{COUNT_MAX, Items, Usage};
 pub use request::Order;
@@ -38,8 +39,7 @@ const AUDIO_BYTES_PER_SECOND: u64 = 16_000;
 pub struct Meter {
     model: Arc<Model>,
     order: Order,
-    /// False for embeddings and the like, which have no output tokens.
-    generates: bool,
+    task: Task,
     is_streamed: bool,
     decoder: Decoder,
     filter: Option<UsageEventFilter>,
@@ -54,9 +54,9 @@ pub struct Reading<'a> {
 }
 
 impl Meter {
-    pub fn new(model: Arc<Model>, order: Order, generates: bool) -> Self {
+    pub fn new(model: Arc<Model>, order: Order, task: Task) -> Self {
         let decoder = Decoder::new(None);
-        Self { model, order, generates, is_streamed: false, decoder, filter: None }
+        Self { model, order, task, is_streamed: false, decoder, filter: None }
     }
 
     /// The request was edited by [`ask_for_usage`], so the caller must not see the result.
@@ -72,7 +72,7 @@ impl Meter {
     pub fn bound(&self, flat: Money) -> Cost {
         // A token of text is at least a byte.
         let (input, prices) = (self.input_with(self.order.text_bytes), &self.model.prices);
-        let output = if self.generates { self.output_max() } else { 0 };
+        let output = if self.task == Task::Generate { self.output_max() } else { 0 };
         let mut items = Items::of(Item::ALL.map(|item| (item, Some(1))));
         (items[Item::Image], items[Item::AudioSecond]) = (self.order.copies, self.audio_seconds());
         let money = prices.at_most(input, output, items, self.order.service_tier.as_deref());
@@ -131,7 +131,9 @@ impl Meter {
         let is_sold =
             |(item, _): (Item, _)| item.replaces_tokens() && self.model.prices.sells(item);
         let is_sold_by_item = usage.items.iter().any(is_sold);
-        let estimated = (!is_sold_by_item || seen.report.has_tokens())
+        // An answer that has text or a report is charged for it, whatever its path promised.
+        let used_no_tokens = is_sold_by_item || (self.task == Task::Count && !seen.is_recognised);
+        let estimated = (!used_no_tokens || seen.report.has_tokens())
             && self.estimate(&mut usage, &seen, input_reported, complete);
         // A Chat stream has no report unless its caller asked for one.
         let needs_none = seen.is_event_stream && seen.is_recognised && !seen.has_strange_usage;
@@ -141,7 +143,7 @@ impl Meter {
         Reading {
             cost: Cost::of_call(money, tokens.all_input() + tokens.output),
             metered: Metered { model: &self.model.name, tokens, estimated, items },
-            is_unreadable: complete && !(seen.report.has_tokens() || is_sold_by_item || needs_none),
+            is_unreadable: complete && !(seen.report.has_tokens() || used_no_tokens || needs_none),
         }
     }
 
@@ -167,7 +169,7 @@ impl Meter {
             usage.items[Item::AudioSecond] = self.audio_seconds();
         }
         let mut missing = if complete { seen.unreported_output } else { seen.output_past_zeros };
-        if is_unknown && complete && self.generates {
+        if is_unknown && complete && self.task == Task::Generate {
             missing = missing.max(estimate_tokens(seen.body_bytes));
         }
         // The upstream may have ignored the request's cap.

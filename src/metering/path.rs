@@ -1,27 +1,40 @@
-//! What the path of a request says: which model it names, and whether it generates text.
+//! What the path of a request says: which model it names, and what it asks of that model.
 
 use percent_encoding::percent_decode;
 
 use crate::catalog::Readings;
 use crate::errors::Reason;
 
-/// The endings of paths whose answers have no output tokens, in lower case.
-const WITHOUT_OUTPUT: [&str; 8] = [
-    "/embeddings",
-    "/embed",
-    "/rerank",
-    "/moderations",
-    "/audio/speech",
-    ":embedcontent",
-    ":batchembedcontents",
-    ":counttokens",
+/// What a model is asked to do.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Task {
+    Generate,
+    /// Embed, rerank and the like, which have no output tokens.
+    Read,
+    /// Count a prompt's tokens, which uses none.
+    Count,
+}
+
+/// The endings of paths that generate no text, in lower case.
+const TASKS: [(&str, Task); 11] = [
+    ("/embeddings", Task::Read),
+    ("/embed", Task::Read),
+    ("/rerank", Task::Read),
+    ("/moderations", Task::Read),
+    ("/audio/speech", Task::Read),
+    (":embedcontent", Task::Read),
+    (":batchembedcontents", Task::Read),
+    (":predict", Task::Read),
+    (":counttokens", Task::Count),
+    ("/count_tokens", Task::Count),
+    ("/input_tokens", Task::Count),
 ];
 
-pub fn generates(path: &Readings<'_>) -> bool {
+pub fn task(path: &Readings<'_>) -> Task {
     let strict = path.strict.to_ascii_lowercase();
     let ends_in =
-        |end: &&str| strict.ends_with(end.as_bytes()) && path.loose.ends_with(end.as_bytes());
-    !WITHOUT_OUTPUT.iter().any(ends_in)
+        |end: &str| strict.ends_with(end.as_bytes()) && path.loose.ends_with(end.as_bytes());
+    TASKS.iter().find(|(end, _)| ends_in(end)).map_or(Task::Generate, |(_, task)| *task)
 }
 
 /// The model that the path names, as Azure's, Google's and Bedrock's do. A path that upstreams

@@ -159,7 +159,8 @@ impl Report {
             // A total is the sum of its own report's counts, and of no other's.
             self.total = later.total.filter(|_| has_input || self.input <= Some(0));
         }
-        self.output = self.output.max(later.output);
+        let is_full_report = has_input && later.output > Some(0);
+        self.output = if is_full_report { later.output } else { self.output.max(later.output) };
         self.reasoning = self.reasoning.max(later.reasoning);
         self.audio_output = self.audio_output.max(later.audio_output);
         self.service_tier = later.service_tier.or(self.service_tier.take());

@@ -80,7 +80,12 @@ pub async fn translate(
             let message = "Over 1 MiB of the input and metadata would be kept but not sent";
             return Err(Failure::from(Reason::BodyTooLarge).saying(message));
         }
-        let meter = Meter::new(model.clone(), Order::read_json(body.as_bytes())?, true).into();
+        let meter = Meter::new(
+            model.clone(),
+            Order::read_json(body.as_bytes())?,
+            crate::metering::path::Task::Generate,
+        )
+        .into();
         Ok::<_, Failure>((body, meter, Translator::new(&request, gateway.clock.now()), keep))
     };
     let (body, meter, translator, keep) = gateway.off_thread(work).await?;

@@ -83,7 +83,7 @@ pub fn describe_models(api: &Api, caller: &Caller, path: &Readings<'_>) -> Resul
 
 /// What is known of a metered request before its body is parsed.
 pub struct Target {
-    generates: bool,
+    task: metering::path::Task,
     /// The model that the path or the query names.
     model: Option<String>,
     /// Whether a stream from it has usage only on request.
@@ -103,7 +103,7 @@ impl Target {
         let mut types = request.headers.get_all(CONTENT_TYPE).into_iter();
         let content_type = types.next().filter(|_| types.next().is_none());
         Ok(Self {
-            generates: metering::path::generates(path),
+            task: metering::path::task(path),
             model,
             is_chat: match &api.endpoints[api.endpoints.charged_for(path)].upstream_path {
                 Some(template) => template.contains(COMPLETIONS),
@@ -130,7 +130,7 @@ pub async fn meter(
     target: Target,
     body: Bytes,
 ) -> Result<(Meter, Option<String>), Failure> {
-    let Target { generates, model: addressed, is_chat, content_type } = target;
+    let Target { task, model: addressed, is_chat, content_type } = target;
     let (is_large, edits) = (body.len() > PARSED_IN_PLACE_BYTES_MAX, api.requests_usage && is_chat);
     let parse = move || {
         let edited = if edits { metering::ask_for_usage(&body)? } else { None };
@@ -141,8 +141,7 @@ pub async fn meter(
         // The bound on buffered bodies is what bounds this queue.
         true => tokio::task::spawn_blocking(parse).await.map_err(|_| Reason::Internal)??,
     };
-    let mut meter =
-        Meter::new(choose_model(api, caller, addressed, &order)?.clone(), order, generates);
+    let mut meter = Meter::new(choose_model(api, caller, addressed, &order)?.clone(), order, task);
     if edited.is_some() {
         meter.hide_usage_event();
     }

@@ -141,6 +141,19 @@ fn special_prices_apply_where_they_are_set_and_change_nothing_otherwise() {
 }
 
 #[test]
+fn counting_tokens_uses_none_unless_the_answer_reports_some() {
+    let provider = scripted();
+    let (gateway, key) = Gateway::selling(&real_prices(&provider.url(), "", ""));
+    let path = CHAT.replace("chat/completions", "messages/count_tokens");
+    let charge = |answer: Value| {
+        let body = json!({ "model": "small", "answer": answer }).to_string();
+        gateway.log_of(&gateway.send(post(&path, body).key(&key)))["charge"].take()
+    };
+    assert_eq!(charge(json!({ "input_tokens": 5000 })), "0.00");
+    assert_eq!(charge(json!({ "usage": { "input_tokens": 5000, "output_tokens": 0 } })), "0.015");
+}
+
+#[test]
 fn an_answer_in_an_unknown_format_is_estimated_logged_and_counted() {
     let provider = scripted();
     let config = format!("access_log = 'off'\n{}", real_prices(&provider.url(), "", ""));

@@ -101,6 +101,12 @@ const SAMPLES: &[super::tests::Sample] = &[
         r#"{"usageMetadata":{"promptTokenCount":10,"candidatesTokenCount":50,"thoughtsTokenCount":30,"totalTokenCount":60}}"#,
         "input 10, output 50",
     ),
+    // The last report may count less than an earlier one.
+    (
+        "data: {\"usageMetadata\":{\"promptTokenCount\":80,\"candidatesTokenCount\":15,\"thoughtsTokenCount\":70}}\n\n\
+         data: {\"usageMetadata\":{\"promptTokenCount\":80,\"thoughtsTokenCount\":70,\"totalTokenCount\":150}}\n\n",
+        "input 80, output 70",
+    ),
     // Without `alt=sse`, a stream is one array.
     (
         r#"[{"candidates":[{"content":{"parts":[{"text":"Hel"}]}}],"usageMetadata":{"promptTokenCount":9,"totalTokenCount":9}},

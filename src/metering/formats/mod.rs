@@ -4,6 +4,7 @@
 //! To add a provider, write its file, with samples, and list it in [`FORMATS`].
 
 mod anthropic;
+mod bedrock;
 mod chat;
 mod cohere;
 mod gemini;
@@ -20,7 +21,8 @@ use super::report::{Item, Report};
 use super::selector::{Selector, Target};
 
 /// Where several read the same path, the first that recognises the value has it.
-const FORMATS: [Format; 7] = [
+const FORMATS: [Format; 8] = [
+    bedrock::FORMAT,
     cohere::FORMAT,
     gemini::FORMAT,
     anthropic::FORMAT,
