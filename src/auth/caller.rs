@@ -5,13 +5,11 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::records::in_scope;
 use super::{Account, Key};
-use crate::catalog::{Api, Readings};
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
+use crate::domain::{Layered, Limits, Owner, Plans, Purchase, in_scope};
 use crate::errors::{Failure, Reason};
-use crate::ledger::{Owner, Purchase};
-use crate::limits::{Guest, Layered, Limited, Limits, Plans, Quota, Rates, Whose};
+use crate::limits::{KeylessSubject, Limited, Quota, RateOwner, Rates};
 
 #[derive(Clone)]
 pub enum Caller {
@@ -21,21 +19,21 @@ pub enum Caller {
         user: Option<Arc<str>>,
     },
     /// On a public API, known only by an address.
-    Guest {
-        guest: Guest,
+    Anonymous {
+        subject: KeylessSubject,
         rates: Arc<Rates>,
         limits: Arc<Limits>,
     },
 }
 
 /// One set of limits that applies to a caller.
-pub struct Allotment<'a> {
-    /// Whose quotas they are. A guest has none.
+pub struct OwnerLimits<'a> {
+    /// Who owns the quotas. An anonymous caller has none.
     pub owner: Option<Owner>,
     pub limited: Limited<'a>,
 }
 
-impl Allotment<'_> {
+impl OwnerLimits<'_> {
     pub fn add_quotas(&self, now: Timestamp, quotas: &mut Vec<Quota>) {
         self.owner
             .into_iter()
@@ -52,7 +50,7 @@ impl Caller {
         match self {
             Self::Key(key) => Some(&key.account),
             Self::Token { account, .. } => Some(account),
-            Self::Guest { .. } => None,
+            Self::Anonymous { .. } => None,
         }
     }
 
@@ -60,11 +58,11 @@ impl Caller {
         match self {
             Self::Key(key) => key.record.load().terms.user.clone(),
             Self::Token { user, .. } => user.as_deref().map(str::to_owned),
-            Self::Guest { .. } => None,
+            Self::Anonymous { .. } => None,
         }
     }
 
-    /// `None` for a guest, whose calls leave no record.
+    /// `None` for an anonymous caller, whose calls leave no record.
     pub fn purchase<'a>(
         &self,
         at: Timestamp,
@@ -108,17 +106,19 @@ impl Caller {
         allowed.then_some(()).ok_or(Reason::AddressDenied)
     }
 
-    pub fn check_api(&self, api: &Api) -> Result<(), Reason> {
-        let granted = self.key().is_none_or(|key| key.record.load().terms.grants(&api.id));
+    pub fn check_api(&self, api_id: &str) -> Result<(), Reason> {
+        let granted = self.key().is_none_or(|key| key.record.load().terms.grants(api_id));
         granted.then_some(()).ok_or(Reason::KeyWrongApi)
     }
 
-    /// Every endpoint that the path could mean must be in scope.
-    pub fn check_path(&self, api: &Api, path: &Readings<'_>) -> Result<(), Reason> {
+    /// All of `endpoints`, which a path could mean, must be in the key's scope.
+    pub fn check_endpoints<'a>(
+        &self,
+        mut endpoints: impl Iterator<Item = &'a str>,
+    ) -> Result<(), Reason> {
         let Some(key) = self.key().map(|key| key.record.load()) else { return Ok(()) };
         let Some(scope) = key.terms.scopes.endpoints.as_deref() else { return Ok(()) };
-        let allowed =
-            api.endpoints.candidates(path).all(|(_, endpoint)| in_scope(Some(scope), &endpoint.id));
+        let allowed = endpoints.all(|id| in_scope(Some(scope), id));
         allowed.then_some(()).ok_or(Reason::EndpointDenied)
     }
 
@@ -131,12 +131,15 @@ impl Caller {
     pub fn with_limits<T>(
         &self,
         plans: &Plans,
-        count: impl FnOnce(&[Allotment<'_>]) -> Result<T, Failure>,
+        count: impl FnOnce(&[OwnerLimits<'_>]) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        if let Self::Guest { guest, rates, limits } = self {
-            let limited =
-                Limited { whose: Whose::Guest(guest), rates, limits: Layered::only(limits) };
-            return count(&[Allotment { owner: None, limited }]);
+        if let Self::Anonymous { subject, rates, limits } = self {
+            let limited = Limited {
+                owner: RateOwner::Keyless(subject),
+                rates,
+                limits: Layered::only(limits),
+            };
+            return count(&[OwnerLimits { owner: None, limited }]);
         }
         let key = self.key().map(|key| (key, key.record.load()));
         let account = self.account().map(|account| (account, account.record.load()));
@@ -149,9 +152,9 @@ impl Caller {
         let mut all = SmallVec::<[_; 2]>::new();
         for (owner, rates, plan, own) in of_key.chain(of_account) {
             let limits = plans.layer(plan.as_deref(), own.as_deref())?;
-            all.extend(limits.map(|limits| Allotment {
+            all.extend(limits.map(|limits| OwnerLimits {
                 owner: Some(owner),
-                limited: Limited { whose: Whose::Owner(owner), rates, limits },
+                limited: Limited { owner: RateOwner::Owner(owner), rates, limits },
             }));
         }
         count(&all)

@@ -4,7 +4,7 @@
 use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
-use crate::json::Members;
+use crate::base::json::Members;
 
 /// Each level parses what lies below it again, so depth bounds the work as well as the stack.
 const DEPTH_MAX: usize = 32;

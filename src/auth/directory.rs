@@ -8,13 +8,13 @@ use dashmap::{DashMap, DashSet};
 use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 
-use super::signature::Strikes;
-use super::{AccountRecord, KeyRecord, secret};
-use crate::buffers::BufferQuota;
-use crate::clock::{Clock, Timestamp};
+use super::secret;
+use super::signature::SignatureFailures;
+use crate::base::clock::{Clock, Timestamp};
+use crate::base::ids::{AccountId, KeyId};
+use crate::domain::{AccountRecord, KeyRecord};
 use crate::errors::Reason;
-use crate::ids::{AccountId, KeyId};
-use crate::limits::Rates;
+use crate::limits::{BufferQuota, Rates};
 use crate::store::{AccountRow, Change, KeyDigest, Store, StoreError};
 
 pub struct Account {
@@ -30,12 +30,13 @@ pub struct Key {
     pub account: Arc<Account>,
     pub record: ArcSwap<KeyRecord>,
     pub rates: Arc<Rates>,
-    pub strikes: Strikes,
+    pub signature_failures: SignatureFailures,
 }
 
 impl Key {
-    /// `retires_at` is that of the text it was called with.
-    pub fn standing(&self, retires_at: Option<Timestamp>, clock: &Clock) -> Result<(), Reason> {
+    /// Checks that the key is still valid. `retires_at` is set if the caller sent a rotated-out
+    /// text.
+    pub fn check_valid(&self, retires_at: Option<Timestamp>, clock: &Clock) -> Result<(), Reason> {
         let record = self.record.load();
         if record.revoked {
             Err(Reason::KeyRevoked)
@@ -77,7 +78,7 @@ impl Directory {
     /// The key with this text, if it is still in force.
     pub fn key(&self, text: &[u8], clock: &Clock) -> Result<Arc<Key>, Reason> {
         match self.find(text, clock) {
-            Some((key, standing)) => standing.map(|()| key),
+            Some((key, validity)) => validity.map(|()| key),
             None if secret::prefix(text).is_some_and(|prefix| self.prefixes.contains(&prefix)) => {
                 Err(Reason::KeyInvalid)
             }
@@ -88,7 +89,7 @@ impl Directory {
     /// The key with this text, and whether it is in force.
     pub fn find(&self, text: &[u8], clock: &Clock) -> Option<(Arc<Key>, Result<(), Reason>)> {
         let credential = self.credentials.get(&secret::hash(text))?;
-        Some((credential.key.clone(), credential.key.standing(credential.retires_at, clock)))
+        Some((credential.key.clone(), credential.key.check_valid(credential.retires_at, clock)))
     }
 
     /// The key with this `app_id`, or else this id.
@@ -174,7 +175,7 @@ impl Directory {
             account,
             record: record.into(),
             rates: Arc::default(),
-            strikes: Strikes::default(),
+            signature_failures: SignatureFailures::default(),
         });
         self.keys.insert(id, key.clone());
         Ok(key)

@@ -23,7 +23,7 @@ impl FloodGuard {
     /// `failure` itself, or a 429 once the address is past `limit` in this window. Zero is no limit.
     pub fn judge(&self, client: IpAddr, limit: u32, failure: Failure) -> Failure {
         if limit > 0
-            && failure.reason.entry().status == 401
+            && failure.reason.info().status == 401
             && self.0.observe(&subscriber(client), 1) > limit as isize
         {
             return Failure::from(Reason::AuthFlood).retry_after(WINDOW);

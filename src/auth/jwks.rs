@@ -10,10 +10,10 @@ use jsonwebtoken::jwk::Jwk;
 use serde::Deserialize;
 use tokio::sync::Notify;
 
-use crate::clock::{Clock, millis};
+use crate::base::clock::{Clock, millis};
+use crate::base::outbound;
 use crate::config::WebUrl;
 use crate::errors::{Failure, Reason};
-use crate::outbound;
 
 const REFRESH_INTERVAL: Duration = Duration::from_mins(5);
 /// A token with an unknown key id asks for a fetch, but anyone can send one, so only this often.

@@ -7,10 +7,9 @@ use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use serde_json::Value;
 
 use super::jwks::KeySet;
-use super::{Caller, bearer};
-use crate::config::{ConfigError, JwtAlgorithm, JwtConfig, Source};
+use super::{Authenticator, Caller, bearer};
+use crate::config::{ConfigError, ConfigFile, JwtAlgorithm, JwtConfig};
 use crate::errors::{Failure, Reason};
-use crate::gateway::Gateway;
 
 const TOKEN_BYTES_MAX: usize = 16 * 1024;
 const NAME_BYTES_MAX: usize = 256;
@@ -36,7 +35,7 @@ pub fn resembles_token(credential: &[u8]) -> bool {
 impl Jwt {
     pub fn build(
         config: &toml::Spanned<JwtConfig>,
-        source: &Source,
+        source: &ConfigFile,
         previous: Option<&Self>,
     ) -> Result<Self, ConfigError> {
         let error = |cause| source.error(config.span(), cause);
@@ -96,7 +95,7 @@ impl Jwt {
     /// `needs_exp` applies unless `jwt.require_exp` is set.
     pub async fn authenticate(
         &self,
-        gateway: &Gateway,
+        auth: &Authenticator,
         request: &HeaderMap,
         scopes: &[String],
         needs_exp: bool,
@@ -108,9 +107,9 @@ impl Jwt {
             }
             _ => Reason::TokenHeaderMalformed,
         })?;
-        let claims = self.verify(token, gateway).await?;
+        let claims = self.verify(token, auth).await?;
 
-        let now = gateway.clock.now().0 as f64 / 1000.0;
+        let now = auth.clock.now().0 as f64 / 1000.0;
         let time = |claim| {
             claims.get(claim).map(|time| time.as_f64().ok_or(Reason::TokenInvalid)).transpose()
         };
@@ -130,14 +129,14 @@ impl Jwt {
         if !self.scopes.iter().chain(scopes).all(|scope| has_scope(&claims, scope)) {
             return Err(Reason::ScopeMissing.into());
         }
-        let account = gateway
+        let account = auth
             .directory
             .account(account)
-            .ok_or_else(|| gateway.unless_cut_off(Reason::NoAccount.into()))?;
+            .ok_or_else(|| auth.unless_cut_off(Reason::NoAccount.into()))?;
         Ok(Caller::Token { account, user: name(&self.user_claim).map(Into::into) })
     }
 
-    async fn verify(&self, token: &[u8], gateway: &Gateway) -> Result<Value, Failure> {
+    async fn verify(&self, token: &[u8], auth: &Authenticator) -> Result<Value, Failure> {
         let header = Some(token)
             .filter(|token| token.len() <= TOKEN_BYTES_MAX)
             .and_then(|token| jsonwebtoken::decode_header(token).ok());
@@ -150,7 +149,7 @@ impl Jwt {
         let claims = match &self.keys {
             Keys::One(key) => decode(key),
             Keys::Published(set) => {
-                set.candidates(header.kid.as_deref(), &gateway.clock).await?.iter().find_map(decode)
+                set.candidates(header.kid.as_deref(), &auth.clock).await?.iter().find_map(decode)
             }
         };
         claims.ok_or(Reason::TokenInvalid.into())

@@ -4,7 +4,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use crate::ids::random_hex;
+use crate::base::ids::random_hex;
 use crate::store::KeyDigest;
 
 const MARK: &str = "tg_live_";
@@ -17,7 +17,8 @@ pub fn generate() -> String {
 }
 
 pub fn digest(key: &[u8]) -> KeyDigest {
-    // A short key gets no prefix: cracking its start on its own would leave too little to guess.
+    // A short key gets no prefix hash. An attacker with the store could crack the prefix alone, and
+    // too little of the key would be left to guess.
     KeyDigest { hash: hash(key), prefix: prefix(key).filter(|_| key.len() >= 3 * PREFIX_CHARS) }
 }
 

@@ -8,16 +8,16 @@ use http::HeaderMap;
 use parking_lot::Mutex;
 use subtle::ConstantTimeEq;
 
-use super::{Key, canonical, secret};
-use crate::clock::{Timestamp, millis};
+use super::{Authenticator, Key, canonical, secret};
+use crate::base::clock::{Timestamp, millis};
 use crate::errors::{Failure, Reason};
-use crate::gateway::Gateway;
 use crate::limits::Nonce;
+use crate::store::StoreError;
 
 const TOLERANCE: Duration = Duration::from_mins(5);
 const NONCE_BYTES_MAX: usize = 128;
-const STRIKES_TO_FREEZE: u32 = 5;
-const STRIKES_WINDOW: Duration = Duration::from_mins(15);
+const FAILURES_TO_FREEZE: u32 = 5;
+const FAILURES_WINDOW: Duration = Duration::from_mins(15);
 
 /// A request's claim to be signed, whose headers are in order.
 pub struct Signature {
@@ -31,7 +31,7 @@ pub struct Signature {
 
 /// Wrong signatures in a row: how many, and the uptime in milliseconds of the first.
 #[derive(Default)]
-pub struct Strikes(Mutex<(u32, u64)>);
+pub struct SignatureFailures(Mutex<(u32, u64)>);
 
 pub fn signing_secret(key: &[u8], salt: &str) -> String {
     hex::encode(secret::hmac(salt.as_bytes(), key))
@@ -70,37 +70,46 @@ impl Signature {
     /// restarts and processes; where Redis does, the nonce is returned to be spent there.
     pub async fn verify(
         self,
-        gateway: &Arc<Gateway>,
+        auth: &Arc<Authenticator>,
         key: Arc<Key>,
         body: Bytes,
     ) -> Result<Option<Box<Nonce>>, Failure> {
-        let work = move |gateway: &Gateway| {
+        let (pool, auth) = (&auth.blocking, auth.clone());
+        let work = move || {
             if !self.covers(secret::hash(&body))
                 && !canonical::hash(&body).is_some_and(|hash| self.covers(hash))
             {
-                if key.strikes.add(gateway.clock.uptime()) {
-                    gateway.store.edit_key(key.id, &|record| {
+                if key.signature_failures.add(auth.clock.uptime()) {
+                    auth.store.edit_key(key.id, &|record| {
                         record.frozen = true;
                         Ok(())
                     })?;
-                    gateway.follow_store()?;
+                    auth.follow_store()?;
                     tracing::warn!(key_id = %key.id, "frozen after repeated bad signatures");
                 }
                 return Err(Reason::SignatureInvalid.into());
             }
-            // A slow upload can outlast its timestamp, and by then the first use may be forgotten.
-            let now = gateway.clock.now();
+            // The timestamp is checked again: after a slow upload, the nonce's first use may have
+            // expired from the store.
+            let now = auth.clock.now();
             if now > self.valid_until {
                 return Err(Reason::SignatureStale.into());
             }
-            if let Some(shared) = &gateway.shared_rates {
-                return Ok(Some(shared.nonce(key, &self.nonce, now.until(self.valid_until))));
+            if let Some(shared) = &auth.shared_rates {
+                let (id, valid_for) = (key.id, now.until(self.valid_until));
+                return Ok(Some(
+                    shared
+                        .nonce(id, &self.nonce, valid_for, move || key.signature_failures.clear()),
+                ));
             }
-            let fresh = gateway.store.spend_nonce(key.id, &self.nonce, self.valid_until, now)?;
-            // A replay proves nothing, so it does not clear the strikes.
-            fresh.then(|| key.strikes.clear()).map(|()| None).ok_or(Reason::NonceReused.into())
+            let fresh = auth.store.spend_nonce(key.id, &self.nonce, self.valid_until, now)?;
+            // Anyone can replay a request, so only a fresh nonce resets the count of failures.
+            fresh
+                .then(|| key.signature_failures.clear())
+                .map(|()| None)
+                .ok_or(Reason::NonceReused.into())
         };
-        gateway.off_thread(work).await
+        pool.run(work).await.map_err(StoreError::from)?
     }
 
     fn covers(&self, body_hash: [u8; 32]) -> bool {
@@ -109,14 +118,14 @@ impl Signature {
     }
 }
 
-impl Strikes {
+impl SignatureFailures {
     /// Returns whether the key is to be frozen, and then starts afresh.
     fn add(&self, now: Duration) -> bool {
         let (count, first_ms) = &mut *self.0.lock();
-        if *count == 0 || millis(now) > *first_ms + millis(STRIKES_WINDOW) {
+        if *count == 0 || millis(now) > *first_ms + millis(FAILURES_WINDOW) {
             (*count, *first_ms) = (0, millis(now));
         }
-        *count = (*count + 1) % STRIKES_TO_FREEZE;
+        *count = (*count + 1) % FAILURES_TO_FREEZE;
         *count == 0
     }
 

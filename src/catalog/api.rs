@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use http::{Method, StatusCode};
 
-use super::{Catalog, Cors, Endpoints, Provider, StatusRange};
-use crate::auth::Door;
-use crate::config::{ApiConfig, Config, ConfigError, HistoryConfig, Source, UpstreamErrors};
+use super::{Catalog, Cors, Endpoints, Provider, Service};
+use crate::auth::AuthPolicy;
+use crate::config::{
+    ApiConfig, Config, ConfigError, ConfigFile, HistoryConfig, StatusRange, UpstreamErrors,
+};
 use crate::errors::{Dialect, Failure, Reason};
-use crate::metering::Model;
 use crate::observe::ApiMetrics;
-use crate::threescale::Service;
+use crate::protocols::metering::Model;
 use crate::upstream::{Node, Upstream};
 
 /// What `Allow` lists for an API that has no `methods`.
@@ -32,7 +33,7 @@ pub struct Api {
     pub maps_errors: bool,
     pub security_headers: bool,
     pub service: Option<Service>,
-    pub door: Door,
+    pub auth: AuthPolicy,
     pub endpoints: Endpoints,
     /// Empty unless the API is billed by the token.
     pub models: Vec<Arc<Model>>,
@@ -53,9 +54,9 @@ pub struct Api {
 impl Api {
     pub fn build(
         api: &ApiConfig,
-        door: Door,
+        auth: AuthPolicy,
         config: &Config,
-        source: &Source,
+        source: &ConfigFile,
         previous: Option<&Catalog>,
     ) -> Result<Self, ConfigError> {
         let (id, service) = (api.id(), Service::build(api, source)?);
@@ -70,6 +71,7 @@ impl Api {
         }
         let previous = previous.and_then(|catalog| catalog.api(id)).map(Arc::as_ref);
         let providers = Provider::build_all(api, &config.upstreams, source, previous)?;
+        let provider_names: Vec<_> = providers.iter().map(|it| &*it.name).collect();
         let method = |method: &Method| method.as_str().to_ascii_uppercase().parse().ok();
         Ok(Self {
             id: id.into(),
@@ -78,9 +80,9 @@ impl Api {
             maps_errors: api.upstream_errors == UpstreamErrors::Map,
             security_headers: api.security_headers,
             service,
-            door,
+            auth,
             endpoints: Endpoints::build(api, source)?,
-            models: Model::build_all(&api.models, &providers, source)?,
+            models: Model::build_all(&api.models, &provider_names, source)?,
             max_body_bytes: api.max_body_bytes,
             deadline: api.deadline.map(|span| span.0),
             cors: api.cors.as_ref().or(config.cors.as_ref()).map(Cors::build),
@@ -118,7 +120,8 @@ impl Api {
         self.models.iter().find(|model| *model.name == *name)
     }
 
-    /// By name, alias or `provider/name`: for a request in which the model's own name can be put.
+    /// Finds a model by name, alias or `provider/name`. An alias is safe only where Tollgate writes
+    /// the model's own name upstream, or where it is a deployment's name.
     pub fn model_known_as(&self, name: &str) -> Option<&Arc<Model>> {
         let means = |model: &&Arc<Model>| {
             model.aliases.iter().any(|alias| **alias == *name)

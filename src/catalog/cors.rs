@@ -1,29 +1,10 @@
 //! Which web pages may call an API from a browser.
 
-use std::str::FromStr;
 use std::time::Duration;
 
 use http::HeaderValue;
 
-use crate::config::CorsConfig;
-
-/// `*`, or a scheme, host and port as a browser sends them.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Origin(String);
-
-impl FromStr for Origin {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match url::Url::parse(text) {
-            Ok(url) if url.origin().is_tuple() && url.path() == "/" => {
-                Ok(Self(url.origin().ascii_serialization()))
-            }
-            _ if text == "*" => Ok(Self(text.to_owned())),
-            _ => Err("expected \"*\" or an origin without a path, such as \"https://app.example\""),
-        }
-    }
-}
+use crate::config::{CorsConfig, Origin};
 
 #[derive(Clone, Debug)]
 pub struct Cors {

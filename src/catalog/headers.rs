@@ -66,7 +66,7 @@ impl AddedHeader {
         value.try_into().ok()
     }
 
-    /// CGI and its heirs read `X_Account` and `X-Account` as the same header.
+    /// CGI, WSGI and PHP read `X_Account` and `X-Account` as the same header.
     pub fn is_forged_by(&self, other: &HeaderName) -> bool {
         let (ours, theirs) = (self.name.as_str(), other.as_str());
         let same =

@@ -1,33 +1,33 @@
 //! All that a reload can change, as one immutable snapshot. A call keeps the one it began with.
 
 mod api;
+mod auth_policy;
 mod cors;
-mod door;
 mod headers;
-mod path;
 mod prices;
 mod provider;
 mod routes;
+mod service;
 mod template;
 
 use std::sync::Arc;
 
 pub use api::Api;
-pub use cors::{Cors, Origin};
+pub use cors::Cors;
 use foldhash::HashMap;
 pub use headers::{AddedHeader, Fact};
-pub use path::Readings;
-pub use prices::{Endpoint, Endpoints, StatusRange};
+pub use prices::{Endpoint, Endpoints};
 pub use provider::Provider;
 use routes::Prefixes;
-pub use routes::Route;
+pub use routes::{Operation, Route};
+pub use service::Service;
 pub use template::RenderedPath;
 
-use crate::auth::{Door, Jwt};
-use crate::config::{ClientsConfig, Config, ConfigError, Secret, Source, WebhookConfig};
+use crate::auth::{AuthPolicy, Jwt};
+use crate::config::{ClientsConfig, Config, ConfigError, ConfigFile, Secret, WebhookConfig};
+use crate::domain::Plans;
 use crate::errors::Dialect;
-use crate::limits::Plans;
-use crate::soroban::Chain;
+use crate::protocols::soroban::Chain;
 
 pub struct Catalog {
     pub apis: Vec<Arc<Api>>,
@@ -39,8 +39,8 @@ pub struct Catalog {
     pub plans: Plans,
     pub webhook: Option<WebhookConfig>,
     pub chain: Option<Arc<Chain>>,
-    /// To a caller's own statement: any key, or a token.
-    pub statement_door: Door,
+    /// What `/v1/account` and the billing API accept: any key, or a token.
+    pub account_auth: AuthPolicy,
     by_name: HashMap<Box<str>, Arc<Api>>,
     prefixes: Prefixes,
 }
@@ -48,10 +48,10 @@ pub struct Catalog {
 impl Catalog {
     pub fn build(
         config: &Config,
-        source: &Source,
+        source: &ConfigFile,
         previous: Option<&Self>,
     ) -> Result<Self, ConfigError> {
-        let previous_jwt = previous.and_then(|catalog| catalog.statement_door.jwt.as_deref());
+        let previous_jwt = previous.and_then(|catalog| catalog.account_auth.jwt.as_deref());
         let jwt = config
             .jwt
             .as_ref()
@@ -61,8 +61,8 @@ impl Catalog {
         let (mut apis, mut prefixes) = (Vec::new(), Prefixes::default());
         let mut by_name = HashMap::<Box<str>, Arc<Api>>::default();
         for api_config in &config.apis {
-            let door = door::build(api_config, jwt.as_ref(), source)?;
-            let api = Arc::new(Api::build(api_config, door, config, source, previous)?);
+            let auth = auth_policy::build(api_config, jwt.as_ref(), source)?;
+            let api = Arc::new(Api::build(api_config, auth, config, source, previous)?);
             for name in api_config.id.iter().chain([&api_config.slug]) {
                 let text = name.get_ref().0.as_str();
                 if by_name
@@ -96,7 +96,7 @@ impl Catalog {
                 .map(|soroban| Chain::build(soroban, source))
                 .transpose()?
                 .map(Arc::new),
-            statement_door: Door {
+            account_auth: AuthPolicy {
                 name: "".into(),
                 plain_keys: true,
                 takes_keys: true,
@@ -111,7 +111,7 @@ impl Catalog {
 
     /// Starts the background work of whatever is new: DNS, health checks and fetching keys.
     pub fn maintain(&self) {
-        self.statement_door.jwt.iter().for_each(|jwt| jwt.maintain());
+        self.account_auth.jwt.iter().for_each(|jwt| jwt.maintain());
         self.apis.iter().flat_map(|api| api.upstreams()).for_each(|upstream| upstream.maintain());
     }
 

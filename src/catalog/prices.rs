@@ -1,17 +1,15 @@
 //! What a path costs, and which responses are paid for.
 
 use std::cmp::Reverse;
-use std::str::FromStr;
 use std::sync::Arc;
 
-use http::StatusCode;
 use schemars::JsonSchema;
 use toml::Spanned;
 
-use super::path::{Readings, is_under};
 use super::template::PathTemplate;
-use crate::config::{ApiConfig, ConfigError, EndpointConfig, Source};
-use crate::ledger::Money;
+use crate::config::{ApiConfig, ConfigError, ConfigFile, EndpointConfig};
+use crate::domain::Money;
+use crate::protocols::path::{Readings, is_under};
 
 #[derive(Clone, Debug, serde::Serialize, JsonSchema)]
 pub struct Endpoint {
@@ -30,7 +28,7 @@ pub struct Endpoint {
 pub struct Endpoints(Vec<Endpoint>);
 
 impl Endpoints {
-    pub fn build(api: &ApiConfig, source: &Source) -> Result<Self, ConfigError> {
+    pub fn build(api: &ApiConfig, source: &ConfigFile) -> Result<Self, ConfigError> {
         let mut endpoints: Vec<Endpoint> = Vec::new();
         let template = |text: &Option<Spanned<String>>| {
             let parse = |text: &Spanned<String>| {
@@ -65,8 +63,8 @@ impl Endpoints {
         Ok(Self(endpoints))
     }
 
-    /// Every endpoint that some upstream would take the path for, with its position. An honest
-    /// path has one.
+    /// Every endpoint that some upstream would take the path for, with its position. A plainly
+    /// spelt path has exactly one.
     pub fn candidates<'a>(
         &'a self,
         path: &'a Readings<'_>,
@@ -122,32 +120,6 @@ impl Endpoint {
     }
 }
 
-/// A status such as `404`, or a class such as `2xx`.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct StatusRange(u16, u16);
-
-impl StatusRange {
-    pub const SUCCESS: Self = Self(200, 299);
-
-    pub fn contains(self, status: StatusCode) -> bool {
-        (self.0..=self.1).contains(&status.as_u16())
-    }
-}
-
-impl FromStr for StatusRange {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let bound = |digits: &str| {
-            text.replace("xx", digits).parse().ok().filter(|it| (200..600).contains(it))
-        };
-        let (first, last) = bound("00")
-            .zip(bound("99"))
-            .ok_or("expected a status or a class, such as \"404\" or \"2xx\"")?;
-        Ok(Self(first, last))
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use percent_encoding::percent_decode_str;
@@ -176,7 +148,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(20_000))]
+        #![proptest_config(crate::base::fuzzing::seeded(20_000))]
 
         #[test]
         fn fuzz_no_upstream_reads_a_path_as_dearer_than_it_was_charged(

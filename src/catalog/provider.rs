@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use super::{AddedHeader, Api};
-use crate::config::{ApiConfig, ConfigError, Headers, OneOrMany, Parsed, Source, UpstreamsConfig};
-use crate::upstream::{Target, Upstream, UpstreamSettings};
+use crate::config::{
+    ApiConfig, ConfigError, ConfigFile, Headers, OneOrMany, Parsed, Target, UpstreamsConfig,
+};
+use crate::upstream::{Upstream, UpstreamSettings};
 
 pub struct Provider {
     pub name: Box<str>,
@@ -17,7 +19,7 @@ impl Provider {
     pub fn build_all(
         api: &ApiConfig,
         shared: &UpstreamsConfig,
-        source: &Source,
+        source: &ConfigFile,
         previous: Option<&Api>,
     ) -> Result<Vec<Self>, ConfigError> {
         let build = |name: &str, targets: Option<&OneOrMany<Parsed<Target>>>, headers: &Headers| {

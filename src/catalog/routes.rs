@@ -3,9 +3,8 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use super::path::{Readings, is_under};
 use super::{Api, Catalog};
-use crate::threescale::Operation;
+use crate::protocols::path::{Readings, is_under};
 
 const CALL_PREFIX: &str = "/v1/call/";
 const LEGACY_PREFIX: &str = "/api/gateway/";
@@ -33,6 +32,31 @@ pub enum Route<'c> {
     },
     ThreeScale(Operation),
     Nowhere,
+}
+
+/// One of the routes of 3scale's API.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Operation {
+    Authorize { oauth: bool },
+    Authrep { oauth: bool },
+    Report,
+}
+
+impl Operation {
+    pub fn at(path: &str) -> Option<Self> {
+        Some(match path.strip_prefix("/transactions")? {
+            "/authorize.xml" => Self::Authorize { oauth: false },
+            "/authrep.xml" => Self::Authrep { oauth: false },
+            "/oauth_authorize.xml" => Self::Authorize { oauth: true },
+            "/oauth_authrep.xml" => Self::Authrep { oauth: true },
+            ".xml" => Self::Report,
+            _ => return None,
+        })
+    }
+
+    pub fn is_oauth(self) -> bool {
+        matches!(self, Self::Authorize { oauth: true } | Self::Authrep { oauth: true })
+    }
 }
 
 impl<'c> Route<'c> {

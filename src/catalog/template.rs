@@ -3,9 +3,9 @@
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use url::form_urlencoded;
 
-use super::Readings;
 use super::headers::{Fact, PLACEHOLDERS};
 use crate::errors::{Failure, Reason};
+use crate::protocols::path::Readings;
 
 const MODEL: &str = "{model}";
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');

@@ -10,7 +10,7 @@ use http::{Method, Request};
 use serde_json::Value;
 use url::Url;
 
-use crate::config::{AdminConfig, Source};
+use crate::config::{AdminConfig, ConfigFile};
 
 pub const SYSTEM_CONFIG: &str = "/etc/tollgate/tollgate.toml";
 const DEFAULT_URL: &str = "http://127.0.0.1:3001";
@@ -41,7 +41,7 @@ impl Remote {
             Some(Path::new(SYSTEM_CONFIG)).filter(|path| self.url.is_none() && path.exists());
         let (url, token) = match (self.config.as_deref().or(installed), token) {
             (Some(path), _) => {
-                let admin: AdminConfig = Source::read(path)?.section("admin")?;
+                let admin: AdminConfig = ConfigFile::read(path)?.section("admin")?;
                 (format!("http://{}", reachable(admin.listen.0)), admin.token.expose().to_owned())
             }
             (None, Some(token)) => (DEFAULT_URL.to_owned(), token),

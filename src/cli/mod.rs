@@ -2,6 +2,7 @@
 
 mod accounts;
 mod client;
+mod demo;
 mod keys;
 mod offline;
 mod remote;
@@ -18,7 +19,7 @@ pub use client::AdminClient;
 use client::Remote;
 
 use crate::server::{self, Server};
-use crate::{demo, errors, observe};
+use crate::{errors, observe};
 
 /// A gateway for people who sell API calls: it checks the key, rate and prepaid balance, passes the
 /// call through untouched, and charges for it.
@@ -30,7 +31,7 @@ struct Cli {
 }
 
 #[derive(Args)]
-struct ConfigFile {
+struct ConfigPath {
     /// The configuration file
     #[arg(long, short, value_name = "FILE", env = "TOLLGATE_CONFIG", default_value = client::SYSTEM_CONFIG)]
     config: PathBuf,
@@ -39,9 +40,9 @@ struct ConfigFile {
 #[derive(Subcommand)]
 enum Command {
     /// Run the gateway in the foreground. SIGHUP reloads, SIGUSR2 upgrades, SIGTERM drains and exits
-    Serve(ConfigFile),
+    Serve(ConfigPath),
     /// Check a configuration file without starting anything
-    Check(ConfigFile),
+    Check(ConfigPath),
     /// Run a gateway with a sample upstream, account and key
     Demo(demo::Options),
     /// Create, credit, correct and inspect accounts

@@ -7,31 +7,31 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use clap::Subcommand;
 
-use super::{ConfigFile, print};
-use crate::clock::Clock;
-use crate::config::{Source, StoreConfig};
+use super::{ConfigPath, print};
+use crate::base::clock::Clock;
+use crate::config::{ConfigFile, PostgresSettings, StoreConfig};
 use crate::ledger;
 use crate::server::Setup;
-use crate::store::{Allowances, Reports, Shared, SqlStore, sqlite_path};
+use crate::store::{Allowances, Reports, SqlStore, sqlite_path};
 
 #[derive(Subcommand)]
 pub enum LedgerCommand {
     /// Exit 0 when every balance, and what each account owes, is the sum of its entries
-    Verify(ConfigFile),
+    Verify(ConfigPath),
     /// Write a consistent copy of the store to a new file, while the gateway runs or not
     Backup {
         destination: PathBuf,
         #[command(flatten)]
-        file: ConfigFile,
+        file: ConfigPath,
     },
     /// Make a backup the store. The store's folder must be empty or absent
     Restore {
         backup: PathBuf,
         #[command(flatten)]
-        file: ConfigFile,
+        file: ConfigPath,
     },
     /// Copy a stopped gateway's embedded store to an empty `store.postgres`, and verify the copy
-    Migrate(ConfigFile),
+    Migrate(ConfigPath),
 }
 
 pub fn check(path: &Path) -> Result<()> {
@@ -77,7 +77,7 @@ pub fn ledger(command: LedgerCommand) -> Result<()> {
     }
 }
 
-fn migrate(file: &ConfigFile) -> Result<()> {
+fn migrate(file: &ConfigPath) -> Result<()> {
     let (dir, shared) = location(file)?;
     let shared = shared.context("store.postgres is not set")?;
     let source = open(&dir, None)?;
@@ -92,20 +92,20 @@ fn migrate(file: &ConfigFile) -> Result<()> {
     verify(&target)
 }
 
-fn location(file: &ConfigFile) -> Result<(PathBuf, Option<Shared>)> {
-    let source = Source::read(&file.config)?;
+fn location(file: &ConfigPath) -> Result<(PathBuf, Option<PostgresSettings>)> {
+    let source = ConfigFile::read(&file.config)?;
     let config: StoreConfig = source.section("store")?;
     Ok((source.resolve(&config.dir), config.shared(&source)?))
 }
 
-fn embedded_dir(file: &ConfigFile) -> Result<PathBuf> {
+fn embedded_dir(file: &ConfigPath) -> Result<PathBuf> {
     let (dir, shared) = location(file)?;
     ensure!(shared.is_none(), "the store is in PostgreSQL: use pg_dump and pg_restore");
     Ok(dir)
 }
 
 /// The store with every charge so far on this machine in it, from dead processes and from live ones.
-fn open(dir: &Path, shared: Option<&Shared>) -> Result<SqlStore> {
+fn open(dir: &Path, shared: Option<&PostgresSettings>) -> Result<SqlStore> {
     if shared.is_none() {
         let path = sqlite_path(dir);
         path.metadata().with_context(|| format!("there is no store at {}", path.display()))?;

@@ -4,7 +4,7 @@ use clap::Args;
 use serde_json::{Value, json};
 
 #[derive(Args)]
-pub struct Allotment {
+pub struct LimitOptions {
     /// A plan from the configuration; an empty name removes it
     #[arg(long)]
     plan: Option<String>,
@@ -16,7 +16,7 @@ pub struct Allotment {
 #[derive(Args)]
 pub struct AccountTerms {
     #[command(flatten)]
-    allotment: Allotment,
+    allotment: LimitOptions,
     /// The balance below which the webhook is sent, in place of the configured one
     #[arg(long, value_name = "AMOUNT")]
     low_balance: Option<String>,
@@ -28,7 +28,7 @@ pub struct KeyTerms {
     #[arg(long = "api", value_delimiter = ',')]
     apis: Vec<String>,
     #[command(flatten)]
-    allotment: Allotment,
+    allotment: LimitOptions,
     /// When the key stops working, such as 2030-01-31T00:00:00Z
     #[arg(long, value_name = "TIME")]
     expires_at: Option<String>,
@@ -55,7 +55,7 @@ pub struct KeyTerms {
     redirect_url: Option<String>,
 }
 
-impl Allotment {
+impl LimitOptions {
     fn fields(self) -> [(&'static str, Option<Value>); 2] {
         let mut limits = Value::Null;
         for (name, value) in self.limits {

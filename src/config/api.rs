@@ -9,14 +9,9 @@ use http::uri::PathAndQuery;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{CorsConfig, Name, OneOrMany, Parsed, Secret, Span};
-use crate::auth;
-use crate::catalog::StatusRange;
+use super::{CorsConfig, OneOrMany, Parsed, Secret, Span, StatusRange, Target};
+use crate::domain::{Item, Limits, Money, Name};
 use crate::errors::Dialect;
-use crate::ledger::Money;
-use crate::limits::Limits;
-use crate::metering::Item;
-use crate::upstream::Target;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -54,7 +49,7 @@ pub struct ApiConfig {
     #[serde(default)]
     pub history: HistoryConfig,
 
-    pub auth: Option<Spanned<OneOrMany<auth::Method>>>,
+    pub auth: Option<Spanned<OneOrMany<AuthMethod>>>,
     #[serde(default)]
     pub scopes: Vec<String>,
     pub public_limits: Option<Spanned<Limits>>,
@@ -64,7 +59,7 @@ pub struct ApiConfig {
     pub websocket: bool,
     pub cors: Option<CorsConfig>,
 
-    /// Only a 3scale service can do without.
+    /// Required, unless the API is only a 3scale service.
     pub upstream: Option<OneOrMany<Parsed<Target>>>,
     pub upstream_path: Option<Spanned<String>>,
     #[serde(default)]
@@ -79,6 +74,15 @@ pub struct ApiConfig {
     #[serde(default)]
     pub breaker: BreakerConfig,
     pub health_check: Option<HealthCheckConfig>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum AuthMethod {
+    Key,
+    Jwt,
+    Signed,
+    Public,
 }
 
 pub type Headers = BTreeMap<Spanned<String>, Secret>;
@@ -166,7 +170,7 @@ pub struct ModelConfig {
     pub audio_output_price: Option<Money>,
     #[serde(default)]
     pub tiers: Vec<TierConfig>,
-    /// For one of each.
+    /// The price of one item of each kind.
     #[serde(default)]
     pub item_prices: BTreeMap<Item, Money>,
     pub media_tokens: Option<u32>,

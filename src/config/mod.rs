@@ -1,29 +1,30 @@
 //! The shape of `tollgate.toml`. `conf/tollgate.toml` explains every setting.
 
+mod allowlist;
 mod api;
-mod source;
+mod file;
 mod store;
+mod target;
 mod values;
 
 use std::net::SocketAddr;
 use std::num::{NonZeroU16, NonZeroU32};
 use std::path::PathBuf;
 
+pub use allowlist::Allowlist;
 pub use api::{
-    ApiConfig, BreakerConfig, EndpointConfig, Headers, HealthCheckConfig, HistoryConfig,
-    ModelConfig, TierConfig, UpstreamErrors,
+    ApiConfig, AuthMethod, BreakerConfig, EndpointConfig, Headers, HealthCheckConfig,
+    HistoryConfig, ModelConfig, TierConfig, UpstreamErrors,
 };
+pub use file::{ConfigError, ConfigFile};
 use serde::Deserialize;
-pub use source::{ConfigError, Source};
-pub use store::StoreConfig;
+pub use store::{PostgresSettings, RedisUrl, StoreConfig, SyncPolicy, WhenDown};
+pub use target::Target;
 use toml::Spanned;
-pub use values::{Listen, Name, Network, OneOrMany, Parsed, Secret, Span, WebUrl};
+pub use values::{Listen, OneOrMany, Origin, Parsed, Secret, Span, StatusRange, WebUrl};
 
-use crate::catalog::Origin;
+use crate::domain::{Money, Network, Plans};
 use crate::errors::Dialect;
-use crate::ledger::Money;
-use crate::limits::Plans;
-use crate::upstream::Allowlist;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

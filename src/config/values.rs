@@ -1,13 +1,13 @@
 //! Settings that check themselves while they are read, so that an error has their line.
 
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
-use ipnet::IpNet;
+use http::StatusCode;
 use serde::de::{self, Error as _, IntoDeserializer, SeqAccess, Visitor};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer};
 
 /// Any value that is written as text and parsed with `FromStr`.
 #[derive(Clone, Debug, PartialEq)]
@@ -55,20 +55,6 @@ impl<'de> Deserialize<'de> for Listen {
         address.map(Self).map_err(|_| {
             D::Error::custom("expected an IP address and a port, such as \"127.0.0.1:3000\"")
         })
-    }
-}
-
-/// One address, or a range in CIDR notation.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-pub struct Network(pub IpNet);
-
-impl<'de> Deserialize<'de> for Network {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = String::deserialize(deserializer)?;
-        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        network
-            .map(Self)
-            .map_err(|_| D::Error::custom(format!("`{text}` is not an IP address or a CIDR range")))
     }
 }
 
@@ -120,26 +106,6 @@ impl TryFrom<Secret> for WebUrl {
     }
 }
 
-/// A name that is safe in a URL, a header and a metric label.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Name(pub String);
-
-impl TryFrom<String> for Name {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
-        let valid = text.len() <= 64
-            && text.chars().all(allowed)
-            && !text.starts_with('.')
-            && !text.is_empty();
-        valid.then_some(Self(text)).ok_or(
-            "a name is 1 to 64 letters, digits, `-`, `_` or `.`, and does not start with `.`",
-        )
-    }
-}
-
 /// One string, or a list of at least one.
 #[derive(Clone, Debug, PartialEq)]
 pub struct OneOrMany<T>(pub Vec<T>);
@@ -166,5 +132,49 @@ impl<'de, T: Deserialize<'de>> Visitor<'de> for OneOrMany<T> {
             self.0.push(item);
         }
         if self.0.is_empty() { Err(A::Error::custom("the list is empty")) } else { Ok(self) }
+    }
+}
+
+/// A status such as `404`, or a class such as `2xx`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct StatusRange(u16, u16);
+
+impl StatusRange {
+    pub const SUCCESS: Self = Self(200, 299);
+
+    pub fn contains(self, status: StatusCode) -> bool {
+        (self.0..=self.1).contains(&status.as_u16())
+    }
+}
+
+impl FromStr for StatusRange {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let bound = |digits: &str| {
+            text.replace("xx", digits).parse().ok().filter(|it| (200..600).contains(it))
+        };
+        let (first, last) = bound("00")
+            .zip(bound("99"))
+            .ok_or("expected a status or a class, such as \"404\" or \"2xx\"")?;
+        Ok(Self(first, last))
+    }
+}
+
+/// `*`, or a scheme, host and port as a browser sends them.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Origin(pub String);
+
+impl FromStr for Origin {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match url::Url::parse(text) {
+            Ok(url) if url.origin().is_tuple() && url.path() == "/" => {
+                Ok(Self(url.origin().ascii_serialization()))
+            }
+            _ if text == "*" => Ok(Self(text.to_owned())),
+            _ => Err("expected \"*\" or an origin without a path, such as \"https://app.example\""),
+        }
     }
 }

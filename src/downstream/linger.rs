@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::wire;
+use crate::base::sys::tcp;
 
 /// With nothing queued, this much silence means that the caller has no more to say.
 const QUIET: Duration = Duration::from_millis(200);
@@ -21,13 +21,17 @@ pub async fn linger(mut stream: TcpStream, stall_max: Duration) -> std::io::Resu
     stream.shutdown().await?;
     let (mut queued, mut progressed, mut scrap) = (usize::MAX, Instant::now(), vec![0; 16 * 1024]);
     loop {
-        let heard = tokio::time::timeout(QUIET, stream.read(&mut scrap)).await.ok().transpose()?;
-        let left = wire::unacknowledged(stream.as_fd());
+        let received =
+            tokio::time::timeout(QUIET, stream.read(&mut scrap)).await.ok().transpose()?;
+        let left = tcp::unacknowledged(stream.as_fd());
         if left < std::mem::replace(&mut queued, left) {
             progressed = Instant::now();
         }
-        let patience = if left > 0 { stall_max } else { DISCARD_TIME_MAX };
-        if heard == Some(0) || (heard.is_none() && left == 0) || progressed.elapsed() > patience {
+        let timeout = if left > 0 { stall_max } else { DISCARD_TIME_MAX };
+        if received == Some(0)
+            || (received.is_none() && left == 0)
+            || progressed.elapsed() > timeout
+        {
             return Ok(());
         }
     }

@@ -1,6 +1,6 @@
 //! A caller's connection, below HTTP: its socket, its TLS and how long it may sit idle.
 
-mod courier;
+mod flush;
 mod linger;
 mod socket;
 mod stalls;
@@ -19,13 +19,13 @@ use parking_lot::Mutex;
 pub use socket::Socket;
 pub use stalls::Stalls;
 use tokio::sync::oneshot;
-pub use watchdog::{Drain, overstayed};
+pub use watchdog::{Drain, timed_out};
 
-use crate::clock::millis;
+use crate::base::clock::millis;
 use crate::ledger::Commit;
 
 tokio::task_local! {
-    /// Pingora tells `new_ctx` nothing of the connection, so it is passed around the side.
+    /// Pingora gives `new_ctx` no access to the connection, so a task-local carries it.
     pub static CURRENT: Arc<Connection>;
 }
 
@@ -36,21 +36,22 @@ pub struct Connection {
     open_calls: AtomicU32,
     /// The uptime at which the last call ended; zero before the first.
     idle_since_ms: AtomicU64,
-    /// Whether bytes have arrived since the last call ended.
-    heard: AtomicBool,
+    /// Whether the caller has sent any bytes since its last call ended, and so may be starting
+    /// another.
+    has_input: AtomicBool,
     /// The waits of the socket's writes.
     pub stalls: Arc<Stalls>,
     write_blocked: AtomicBool,
     reset: AtomicBool,
     /// Spares the lock below on every write of a connection that never holds its output.
     holding: AtomicBool,
-    holds: Mutex<Vec<Until>>,
-    /// The socket, once Pingora is done with it and the caller is not.
+    holds: Mutex<Vec<OutputHold>>,
+    /// The socket, after Pingora has dropped it while the caller may still be reading or sending.
     left_open: Mutex<Option<tokio::net::TcpStream>>,
 }
 
 /// Something that must succeed before any more of a response leaves.
-pub enum Until {
+pub enum OutputHold {
     Charged(Commit),
     Signalled(oneshot::Receiver<()>),
 }
@@ -81,7 +82,7 @@ impl Connection {
 
     /// Lets no more bytes out until the hold succeeds, and breaks the connection if it fails.
     /// Pingora's body filter cannot wait, so the waiting is done here.
-    pub fn hold_output(&self, until: Until) {
+    pub fn hold_output(&self, until: OutputHold) {
         self.holds.lock().push(until);
         self.holding.store(true, Relaxed);
     }
@@ -96,8 +97,8 @@ impl Connection {
             let mut holds = self.holds.lock();
             while let Some(hold) = holds.last_mut() {
                 let succeeded = match hold {
-                    Until::Charged(commit) => ready!(commit.poll_unpin(context)).is_ok(),
-                    Until::Signalled(signal) => ready!(signal.poll_unpin(context)).is_ok(),
+                    OutputHold::Charged(commit) => ready!(commit.poll_unpin(context)).is_ok(),
+                    OutputHold::Signalled(signal) => ready!(signal.poll_unpin(context)).is_ok(),
                 };
                 holds.pop();
                 if !succeeded {
@@ -117,7 +118,7 @@ impl OpenCall {
     /// From now on this call does not keep the connection from timing out. `now` is the uptime.
     pub fn end(&mut self, now: Duration) {
         self.idle_since_ms.store(millis(now).max(1), Relaxed);
-        self.heard.store(false, Relaxed);
+        self.has_input.store(false, Relaxed);
         self.stop_counting();
     }
 

@@ -18,24 +18,25 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::Connection;
-use super::courier::{Courier, Line};
+use super::flush::{BufferedStream, DeferredFlush};
 use super::tcp::Tcp;
 
 pub struct Socket {
-    line: Arc<Mutex<Line>>,
+    shared: Arc<Mutex<BufferedStream>>,
     id: UniqueIDType,
 }
 
 impl Socket {
-    /// Nothing that is flushed leaves unless the courier runs.
+    /// Nothing that is flushed leaves unless the flusher runs.
     pub fn new(
         stream: TcpStream,
         connection: Arc<Connection>,
         write_timeout: Duration,
-    ) -> (Self, Courier) {
+    ) -> (Self, DeferredFlush) {
         let id = stream.as_raw_fd();
-        let line = Arc::new(Mutex::new(Line::new(Tcp::new(stream, connection, write_timeout))));
-        (Self { line: line.clone(), id }, Courier(line))
+        let shared =
+            Arc::new(Mutex::new(BufferedStream::new(Tcp::new(stream, connection, write_timeout))));
+        (Self { shared: shared.clone(), id }, DeferredFlush(shared))
     }
 }
 
@@ -45,7 +46,7 @@ impl AsyncRead for Socket {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.line.lock().poll_read(context, buffer)
+        self.shared.lock().poll_read(context, buffer)
     }
 }
 
@@ -55,25 +56,25 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let mut line = self.line.lock();
+        let mut shared = self.shared.lock();
         let written =
-            ready!(line.poll_output(context, |it, context| it.poll_write(context, bytes)))?;
+            ready!(shared.poll_output(context, |it, context| it.poll_write(context, bytes)))?;
         // Pingora flushes a body that has a length only at its end, which would hold its events back.
-        Poll::Ready(line.flush_soon().map(|()| written))
+        Poll::Ready(shared.flush_soon().map(|()| written))
     }
 
     fn poll_flush(self: Pin<&mut Self>, _context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(self.line.lock().flush_soon())
+        Poll::Ready(self.shared.lock().flush_soon())
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.line.lock().poll_output(context, AsyncWrite::poll_shutdown)
+        self.shared.lock().poll_output(context, AsyncWrite::poll_shutdown)
     }
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        self.line.lock().abandon();
+        self.shared.lock().abandon();
     }
 }
 

@@ -44,9 +44,10 @@ impl AsyncRead for Tcp {
         let result = ready!(self.stream()?.poll_read(context, buffer));
         match &buffer.filled()[start..] {
             [] => self.peer_closed |= has_room,
-            // Some clients send a stray one after a request. It begins no new one for a drain to await.
+            // Some clients send a stray line ending after a request. A drain must not wait for it
+            // as the start of a new request.
             b"\r\n" => {}
-            _ => self.connection.heard.store(true, Relaxed),
+            _ => self.connection.has_input.store(true, Relaxed),
         }
         Poll::Ready(result)
     }

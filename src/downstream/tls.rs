@@ -5,11 +5,11 @@ use openssl::pkey::{PKey, Private};
 use openssl::ssl::{AlpnError, SslAcceptor, SslMethod, select_next_proto};
 use openssl::x509::X509;
 
-use crate::config::{ConfigError, Source, TlsConfig};
+use crate::config::{ConfigError, ConfigFile, TlsConfig};
 
 const PROTOCOLS: &[u8] = b"\x02h2\x08http/1.1";
 
-pub fn acceptor(config: &TlsConfig, source: &Source) -> Result<SslAcceptor, ConfigError> {
+pub fn acceptor(config: &TlsConfig, source: &ConfigFile) -> Result<SslAcceptor, ConfigError> {
     let chain = source.certificates(&config.cert)?;
     // An empty passphrase, or OpenSSL would prompt on the terminal for one.
     let key =

@@ -1,4 +1,4 @@
-//! Deciding when a connection with no open call has stayed too long.
+//! Timing out a connection that has no open call.
 //!
 //! One timer per connection covers the TLS handshake, dripped request heads and idle keep-alive
 //! alike. Pingora's own timers restart with every byte, and would cost something on every call.
@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::sync::watch;
 
 use super::Connection;
-use crate::clock::Clock;
+use crate::base::clock::Clock;
 use crate::config::ClientsConfig;
 
 /// Once the process is draining: how long an idle connection has left for one more request.
@@ -18,7 +18,7 @@ pub type Drain = watch::Receiver<Option<Duration>>;
 const DRAIN_POLL: Duration = Duration::from_millis(25);
 
 /// Completes when the connection should be closed.
-pub async fn overstayed(
+pub async fn timed_out(
     connection: &Connection,
     clock: &Clock,
     limits: &ClientsConfig,
@@ -32,7 +32,7 @@ pub async fn overstayed(
         };
         let grace = *drain.borrow_and_update();
         // A request may be partly here, and over HTTP/2 the end of a response partly gone.
-        let busy = [&connection.heard, &connection.write_blocked, &connection.holding]
+        let busy = [&connection.has_input, &connection.write_blocked, &connection.holding]
             .iter()
             .any(|flag| flag.load(Relaxed));
         let mut closes_at = since + limit;
@@ -47,7 +47,8 @@ pub async fn overstayed(
         if left.is_zero() {
             return;
         }
-        // A call may begin and end meanwhile, and its idle time must not be overslept.
+        // A call may begin and end during the sleep, so the sleep is never longer than the idle
+        // timeout.
         let pause = left.min(if grace.is_some() { DRAIN_POLL } else { limits.idle_timeout.0 });
         if let Ok(Err(_)) = tokio::time::timeout(pause, drain.changed()).await {
             return;

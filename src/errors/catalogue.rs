@@ -2,18 +2,18 @@
 
 use serde::Serialize;
 
-/// Whose doing a failure is.
+/// Which party caused a failure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Source {
+pub enum FailureSource {
     Client,
     Gateway,
     Upstream,
 }
 
-pub struct Entry {
+pub struct ReasonInfo {
     pub name: &'static str,
-    pub source: Source,
+    pub source: FailureSource,
     pub status: u16,
     /// Whether the same request may succeed later with nothing changed by anyone.
     pub retry: bool,
@@ -33,11 +33,11 @@ macro_rules! catalogue {
         impl Reason {
             pub const ALL: &[Self] = &[$(Self::$variant),+];
 
-            pub fn entry(self) -> &'static Entry {
+            pub fn info(self) -> &'static ReasonInfo {
                 match self {
-                    $(Self::$variant => &Entry {
+                    $(Self::$variant => &ReasonInfo {
                         name: $name,
-                        source: Source::$source,
+                        source: FailureSource::$source,
                         status: $status,
                         retry: $retry,
                         message: $message,
@@ -460,7 +460,7 @@ mod tests {
 
     #[test]
     fn names_are_unique() {
-        let names: HashSet<_> = Reason::ALL.iter().map(|reason| reason.entry().name).collect();
+        let names: HashSet<_> = Reason::ALL.iter().map(|reason| reason.info().name).collect();
         assert_eq!(names.len(), Reason::ALL.len());
     }
 }

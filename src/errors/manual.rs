@@ -33,7 +33,7 @@ pub fn look_up(code: &str) -> Option<String> {
     let found = Reason::ALL
         .iter()
         .copied()
-        .filter(|&reason| reason.entry().name == code || has_code(reason));
+        .filter(|&reason| reason.info().name == code || has_code(reason));
     Some(found.map(section).collect::<Vec<_>>().join("\n")).filter(|text| !text.is_empty())
 }
 
@@ -44,7 +44,7 @@ fn spellings(reason: Reason) -> impl Iterator<Item = (&'static str, (u16, &'stat
 }
 
 fn section(reason: Reason) -> String {
-    let entry = reason.entry();
+    let entry = reason.info();
     let source = format!("{:?}", entry.source).to_lowercase();
     let retry = if entry.retry { "worth retrying" } else { "not worth retrying" };
     let codes: Vec<_> = spellings(reason)

@@ -10,16 +10,13 @@ use std::borrow::Cow;
 use std::fmt;
 use std::time::Duration;
 
-pub use catalogue::{Reason, Source};
+pub use catalogue::{FailureSource, Reason};
 pub use dialects::{Dialect, threescale};
 use http::header::{ALLOW, RETRY_AFTER};
 use http::{HeaderName, HeaderValue, Method};
 use proxy_status::PROXY_STATUS;
 pub use reply::Reply;
 use serde::Serialize;
-
-use crate::ledger::LedgerError;
-use crate::store::StoreError;
 
 const TOLLGATE_ERROR: HeaderName = HeaderName::from_static("tollgate-error");
 /// For a dialect that says 429 where no time will help.
@@ -30,11 +27,11 @@ const RETRY_AFTER_UNKNOWN: Duration = Duration::from_mins(1);
 pub struct Failure {
     pub reason: Reason,
     pub retry_after: Option<Duration>,
-    particulars: Option<Box<Particulars>>,
+    extras: Option<Box<Extras>>,
 }
 
 #[derive(Clone, Debug, Default)]
-struct Particulars {
+struct Extras {
     message: Option<Cow<'static, str>>,
     details: Vec<Detail>,
     headers: Vec<(HeaderName, HeaderValue)>,
@@ -104,16 +101,16 @@ impl Failure {
     }
 
     pub fn message(&self) -> &str {
-        let particular = self.particulars.as_ref().and_then(|it| it.message.as_deref());
-        particular.unwrap_or(self.reason.entry().message)
+        let particular = self.extras.as_ref().and_then(|it| it.message.as_deref());
+        particular.unwrap_or(self.reason.info().message)
     }
 
     pub fn details(&self) -> &[Detail] {
-        self.particulars.as_ref().map_or(&[], |it| &it.details)
+        self.extras.as_ref().map_or(&[], |it| &it.details)
     }
 
     pub fn cause(&self) -> Option<&str> {
-        self.particulars.as_ref()?.cause.as_deref()
+        self.extras.as_ref()?.cause.as_deref()
     }
 
     pub fn answered(self, answer: UpstreamAnswer) -> Self {
@@ -121,22 +118,22 @@ impl Failure {
     }
 
     pub fn upstream_answer(&self) -> Option<&UpstreamAnswer> {
-        self.particulars.as_ref()?.answer.as_ref()
+        self.extras.as_ref()?.answer.as_ref()
     }
 
     pub fn render(&self, dialect: Dialect, request_id: &str) -> Reply {
         let mut reply = dialect.render(self, request_id);
         let needs_wait = matches!(reply.status.as_u16(), 429 | 503);
         let wait = self.retry_after.or(needs_wait.then_some(RETRY_AFTER_UNKNOWN));
-        reply.headers.insert(TOLLGATE_ERROR, HeaderValue::from_static(self.reason.entry().name));
+        reply.headers.insert(TOLLGATE_ERROR, HeaderValue::from_static(self.reason.info().name));
         reply.headers.insert(PROXY_STATUS, proxy_status::value(self));
         reply.headers.extend(wait.map(|wait| (RETRY_AFTER, whole_seconds(wait).max(1).into())));
-        reply.headers.extend(self.particulars.iter().flat_map(|it| it.headers.iter().cloned()));
+        reply.headers.extend(self.extras.iter().flat_map(|it| it.headers.iter().cloned()));
         reply
     }
 
-    fn with(mut self, change: impl FnOnce(&mut Particulars)) -> Self {
-        change(self.particulars.get_or_insert_default());
+    fn with(mut self, change: impl FnOnce(&mut Extras)) -> Self {
+        change(self.extras.get_or_insert_default());
         self
     }
 }
@@ -148,45 +145,13 @@ pub fn whole_seconds(wait: Duration) -> u64 {
 
 impl From<Reason> for Failure {
     fn from(reason: Reason) -> Self {
-        Self { reason, retry_after: None, particulars: None }
-    }
-}
-
-impl From<LedgerError> for Failure {
-    fn from(error: LedgerError) -> Self {
-        match error {
-            LedgerError::Exhausted(_) => Reason::BalanceInsufficient.into(),
-            LedgerError::Unavailable => Self::briefly(Reason::LedgerUnavailable),
-            LedgerError::Unsettled => Self::briefly(Reason::SettlementBehind),
-        }
-    }
-}
-
-impl From<StoreError> for Failure {
-    fn from(error: StoreError) -> Self {
-        match error {
-            StoreError::UnknownAccount => Reason::AccountUnknown.into(),
-            StoreError::UnknownKey => Reason::KeyIdUnknown.into(),
-            StoreError::AccountExists => Reason::AccountExists.into(),
-
-            StoreError::Refused(failure) => failure,
-            StoreError::KeyExists(position) => {
-                Self::invalid("body", format_args!("key {} exists already", position + 1))
-            }
-            StoreError::Overflow => Self::invalid("body.amount", error),
-            _ => Self::from(LedgerError::Unavailable).because(error),
-        }
+        Self { reason, retry_after: None, extras: None }
     }
 }
 
 impl fmt::Display for Failure {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            formatter,
-            "{}: {}",
-            self.reason.entry().name,
-            self.cause().unwrap_or(self.message())
-        )
+        write!(formatter, "{}: {}", self.reason.info().name, self.cause().unwrap_or(self.message()))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use http::{HeaderName, HeaderValue};
 
-use super::{Failure, Reason, Source};
+use super::{Failure, FailureSource, Reason};
 
 pub const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
 
@@ -15,7 +15,7 @@ pub fn value(failure: &Failure) -> HeaderValue {
     {
         return value;
     }
-    let entry = failure.reason.entry();
+    let entry = failure.reason.info();
     let value = match failure.reason {
         RouteNotFound | ApiUnknown => "tollgate; error=destination_not_found",
         TargetBlocked => "tollgate; error=destination_ip_prohibited",
@@ -30,7 +30,7 @@ pub fn value(failure: &Failure) -> HeaderValue {
         CircuitOpen | NoHealthyTarget => "tollgate; error=destination_unavailable",
         UpstreamSaturated => "tollgate; error=connection_limit_reached",
         PlanUnknown => "tollgate; error=proxy_configuration_error",
-        _ if entry.source != Source::Client => "tollgate; error=proxy_internal_error",
+        _ if entry.source != FailureSource::Client => "tollgate; error=proxy_internal_error",
         _ if matches!(entry.status, 401..=403) => "tollgate; error=http_request_denied",
         _ => "tollgate; error=http_request_error",
     };

@@ -5,8 +5,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::{BudgetId, Claim, Unit};
-use crate::store::{Ask, Grant, Term};
+use crate::domain::{BudgetId, Claim, Term, Unit};
+use crate::store::{AllowanceRequest, Grant};
 
 /// The first checkout covers this many calls like the one that caused it.
 const FIRST_BATCH_CALLS: i64 = 16;
@@ -35,14 +35,16 @@ struct State {
     /// The size of the next checkout.
     batch: i64,
     last_checkout: Duration,
-    /// What lay outside this process at the last checkout; `None` once that may have grown.
+    /// The rest of the budget, as the store reported it at the last checkout. `None` once a credit
+    /// or the like may have changed it.
     outside: Option<Outside>,
     /// Counts the events that make a checkout in flight out of date.
     epoch: u64,
     queued: bool,
     used: bool,
     excess: Excess,
-    /// The last checkout took what an excess needs, so the next exchange only hands it back.
+    /// The last checkout raced with an excess, and took money that the store needs to pay it. The
+    /// next exchange hands that money back and asks for none.
     overtaken: bool,
     /// The store last said that the account owes more than it has free.
     in_debt: bool,
@@ -53,7 +55,7 @@ struct State {
 struct Excess {
     drawn: i128,
     journalled: i128,
-    /// Lags, as it is brought up to date only for a checkout.
+    /// It is updated only when a checkout waits for it, so it may be too low.
     folded: i128,
 }
 
@@ -74,7 +76,7 @@ pub enum Take {
         refill: bool,
     },
     Exhausted,
-    /// The money is there, but too much is unsettled.
+    /// The vault has the money, but the account has reached `max_unsettled`.
     Withheld,
 }
 
@@ -87,7 +89,8 @@ impl Allowance {
         let mut state = self.state.lock();
         state.used = true;
         if state.limit != claim.limit {
-            // What was checked out under the old limit may pass the new one.
+            // The quota's limit has changed, and the allowance may be more than the new one
+            // permits.
             state.limit = claim.limit;
             state.give_up();
             state.forget_outside();
@@ -141,7 +144,8 @@ impl Allowance {
         }
     }
 
-    /// Whether a checkout must wait for a fold, lest it take what an excess needs.
+    /// Whether an excess is still in the journal. A checkout must then wait for the fold, or it
+    /// could take the money that pays that excess.
     pub fn awaits_fold(&self) -> bool {
         self.state.lock().unfolded_excess() > 0
     }
@@ -210,8 +214,8 @@ impl Allowance {
         self.state.lock().give_up();
     }
 
-    /// The store asks for a debtor's allowance for as long as the debt lasts, so that asking is
-    /// answered only when there is something to hand back.
+    /// Whether the account is in debt and this process holds nothing spare. The store recalls a
+    /// debtor's allowance at every tick, and answering with nothing would waste a write.
     pub fn has_nothing_for_debt(&self) -> bool {
         let state = self.state.lock();
         state.in_debt && state.available == 0 && state.surplus == 0
@@ -228,7 +232,7 @@ impl Allowance {
     }
 
     /// Starts an exchange with the store, which [`Self::answer`] must end.
-    pub fn ask(&self, now: Duration) -> (Ask, u64) {
+    pub fn ask(&self, now: Duration) -> (AllowanceRequest, u64) {
         let mut state = self.state.lock();
         let (mut least, mut need, mut want) = (0, 0, 0);
         if !std::mem::take(&mut state.overtaken) && state.queued {
@@ -240,11 +244,11 @@ impl Allowance {
             state.last_checkout = now;
         }
         let (budget, limit, give_back) = (self.budget.clone(), state.limit, state.surplus);
-        (Ask { budget, limit, give_back, least, need, want }, state.epoch)
+        (AllowanceRequest { budget, limit, give_back, least, need, want }, state.epoch)
     }
 
     /// Returns whether the grant must go back before the next fold, for an excess to be collected.
-    pub fn answer(&self, ask: &Ask, epoch: u64, grant: &Grant) -> bool {
+    pub fn answer(&self, ask: &AllowanceRequest, epoch: u64, grant: &Grant) -> bool {
         let Grant { amount, in_store, with_others, stranded, withheld } = *grant;
         let mut state = self.state.lock();
         state.queued = false;
@@ -276,7 +280,7 @@ impl Allowance {
         self.state.lock().queued = false;
     }
 
-    /// It was queued, and could not be made.
+    /// The checkout was queued, and the store could not make it.
     pub fn not_served(&self) {
         self.not_queued();
         self.changed.notify_waiters();

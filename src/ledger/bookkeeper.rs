@@ -4,44 +4,44 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use super::desk::Desk;
+use super::checkouts::Checkouts;
 use super::journal::{self, Journal};
 use crate::store::StoreError;
 
-/// How often the journal is folded and other processes' wishes are heard.
+/// How often the journal is folded, and recalled allowances are handed back.
 const TICK: Duration = Duration::from_millis(100);
-/// How often dead processes are wound up.
+/// How often the journals of dead processes are looked for.
 const RECOVERY_INTERVAL: Duration = Duration::from_secs(1);
 /// An allowance that sees no call from one sweep to the next goes back to the store.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
 
 pub struct Bookkeeper {
     pub journal: Journal,
-    pub desk: Desk,
+    pub checkouts: Checkouts,
     pub home: PathBuf,
 }
 
 impl Bookkeeper {
     pub fn run(mut self) -> Result<(), StoreError> {
         let (mut ticked, mut recovered) = (Instant::now(), Instant::now());
-        let ledger = self.desk.ledger.clone();
+        let ledger = self.checkouts.ledger.clone();
         let mut swept = ledger.clock.uptime();
-        while !self.desk.stopping {
-            if !self.desk.awaits_fold() {
-                self.desk.serve(TICK.saturating_sub(ticked.elapsed()));
+        while !self.checkouts.stopping {
+            if !self.checkouts.awaits_fold() {
+                self.checkouts.serve(TICK.saturating_sub(ticked.elapsed()));
             }
-            if !self.desk.awaits_fold() && ticked.elapsed() < TICK {
+            if !self.checkouts.awaits_fold() && ticked.elapsed() < TICK {
                 continue;
             }
             ticked = Instant::now();
-            let flushes = std::mem::take(&mut self.desk.flushes);
-            let deferred = std::mem::take(&mut self.desk.deferred);
+            let flushes = std::mem::take(&mut self.checkouts.flushes);
+            let deferred = std::mem::take(&mut self.checkouts.deferred);
             let excesses: Vec<_> = deferred.iter().map(|it| it.excess_journalled()).collect();
             let folded = self.tick();
             if folded.is_ok() {
                 deferred.iter().zip(excesses).for_each(|(it, excess)| it.excess_folded(excess));
             }
-            let mut result = self.desk.after_fold(folded, deferred);
+            let mut result = self.checkouts.after_fold(folded, deferred);
             flushes.into_iter().for_each(|flush| flush.send(result.is_ok()).unwrap_or(()));
             if recovered.elapsed() >= RECOVERY_INTERVAL || !ledger.is_in_touch() {
                 recovered = ticked;
@@ -50,26 +50,27 @@ impl Bookkeeper {
             let now = ledger.clock.uptime();
             if now - swept >= SWEEP_INTERVAL {
                 swept = now;
-                result = result.and_then(|()| self.desk.sweep());
+                result = result.and_then(|()| self.checkouts.sweep());
             }
-            self.desk.report(result.as_ref().err());
+            self.checkouts.report(result.as_ref().err());
         }
-        // With its lock gone this process counts as dead, and is wound up like any other.
+        // With its lock released, this process counts as dead, and ordinary recovery folds its
+        // journal.
         drop(self.journal);
-        journal::recover(&self.home, &*self.desk.store, ledger.clock.now())
+        journal::recover(&self.home, &*self.checkouts.store, ledger.clock.now())
     }
 
     fn tick(&mut self) -> Result<(), StoreError> {
-        let store = self.desk.store.clone();
+        let store = self.checkouts.store.clone();
         let rotated = self.journal.rotate();
-        self.desk.ledger.backlog_bytes.store(self.journal.backlog(), Ordering::Relaxed);
-        self.journal.fold(&*store, || self.desk.between_batches())?;
-        self.desk.yield_wanted()?;
+        self.checkouts.ledger.backlog_bytes.store(self.journal.backlog(), Ordering::Relaxed);
+        self.journal.fold(&*store, || self.checkouts.between_batches())?;
+        self.checkouts.yield_wanted()?;
         Ok(rotated?)
     }
 
     fn recover(&self) -> Result<(), StoreError> {
-        journal::recover(&self.home, &*self.desk.store, self.desk.ledger.clock.now())?;
-        self.desk.reclaim()
+        journal::recover(&self.home, &*self.checkouts.store, self.checkouts.ledger.clock.now())?;
+        self.checkouts.reclaim()
     }
 }

@@ -6,13 +6,10 @@
 
 mod allowance;
 mod bookkeeper;
-mod budget;
-mod charge;
-mod desk;
+mod checkouts;
 mod journal;
-mod money;
+mod lease;
 mod reservation;
-mod tenure;
 #[cfg(test)]
 mod tests;
 
@@ -26,19 +23,19 @@ use std::time::Duration;
 
 use allowance::{Allowance, Take};
 use bookkeeper::Bookkeeper;
-pub use budget::{BudgetId, Claim, Owner, Period, Unit};
-pub use charge::{Charge, Draw, Metered, Purchase, Tokens};
+use checkouts::{Checkouts, Request};
 use dashmap::DashMap;
-use desk::{Desk, Request};
-pub use journal::{Commit, SyncPolicy, await_folded, damaged_journals, recover};
-use journal::{Journal, Lane};
-pub use money::{Money, MoneyError, SignedMoney};
-pub use reservation::{Receipt, Reservation, Till, Usage};
-use tenure::Tenure;
+pub use journal::{Commit, await_folded, damaged_journals, recover};
+use journal::{Journal, JournalWriter};
+use lease::Lease;
+pub use reservation::{ChargeWriter, Receipt, Reservation};
 use tokio::sync::oneshot;
 
-use crate::clock::Clock;
-use crate::ids::AccountId;
+use crate::base::clock::Clock;
+use crate::base::ids::AccountId;
+use crate::config::SyncPolicy;
+use crate::domain::{BudgetId, Claim, Money};
+use crate::errors::{Failure, Reason};
 use crate::store::{Holder, Store, StoreError};
 
 /// The longest a call waits for the store, or for another process to hand an allowance back.
@@ -60,13 +57,23 @@ pub enum LedgerError {
     Unsettled,
 }
 
+impl From<LedgerError> for Failure {
+    fn from(error: LedgerError) -> Self {
+        match error {
+            LedgerError::Exhausted(_) => Reason::BalanceInsufficient.into(),
+            LedgerError::Unavailable => Self::briefly(Reason::LedgerUnavailable),
+            LedgerError::Unsettled => Self::briefly(Reason::SettlementBehind),
+        }
+    }
+}
+
 pub struct Ledger {
     allowances: DashMap<BudgetId, Arc<Allowance>, foldhash::fast::RandomState>,
-    lanes: Arc<[Arc<Lane>]>,
+    writers: Arc<[Arc<JournalWriter>]>,
     requests: SyncSender<Request>,
     holder: Holder,
     clock: Arc<Clock>,
-    tenure: Tenure,
+    lease: Lease,
     backlog_bytes: AtomicU64,
 }
 
@@ -77,36 +84,36 @@ pub struct Bookkeeping {
 }
 
 impl Ledger {
-    /// Replays what earlier processes left behind, then opens a journal with one lane per worker.
+    /// Replays what earlier processes left behind, then opens a journal with one writer per worker.
     pub fn open(
         store_dir: &Path,
         store: Arc<dyn Store>,
         clock: Arc<Clock>,
-        lanes: usize,
+        writers: usize,
         policy: SyncPolicy,
     ) -> Result<(Arc<Self>, Bookkeeping), StoreError> {
         recover(store_dir, &*store, clock.now())?;
         let holder = Holder::random();
-        let journal = Journal::create(store_dir, holder, lanes, policy)?;
+        let journal = Journal::create(store_dir, holder, writers, policy)?;
 
         let (sender, requests) = mpsc::sync_channel(REQUESTS_QUEUED_MAX);
         let ledger = Arc::new(Self {
             allowances: DashMap::default(),
-            lanes: journal.lanes(),
+            writers: journal.writers(),
             requests: sender.clone(),
             holder,
-            tenure: Tenure::new(store.lease(), &clock),
+            lease: Lease::new(store.lease(), &clock),
             clock,
             backlog_bytes: AtomicU64::new(0),
         });
-        let desk = Desk::open(ledger.clone(), store, requests)?;
-        let bookkeeper = Bookkeeper { journal, desk, home: store_dir.to_owned() };
+        let checkouts = Checkouts::open(ledger.clone(), store, requests)?;
+        let bookkeeper = Bookkeeper { journal, checkouts, home: store_dir.to_owned() };
         let thread = thread::Builder::new().name("bookkeeper".into()).spawn(|| bookkeeper.run())?;
         Ok((ledger, Bookkeeping { requests: sender, thread }))
     }
 
-    pub fn till(&self, worker: usize) -> Till<'_> {
-        Till { lane: &self.lanes[worker % self.lanes.len()] }
+    pub fn charge_writer(&self, worker: usize) -> ChargeWriter<'_> {
+        ChargeWriter { writer: &self.writers[worker % self.writers.len()] }
     }
 
     /// Holds every claim, or none. It waits only when an allowance has to be checked out first.
@@ -132,7 +139,7 @@ impl Ledger {
         Money::from_units(allowance.map_or(0, |allowance| allowance.reserved()))
     }
 
-    /// Must follow every credit, because an empty balance is remembered as empty.
+    /// Call this after every credit. Otherwise a balance that was seen empty keeps refusing calls.
     pub fn credited(&self, account: AccountId) {
         if let Some(allowance) = self.allowances.get(&BudgetId::balance(account)) {
             allowance.replenished();
@@ -151,19 +158,20 @@ impl Ledger {
     }
 
     pub fn is_writable(&self) -> bool {
-        self.tenure.may_spend(&self.clock)
+        self.lease.may_spend(&self.clock)
             && self.backlog_bytes() <= BACKLOG_BYTES_MAX
-            && !self.lanes.iter().any(|lane| lane.is_broken())
+            && !self.writers.iter().any(|writer| writer.is_broken())
     }
 
     /// Whether the store answers. In a cluster a node goes on for a while without it.
     pub fn is_in_touch(&self) -> bool {
-        self.tenure.is_in_touch(&self.clock)
+        self.lease.is_in_touch(&self.clock)
     }
 
-    /// For when it is unknown whether the store took a charge: only it can then say what is left.
+    /// Discards every allowance. This is for when a commit was not confirmed, so that only the
+    /// store knows what is left.
     pub fn start_afresh(&self) {
-        self.tenure.end_term();
+        self.lease.end_term();
     }
 
     pub fn backlog_bytes(&self) -> u64 {
@@ -171,7 +179,7 @@ impl Ledger {
     }
 
     fn allowance(&self, budget: &BudgetId) -> Arc<Allowance> {
-        let term = self.tenure.term();
+        let term = self.lease.term();
         if let Some(allowance) = self.allowances.get(budget).filter(|it| it.term >= term) {
             return allowance.clone();
         }
@@ -193,7 +201,8 @@ impl Ledger {
         let (taken, refill) = match allowance.take(claim) {
             Take::Taken { refill } => (Some(Ok(())), refill),
             Take::Short { refill } => (None, refill),
-            // There may have been a credit since.
+            // The store is unreachable, and the account may have been credited there since it ran
+            // out.
             Take::Exhausted if !self.is_in_touch() => (Some(Err(LedgerError::Unavailable)), false),
             Take::Exhausted => (Some(Err(LedgerError::Exhausted(position))), false),
             Take::Withheld => (Some(Err(LedgerError::Unsettled)), false),
@@ -212,7 +221,7 @@ impl Ledger {
     ) -> Result<(), LedgerError> {
         let _awaited = allowance.await_amount(claim.amount);
         let attempts = async {
-            while self.is_in_touch() && allowance.term == self.tenure.term() {
+            while self.is_in_touch() && allowance.term == self.lease.term() {
                 let mut changed = pin!(allowance.changed.notified());
                 changed.as_mut().enable();
                 if let Some(taken) = self.take(allowance, claim, position) {

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::LedgerError;
 use super::allowance::Allowance;
-use super::charge::{Charge, Draw, Purchase};
-use super::journal::{Commit, Lane};
-use super::{LedgerError, Money, Unit};
+use super::journal::{Commit, JournalWriter};
+use crate::domain::{Charge, Cost, Draw, Money, Purchase};
 
 #[derive(Default)]
 pub struct Reservation {
@@ -22,16 +22,16 @@ pub(super) struct Hold {
     spent: i64,
 }
 
-/// Where one worker settles.
+/// Writes one worker's charges to its journal file.
 #[derive(Clone, Copy)]
-pub struct Till<'a> {
-    pub(super) lane: &'a Arc<Lane>,
+pub struct ChargeWriter<'a> {
+    pub(super) writer: &'a Arc<JournalWriter>,
 }
 
 /// What a settlement cost.
 #[derive(Default)]
 pub struct Receipt {
-    /// With any excess, which the store collects later.
+    /// The whole price, including any excess that the store collects later.
     pub amount: Money,
     /// The response must not complete before this does.
     pub commit: Option<Commit>,
@@ -47,7 +47,8 @@ impl Reservation {
         self.holds.get(position)?.allowance.remaining()
     }
 
-    /// Spends all of it past the journal: `write` puts the draws in the store, and says whether it did.
+    /// Spends the whole reservation without the journal. `write` puts the draws straight in the
+    /// store, and returns whether it did.
     pub fn settle_by<E>(
         mut self,
         write: impl FnOnce(SmallVec<[Draw; 1]>) -> Result<bool, E>,
@@ -58,16 +59,11 @@ impl Reservation {
     }
 }
 
-/// How much of each unit something used.
-pub trait Usage {
-    fn of(&self, unit: &Unit) -> i64;
-}
-
-impl Till<'_> {
+impl ChargeWriter<'_> {
     /// Journals a charge for each sale, in one write. If that fails, nothing is spent.
-    pub fn settle<'a, U: Usage + 'a>(
+    pub fn settle<'a>(
         self,
-        sales: impl IntoIterator<Item = (Reservation, Purchase<'a>, &'a U)>,
+        sales: impl IntoIterator<Item = (Reservation, Purchase<'a>, &'a Cost)>,
     ) -> Result<Receipt, LedgerError> {
         let (mut holds, mut charges) =
             (SmallVec::<[Hold; 1]>::new(), SmallVec::<[Charge<'a>; 1]>::new());
@@ -82,7 +78,7 @@ impl Till<'_> {
         }
         if holds.is_empty() {
             // A free call is recorded only to be counted, which is no reason to fail or delay it.
-            let _ = self.lane.append(&charges, []);
+            let _ = self.writer.append(&charges, []);
             return Ok(Receipt::default());
         }
         let draws = charges.iter().flat_map(|charge| &charge.draws);
@@ -90,7 +86,7 @@ impl Till<'_> {
             .filter(|(_, draw)| draw.excess > 0)
             .map(|(hold, draw)| (hold.allowance.clone(), draw.excess))
             .collect();
-        let appended = self.lane.append(&charges, holds);
+        let appended = self.writer.append(&charges, holds);
         for (allowance, excess) in exceeded {
             allowance.exceeded_by(excess, appended.is_ok());
         }

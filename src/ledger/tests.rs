@@ -6,7 +6,8 @@ use std::path::Path;
 use proptest::prelude::*;
 
 use super::*;
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
+use crate::domain::{Cost, Purchase};
 use crate::store::{Books, Credit, Registry, Reports, SqlStore};
 
 const ACCOUNTS: [&str; 2] = ["a", "b"];
@@ -45,12 +46,6 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         1 => Just(Step::Crash),
     ];
     prop::collection::vec(step, 1..60)
-}
-
-impl Usage for i64 {
-    fn of(&self, _: &Unit) -> i64 {
-        *self
-    }
 }
 
 struct Process {
@@ -148,8 +143,14 @@ async fn follow(steps: Vec<Step>) {
                     Step::Overrun(_, by) => amount + by,
                     _ => amount - which.index(amount as usize + 1) as i64,
                 };
-                let till = process.ledger.till(which.index(2));
-                let receipt = till.settle([(reservation, purchase(ids[account]), &used)]).unwrap();
+                let charge_writer = process.ledger.charge_writer(which.index(2));
+                let receipt = charge_writer
+                    .settle([(
+                        reservation,
+                        purchase(ids[account]),
+                        &Cost::of_call(Money::from_units(used), 0),
+                    )])
+                    .unwrap();
                 assert_eq!(receipt.amount.units(), used);
                 receipt.commit.unwrap().await.unwrap();
                 balances[account] -= used;
@@ -192,7 +193,11 @@ async fn a_checkout_under_way_does_not_take_what_an_excess_needs() {
         process.credit(id, 1000);
         let reservation = process.reserve(id, 1).await.unwrap();
         (0..round * 5).for_each(|_| std::thread::yield_now());
-        process.ledger.till(0).settle([(reservation, purchase(id), &2000)]).unwrap();
+        process
+            .ledger
+            .charge_writer(0)
+            .settle([(reservation, purchase(id), &Cost::of_call(Money::from_units(2000), 0))])
+            .unwrap();
 
         assert_eq!(process.reserve(id, 1).await.err(), Some(LedgerError::Exhausted(0)));
         assert_eq!(process.store.account(&name).unwrap().balance, Money::ZERO);
@@ -201,7 +206,7 @@ async fn a_checkout_under_way_does_not_take_what_an_excess_needs() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(48))]
+    #![proptest_config(crate::base::fuzzing::seeded(48))]
 
     #[test]
     fn the_ledger_agrees_with_a_simple_model(steps in steps()) {

@@ -1,7 +1,7 @@
 //! How much a caller may use: plans, rates and quotas. All are counted exactly.
 
-mod guests;
-mod plans;
+mod buffers;
+mod keyless;
 mod quotas;
 mod rates;
 mod shared;
@@ -9,25 +9,25 @@ mod window;
 
 use std::time::Duration;
 
-pub use guests::{Guest, GuestRates};
+pub use buffers::{Buffer, BufferQuota};
 use http::{HeaderName, HeaderValue};
-pub use plans::{Layered, Limits, Plans};
-pub use quotas::{HITS, Quota};
-pub use rates::{Limited, Permit, RateUse, Rates, Whose};
-pub use shared::{Nonce, RedisUrl, SharedRates, WhenDown};
+pub use keyless::{KeylessRates, KeylessSubject};
+pub use quotas::Quota;
+pub use rates::{Limited, Permit, RateOwner, RateUse, Rates};
+pub use shared::{Nonce, SharedRates};
 
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
 
 /// Where a caller stands against one limit.
 #[derive(Clone, Copy, Debug)]
-pub struct Standing {
+pub struct LimitStatus {
     pub limit: u64,
     pub remaining: u64,
-    /// Until more is allowed; `None` for a limit that never resets.
+    /// The time until more is allowed; `None` for a limit that never resets.
     pub reset: Option<Duration>,
 }
 
-impl Standing {
+impl LimitStatus {
     /// Whichever leaves the caller less.
     pub fn tighter(self, other: Option<Self>) -> Self {
         other.filter(|other| other.remaining < self.remaining).unwrap_or(self)

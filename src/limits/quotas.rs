@@ -1,12 +1,9 @@
 //! Quotas: limits over the UTC calendar, which the ledger keeps as budgets.
 
-use super::{Layered, Limits, Standing};
-use crate::clock::Timestamp;
+use super::LimitStatus;
+use crate::base::clock::Timestamp;
+use crate::domain::{BudgetId, HITS, Layered, Limits, Money, Owner, Period, Unit};
 use crate::errors::{Failure, Reason};
-use crate::ledger::{BudgetId, Money, Owner, Period, Unit};
-
-/// The metric that every service has, and that counts requests.
-pub const HITS: &str = "hits";
 
 type Setting = fn(&Limits) -> Option<u64>;
 
@@ -75,9 +72,9 @@ impl Quota {
         )
     }
 
-    pub fn standing(&self, remaining: i64, now: Timestamp) -> Standing {
+    pub fn status(&self, remaining: i64, now: Timestamp) -> LimitStatus {
         let reset = self.budget.end().map(|end| now.until(end));
-        Standing {
+        LimitStatus {
             limit: self.limit.unsigned_abs(),
             remaining: remaining.max(0).unsigned_abs(),
             reset,
@@ -95,13 +92,13 @@ impl Quota {
             (Unit::Requests, Period::Day) => Reason::QuotaDailyRequests,
             (_, _) => Reason::QuotaMetric,
         };
-        let standing = self.standing(0, now);
+        let status = self.status(0, now);
         let mut failure = Failure::from(reason);
-        failure.retry_after = standing.reset;
+        failure.retry_after = status.reset;
         if self.budget.unit == Unit::Cost {
             failure
         } else {
-            failure.with_headers(standing.headers(now))
+            failure.with_headers(status.headers(now))
         }
     }
 }

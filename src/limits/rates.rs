@@ -11,14 +11,15 @@ use smallvec::SmallVec;
 
 use super::shared::Ticket;
 use super::window::Window;
-use super::{Guest, Layered, Limits, Standing};
-use crate::clock::{Timestamp, millis};
+use super::{KeylessSubject, LimitStatus};
+use crate::base::clock::{Timestamp, millis};
+use crate::domain::{Layered, Limits, Owner};
 use crate::errors::{Failure, Reason};
-use crate::ledger::Owner;
 
 const MINUTE_MS: u64 = 60_000;
 const DAY_MS: u64 = 24 * 60 * MINUTE_MS;
-/// No one knows when an open call will end.
+/// The `Retry-After` for `concurrent`. It is a guess, since no one knows when an open call will
+/// end.
 pub(super) const CONCURRENT_RETRY: Duration = Duration::from_secs(1);
 
 pub(super) struct WindowKind {
@@ -75,23 +76,23 @@ struct Counters {
 /// Someone's counters, and the limits that apply to them.
 #[derive(Clone, Copy)]
 pub struct Limited<'a> {
-    pub whose: Whose<'a>,
+    pub owner: RateOwner<'a>,
     pub rates: &'a Arc<Rates>,
     pub limits: Layered<'a>,
 }
 
-/// Names a set of counters to the other nodes.
+/// Identifies a set of counters in Redis.
 #[derive(Clone, Copy)]
-pub enum Whose<'a> {
+pub enum RateOwner<'a> {
     Owner(Owner),
-    Guest(&'a Guest),
+    Keyless(&'a KeylessSubject),
 }
 
-impl fmt::Display for Whose<'_> {
+impl fmt::Display for RateOwner<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Owner(owner) => owner.fmt(formatter),
-            Self::Guest(guest) => guest.fmt(formatter),
+            Self::Keyless(subject) => subject.fmt(formatter),
         }
     }
 }
@@ -112,7 +113,7 @@ pub struct Permit {
     kept: Kept,
     in_redis: Option<Box<Ticket>>,
     /// Against the tightest limit on requests.
-    pub standing: Option<Standing>,
+    pub status: Option<LimitStatus>,
 }
 
 /// What was counted in one set of counters. A reload may change the limits before it is given back.
@@ -158,20 +159,16 @@ impl Permit {
         let mut permit = Self::default();
         (permit.taken_ms, permit.tokens_reserved) = (millis(uptime), tokens);
         for (limited, counters) in &mut locked {
-            let share = counters.get_or_insert_default().count(
-                limited,
-                tokens,
-                uptime,
-                &mut permit.standing,
-            );
+            let share =
+                counters.get_or_insert_default().count(limited, tokens, uptime, &mut permit.status);
             permit.shares.push(share);
         }
         Ok(permit)
     }
 
-    pub(super) fn counted_in_redis(ticket: Ticket, standing: Option<Standing>) -> Self {
+    pub(super) fn counted_in_redis(ticket: Ticket, status: Option<LimitStatus>) -> Self {
         let mut permit = Self::default();
-        (permit.in_redis, permit.standing) = (Some(ticket.into()), standing);
+        (permit.in_redis, permit.status) = (Some(ticket.into()), status);
         permit
     }
 
@@ -249,7 +246,7 @@ impl Counters {
         limited: &Limited<'_>,
         tokens: u64,
         now: Duration,
-        tightest: &mut Option<Standing>,
+        tightest: &mut Option<LimitStatus>,
     ) -> Share {
         let (limits, now_ms) = (limited.limits, millis(now));
         let open_call = limits.get(|it| it.concurrent).is_some();
@@ -276,7 +273,7 @@ impl Counters {
                     kind.length_ms,
                 )));
                 *tightest = Some(
-                    Standing { limit: limit.get(), remaining: limit.get() - used, reset }
+                    LimitStatus { limit: limit.get(), remaining: limit.get() - used, reset }
                         .tighter(*tightest),
                 );
             }
@@ -286,7 +283,7 @@ impl Counters {
             share.bucket = bucket.interval;
             let (limit, used) = (u64::from(bucket.burst), bucket.used(self.bucket_full_at, now));
             *tightest = Some(
-                Standing {
+                LimitStatus {
                     limit,
                     remaining: limit.saturating_sub(used),
                     reset: Some(bucket.interval),
@@ -365,7 +362,7 @@ impl Refusal {
         if self.reason == Reason::TokensOverRate {
             return failure;
         }
-        let standing = Standing { limit: self.limit, remaining: 0, reset: Some(self.wait) };
-        failure.retry_after(self.wait).with_headers(standing.headers(now))
+        let status = LimitStatus { limit: self.limit, remaining: 0, reset: Some(self.wait) };
+        failure.retry_after(self.wait).with_headers(status.headers(now))
     }
 }

@@ -73,7 +73,7 @@ mod tests {
     const MINUTE_MS: u64 = 60_000;
 
     proptest! {
-        #![proptest_config(crate::seeded(256))]
+        #![proptest_config(crate::base::fuzzing::seeded(256))]
 
         #[test]
         fn never_passes_the_limit_and_the_wait_is_enough(limit in 1..8u64, gaps in prop::collection::vec(prop_oneof![0..150u64, 0..40_000u64], 1..80)) {

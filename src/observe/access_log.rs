@@ -13,11 +13,11 @@ use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::metrics::LOG_LINES_DROPPED;
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
+use crate::base::ids::KeyId;
 use crate::config::{self, LogTarget};
-use crate::errors::{Dialect, Failure, Source};
-use crate::ids::KeyId;
-use crate::ledger::{Money, Tokens};
+use crate::domain::{Money, Tokens};
+use crate::errors::{Dialect, Failure, FailureSource};
 
 const FLUSH_INTERVAL: Duration = Duration::from_millis(50);
 /// Past this a worker drops lines, and counts them, so that a stuck log never stops the calls.
@@ -26,7 +26,7 @@ const SINK_WAIT_MAX: Duration = Duration::from_secs(1);
 
 /// It has no query string and no credential.
 #[derive(Serialize)]
-pub struct Line<'a> {
+pub struct LogLine<'a> {
     pub time: Timestamp,
     pub level: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -49,7 +49,7 @@ pub struct Line<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub upstream: Option<SocketAddr>,
     pub attempts: u8,
-    /// Until the upstream's response head.
+    /// The time until the upstream's response head.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub head_us: Option<u64>,
     pub duration_us: u64,
@@ -63,7 +63,7 @@ pub struct Line<'a> {
 #[derive(Serialize)]
 pub struct FailureFields<'a> {
     reason: &'static str,
-    source: Source,
+    source: FailureSource,
     domain: &'static str,
     /// As the caller's dialect has it.
     code: &'static str,
@@ -87,10 +87,10 @@ pub struct Context<'a> {
 
 impl<'a> FailureFields<'a> {
     pub fn new(failure: &'a Failure, dialect: Dialect, context: Context<'a>) -> Self {
-        let entry = failure.reason.entry();
+        let entry = failure.reason.info();
         let domain = match entry.name.split_once('.') {
             Some((domain @ ("bridge" | "session"), _)) => domain,
-            _ if entry.source == Source::Upstream => "provider",
+            _ if entry.source == FailureSource::Upstream => "provider",
             _ => "server",
         };
         let code = dialect.spelling(failure.reason).map_or(entry.name, |(_, code)| code);
@@ -113,7 +113,7 @@ pub struct Sink {
 }
 
 impl Sink {
-    pub fn open(target: &LogTarget, source: &config::Source) -> anyhow::Result<Self> {
+    pub fn open(target: &LogTarget, source: &config::ConfigFile) -> anyhow::Result<Self> {
         let out: Box<dyn Write + Send> = match target {
             LogTarget::Off => Box::new(io::stderr()),
             LogTarget::Stdout => Box::new(io::stdout()),
@@ -132,7 +132,7 @@ impl Sink {
 pub struct AccessLog {
     every_call: AtomicBool,
     buffers: Box<[Mutex<Vec<u8>>]>,
-    /// With the buffer that was last written, which is swapped with the next to spare allocations.
+    /// The sink, and a spare buffer that is swapped with each worker's to avoid allocations.
     out: Mutex<(Box<dyn Write + Send>, Vec<u8>)>,
 }
 
@@ -156,7 +156,7 @@ impl AccessLog {
         self.every_call.load(Ordering::Relaxed)
     }
 
-    pub fn write(&self, worker: usize, line: &Line<'_>) {
+    pub fn write(&self, worker: usize, line: &LogLine<'_>) {
         let mut buffer = self.buffers[worker % self.buffers.len()].lock();
         if buffer.len() < BUFFER_BYTES_MAX && serde_json::to_writer(&mut *buffer, line).is_ok() {
             buffer.push(b'\n');

@@ -11,9 +11,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::metrics::{self, DURATION_BUCKETS};
-use crate::clock::{Timestamp, millis};
-use crate::ledger::Money;
-use crate::store::{Counts, Slot, Store, StoreError};
+use crate::base::clock::{Timestamp, millis};
+use crate::domain::Money;
 
 pub const REVENUE: &str = "revenue";
 /// Followed by a reason.
@@ -28,6 +27,15 @@ pub enum Range {
     Hour,
     Day,
     Month,
+}
+
+pub type Counts = BTreeMap<String, i64>;
+
+/// One step of a chart.
+pub struct Slot {
+    pub step_ms: i64,
+    pub at: Timestamp,
+    pub expires_at: Timestamp,
 }
 
 /// The counts that the store already has.
@@ -78,18 +86,19 @@ impl Range {
 }
 
 impl Activity {
-    /// Blocks.
-    pub fn save(&self, store: &dyn Store, now: Timestamp) -> Result<(), StoreError> {
+    /// Gives `add` what has been counted since it last succeeded, and the slots to add that to.
+    pub fn save<E>(
+        &self,
+        now: Timestamp,
+        add: impl FnOnce(&[Slot], &Counts) -> Result<(), E>,
+    ) -> Result<(), E> {
         let mut saved = self.0.lock();
         let totals = metrics::totals();
         let growth =
             |(name, total): (&String, &i64)| (name.clone(), total - saved.get(name).unwrap_or(&0));
         let grown: Counts = totals.iter().map(growth).filter(|(_, by)| *by > 0).collect();
         if !grown.is_empty() {
-            store.add_activity(
-                &[Range::Hour, Range::Day, Range::Month].map(|range| range.slot(now)),
-                &grown,
-            )?;
+            add(&[Range::Hour, Range::Day, Range::Month].map(|range| range.slot(now)), &grown)?;
         }
         *saved = totals;
         Ok(())
@@ -97,10 +106,15 @@ impl Activity {
 }
 
 impl Chart {
-    pub fn read(store: &dyn Store, range: Range, now: Timestamp) -> Result<Self, StoreError> {
+    /// `load` gives the stored counts of one step length, from a time onwards.
+    pub fn read<E>(
+        range: Range,
+        now: Timestamp,
+        load: impl FnOnce(i64, Timestamp) -> Result<BTreeMap<Timestamp, Counts>, E>,
+    ) -> Result<Self, E> {
         let ((step, count), last) = (range.steps(), range.slot(now));
         let first = last.at.before(step * (count - 1));
-        let (mut stored, mut total) = (store.activity(last.step_ms, first)?, Counts::new());
+        let (mut stored, mut total) = (load(last.step_ms, first)?, Counts::new());
         let point = |number| {
             let at = first.after(step * number);
             let counts = stored.remove(&at).unwrap_or_default();

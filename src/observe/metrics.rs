@@ -9,12 +9,9 @@ use prometheus::{
     Registry, TextEncoder,
 };
 
-use super::activity;
-use crate::clock::Timestamp;
+use super::{Counts, activity};
+use crate::domain::Money;
 use crate::errors::Reason;
-use crate::gateway::Gateway;
-use crate::ledger::Money;
-use crate::store::{Counts, VaultTotals};
 
 const STATUS_CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
 pub const DURATION_BUCKETS: [f64; 14] =
@@ -124,7 +121,7 @@ impl ApiMetrics {
         self.requests[usize::from(status / 100).clamp(1, STATUS_CLASSES.len()) - 1].inc();
         self.duration.observe(duration.as_secs_f64());
         if let Some(reason) = reason {
-            let series = || ERRORS.with_label_values(&[&*self.api, reason.entry().name]);
+            let series = || ERRORS.with_label_values(&[&*self.api, reason.info().name]);
             self.errors[reason as usize].get_or_init(series).inc();
         }
         if charge > Money::ZERO {
@@ -135,7 +132,7 @@ impl ApiMetrics {
 }
 
 /// Only a gateway with a chain has these series.
-pub fn note_vaults(totals: &VaultTotals, now: Timestamp) {
+pub fn note_vaults(unsettled: Money, shortfall: Money, oldest_age: Duration) {
     static UNSETTLED: Lazy<IntGauge> = Lazy::new(|| {
         gauge("tollgate_vault_unsettled_units", "Charged and not yet deducted, in units of 10^-7.")
     });
@@ -145,9 +142,9 @@ pub fn note_vaults(totals: &VaultTotals, now: Timestamp) {
     static AGE: Lazy<IntGauge> = Lazy::new(|| {
         gauge("tollgate_vault_unsettled_age_seconds", "How long the oldest of it has waited.")
     });
-    UNSETTLED.set(totals.unsettled.units());
-    SHORTFALL.set(totals.shortfall.units());
-    AGE.set(totals.unsettled_since.map_or(0, |since| since.until(now).as_secs() as i64));
+    UNSETTLED.set(unsettled.units());
+    SHORTFALL.set(shortfall.units());
+    AGE.set(oldest_age.as_secs() as i64);
 }
 
 /// What this process has counted so far, over all APIs.
@@ -178,26 +175,32 @@ pub fn totals() -> Counts {
     totals
 }
 
+/// The gauges that are read at each scrape.
+pub struct Health<'a> {
+    pub ledger_writable: bool,
+    pub backlog_bytes: u64,
+    /// `None` where that server is not used.
+    pub postgres_up: Option<bool>,
+    pub redis_up: Option<bool>,
+    /// Each API's id, and the state of each of its addresses.
+    pub targets: Vec<(&'a str, Vec<&'static str>)>,
+}
+
 /// The text that `/metrics` serves.
-pub fn render(gateway: &Gateway) -> String {
+pub fn render(health: &Health<'_>) -> String {
     Lazy::force(&CONNECTIONS);
     Lazy::force(&OWED);
     Lazy::force(&RELOAD_FAILED);
     Lazy::force(&LOG_LINES_DROPPED);
-    LEDGER_WRITABLE.set(gateway.ledger.is_writable().into());
-    BACKLOG.set(gateway.ledger.backlog_bytes() as i64);
-    if gateway.store.lease().is_some() {
-        POSTGRES_UP.set(gateway.ledger.is_in_touch().into());
-    }
-    if let Some(rates) = &gateway.shared_rates {
-        REDIS_UP.set(rates.is_up().into());
-    }
+    LEDGER_WRITABLE.set(health.ledger_writable.into());
+    BACKLOG.set(health.backlog_bytes as i64);
+    health.postgres_up.inspect(|&up| POSTGRES_UP.set(up.into()));
+    health.redis_up.inspect(|&up| REDIS_UP.set(up.into()));
     TARGETS.reset();
-    for api in gateway.catalog.load().apis.iter().filter(|api| api.has_upstream()) {
-        let nodes = api.nodes();
+    for (api, states) in &health.targets {
         for state in ["up", "unhealthy", "tripped"] {
-            let count = nodes.iter().filter(|node| node.state() == state).count();
-            TARGETS.with_label_values(&[&*api.id, state]).set(count as i64);
+            let count = states.iter().filter(|&&it| it == state).count();
+            TARGETS.with_label_values(&[api, state]).set(count as i64);
         }
     }
     TextEncoder::new().encode_to_string(&REGISTRY.gather()).unwrap_or_default()

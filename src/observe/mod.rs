@@ -5,10 +5,19 @@ mod activity;
 pub mod metrics;
 mod recent;
 
-pub use access_log::{AccessLog, Context, FailureFields, Line, Sink};
-pub use activity::{Activity, Chart, Range};
+use std::sync::Arc;
+
+pub use access_log::{AccessLog, Context, FailureFields, LogLine, Sink};
+pub use activity::{Activity, Chart, Counts, Range, Slot};
 pub use metrics::ApiMetrics;
-pub use recent::{Outcome, Recent, Recollection};
+pub use recent::{CallSummary, Recent, Recollection};
+
+/// Where finished calls are recorded, besides the metrics.
+pub struct Telemetry {
+    pub access_log: Arc<AccessLog>,
+    pub activity: Activity,
+    pub recent: Recent,
+}
 
 /// The gateway's own log: JSON lines on stderr. Writing one can block, so no worker ever does.
 ///

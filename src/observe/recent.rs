@@ -7,13 +7,14 @@ use parking_lot::Mutex;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
+use crate::base::ids::KeyId;
+use crate::base::text::clip;
+use crate::domain::Money;
 use crate::errors::Reason;
-use crate::ids::KeyId;
-use crate::ledger::Money;
-use crate::text::clip;
 
-/// Per worker, and as many failures again: a flood of successes must not push those out.
+/// The successes kept per worker. As many failures are kept apart, so that successes cannot push
+/// them out.
 const CALLS_KEPT: usize = 10_000;
 const TEXT_BYTES_MAX: usize = 128;
 /// Callers may send one id many times.
@@ -28,13 +29,13 @@ pub struct Recent {
 #[derive(Default)]
 struct Ring {
     /// Oldest first, each with the length of its lines.
-    calls: VecDeque<(Outcome, usize)>,
-    /// End to end, so that a new call allocates nothing and writes where the last one stopped.
+    calls: VecDeque<(CallSummary, usize)>,
+    /// The calls' texts, one after another, so that recording a call allocates nothing.
     lines: VecDeque<u8>,
 }
 
 #[derive(Clone, Copy)]
-pub struct Outcome {
+pub struct CallSummary {
     pub at: Timestamp,
     pub status: u16,
     pub reason: Option<Reason>,
@@ -74,7 +75,7 @@ impl Recent {
     }
 
     /// `texts` is the request id, method, path, API and account.
-    pub fn note(&self, worker: usize, outcome: Outcome, texts: [&str; 5]) {
+    pub fn note(&self, worker: usize, outcome: CallSummary, texts: [&str; 5]) {
         let ring = &mut *self.rings[worker % self.rings.len()]
             [usize::from(outcome.reason.is_some())]
         .lock();
@@ -116,10 +117,10 @@ impl Recent {
 }
 
 impl PastCall {
-    fn of(outcome: &Outcome, lines: &str) -> Self {
+    fn of(outcome: &CallSummary, lines: &str) -> Self {
         let text =
             |number| lines.lines().nth(number).filter(|text| !text.is_empty()).map(str::to_owned);
-        let entry = outcome.reason.map(Reason::entry);
+        let entry = outcome.reason.map(Reason::info);
         Self {
             at: outcome.at,
             method: text(1),
@@ -147,7 +148,7 @@ mod tests {
         for number in 0..CALLS_KEPT + 3 {
             let (at, reason) =
                 (Timestamp(number as i64), (number == 0).then_some(Reason::KeyMissing));
-            let outcome = Outcome {
+            let outcome = CallSummary {
                 at,
                 status: 200,
                 reason,

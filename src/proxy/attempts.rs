@@ -10,12 +10,13 @@ use pingora::upstreams::peer::HttpPeer;
 use pingora_limits::inflight::Guard;
 use tokio::task::AbortHandle;
 
-use crate::catalog::Api;
-use crate::clock::Clock;
-use crate::errors::{Failure, Reason, Source};
-use crate::gateway::Gateway;
+use super::forward::Selection;
+use crate::admission::AdmissionControl;
+use crate::auth::Caller;
+use crate::base::clock::Clock;
+use crate::base::sys::tcp::TcpHandle;
+use crate::errors::{Failure, FailureSource, Reason};
 use crate::upstream::{Node, Sender, Upstream};
-use crate::wire::Wire;
 
 /// Before the first retry; it doubles with each further one, and is jittered.
 const BACKOFF: Duration = Duration::from_millis(20);
@@ -31,29 +32,29 @@ pub struct Attempts {
     backoff: Option<Duration>,
     /// In the clock's uptime.
     deadline: Option<Duration>,
-    link: Link,
+    connection: UpstreamConnection,
     in_flight: Option<Guard>,
 }
 
 /// The current attempt's connection.
 #[derive(Default)]
-struct Link {
+struct UpstreamConnection {
     connected: bool,
     reused: bool,
     /// For a request that must not run twice: the bytes acknowledged before it was sent.
-    witness: Option<(Wire, u64)>,
-    _alarm: Option<Alarm>,
+    acked_before: Option<(TcpHandle, u64)>,
+    _deadline_timer: Option<DeadlineTimer>,
 }
 
 /// Cuts the upstream connection at the deadline, unless it is dropped first.
-struct Alarm(AbortHandle);
+struct DeadlineTimer(AbortHandle);
 
 /// What was seen of an attempt that failed before any response head.
-pub struct Setback {
+pub struct AttemptFailure {
     pub reason: Reason,
     /// The origin closed in order, with a FIN, which says exactly how much it had received.
     pub closed_in_order: bool,
-    /// The caller had no hand in it, such as by sending its body slowly.
+    /// False if the caller may have caused it, as by sending its body slowly.
     pub origin_to_blame: bool,
     /// Pingora still has all of the body that it has read.
     pub replayable: bool,
@@ -62,15 +63,16 @@ pub struct Setback {
 impl Attempts {
     /// Checks that the API has room and a usable target.
     pub async fn begin(
-        gateway: &Gateway,
-        api: &Api,
-        upstream: &Upstream,
-        sender: Sender,
+        control: &AdmissionControl,
+        selection: &Selection,
+        caller: &Caller,
         method: &Method,
         started: Duration,
         now: Duration,
     ) -> Result<Self, Failure> {
-        let take_slot = |max: u32| match gateway.in_flight.incr(&api.id, 1) {
+        let (api, upstream) = (&selection.api, &selection.provider().upstream);
+        let sender = caller.account().map(|account| account.id);
+        let take_slot = |max: u32| match control.in_flight.incr(&api.id, 1) {
             (guard, open) if open <= max as isize => Ok(guard),
             _ => Err(Failure::briefly(Reason::UpstreamSaturated)),
         };
@@ -86,7 +88,7 @@ impl Attempts {
             idempotent,
             backoff: None,
             deadline: api.deadline.map(|deadline| started + deadline),
-            link: Link::default(),
+            connection: UpstreamConnection::default(),
             in_flight,
         })
     }
@@ -117,23 +119,28 @@ impl Attempts {
             return Err(Failure::from(Reason::UpstreamTls)
                 .because("the certificate does not name the address"));
         }
-        let wire = || Wire::of(fd).map_err(|error| Failure::from(Reason::Internal).because(error));
-        let witness = if reused && !self.idempotent { Some(wire()?) } else { None };
-        self.link = Link {
+        let socket = || {
+            TcpHandle::duplicate(fd, self.node.address.port())
+                .map_err(|error| Failure::from(Reason::Internal).because(error))
+        };
+        let acked_before = if reused && !self.idempotent { Some(socket()?) } else { None };
+        self.connection = UpstreamConnection {
             connected: true,
             reused,
-            witness: witness.and_then(|wire| wire.acknowledged().map(|before| (wire, before))),
-            _alarm: self
+            acked_before: acked_before
+                .and_then(|socket| socket.acknowledged().map(|before| (socket, before))),
+            _deadline_timer: self
                 .time_left(clock)
-                .map(|left| wire().map(|wire| Alarm::set(wire, left)))
+                .map(|left| socket().map(|socket| DeadlineTimer::set(socket, left)))
                 .transpose()?,
         };
         Ok(())
     }
 
-    /// The response is complete. The connection may go back to the pool, where no alarm may reach it.
+    /// The response is complete. The deadline's timer stops, since the connection may now serve
+    /// another call.
     pub fn finished(&mut self) {
-        (self.link, self.in_flight) = (Link::default(), None);
+        (self.connection, self.in_flight) = (UpstreamConnection::default(), None);
     }
 
     pub fn check_deadline(&self, clock: &Clock) -> Result<(), Failure> {
@@ -144,27 +151,28 @@ impl Attempts {
     }
 
     /// Learns from a failed attempt, and returns whether another has been lined up.
-    pub fn retry(&mut self, setback: &Setback, upstream: &Upstream, now: Duration) -> bool {
-        let link = std::mem::take(&mut self.link);
-        if setback.reason.entry().source != Source::Upstream {
+    pub fn retry(&mut self, failure: &AttemptFailure, upstream: &Upstream, now: Duration) -> bool {
+        let connection = std::mem::take(&mut self.connection);
+        if failure.reason.info().source != FailureSource::Upstream {
             return false;
         }
-        let never_arrived = |(wire, before): &(Wire, u64)| {
-            setback.closed_in_order && wire.acknowledged() == Some(*before)
+        let never_arrived = |(socket, before): &(TcpHandle, u64)| {
+            failure.closed_in_order && socket.acknowledged() == Some(*before)
         };
-        let unsent = !link.connected || link.witness.as_ref().is_some_and(never_arrived);
-        let safe = setback.replayable && (unsent || self.idempotent);
+        let unsent =
+            !connection.connected || connection.acked_before.as_ref().is_some_and(never_arrived);
+        let safe = failure.replayable && (unsent || self.idempotent);
 
-        if link.reused && setback.reason == Reason::UpstreamBroke {
+        if connection.reused && failure.reason == Reason::UpstreamBroke {
             // Most likely the origin closed an idle connection as we took it up, which is no fault.
             self.node.note_early_close(now);
             self.fresh = true;
             return safe;
         }
-        if link.connected && setback.origin_to_blame {
+        if connection.connected && failure.origin_to_blame {
             self.node.breaker.failed_to_answer(self.sender, now);
-        } else if !link.connected
-            && (setback.origin_to_blame || setback.reason != Reason::DeadlineExceeded)
+        } else if !connection.connected
+            && (failure.origin_to_blame || failure.reason != Reason::DeadlineExceeded)
         {
             self.node.breaker.failed_to_connect(now);
         }
@@ -172,7 +180,7 @@ impl Attempts {
         let retries = self.failed.len() as u32;
         if !safe
             || retries > upstream.settings.retries.into()
-            || setback.reason == Reason::DeadlineExceeded
+            || failure.reason == Reason::DeadlineExceeded
         {
             return false;
         }
@@ -188,18 +196,18 @@ impl Attempts {
     }
 }
 
-impl Alarm {
+impl DeadlineTimer {
     /// Pingora's read timeout restarts with every byte, so a dripping origin would outlast it.
-    fn set(wire: Wire, after: Duration) -> Self {
+    fn set(socket: TcpHandle, after: Duration) -> Self {
         let task = tokio::spawn(async move {
             tokio::time::sleep(after).await;
-            wire.cut();
+            socket.cut();
         });
         Self(task.abort_handle())
     }
 }
 
-impl Drop for Alarm {
+impl Drop for DeadlineTimer {
     fn drop(&mut self) {
         self.0.abort();
     }

@@ -9,8 +9,8 @@ use http::{HeaderMap, Version};
 use pingora_proxy::Session;
 
 use super::failure::classify;
-use crate::buffers::{Buffer, BufferQuota};
 use crate::errors::{Failure, Reason};
+use crate::limits::{Buffer, BufferQuota};
 
 /// For an API without `max_body_bytes`.
 pub const BYTES_MAX_DEFAULT: u64 = 16 * 1024 * 1024;
@@ -24,14 +24,14 @@ pub struct Bounds<'a> {
     pub total_max: usize,
     /// The same for this caller's account, which may take half, or one body if that is more.
     pub share: &'a Arc<BufferQuota>,
-    pub sender: Sender,
+    pub trust: Trust,
     pub time_max: Option<Duration>,
     pub pause_max: Duration,
 }
 
 /// How much is known of whoever sends a body.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Sender {
+pub enum Trust {
     Proven,
     /// It has shown a key, and its signature covers the body.
     Signer,
@@ -84,7 +84,7 @@ pub async fn read_whole(session: &mut Session, bounds: Bounds<'_>) -> Result<Byt
     }
     invite(session).await?;
     let mut body = bounds.empty_body();
-    body.set_evictable(bounds.sender != Sender::Proven);
+    body.set_evictable(bounds.trust != Trust::Proven);
     let length_max = declared.unwrap_or(bounds.bytes_max);
     let read = async {
         loop {
@@ -94,7 +94,7 @@ pub async fn read_whole(session: &mut Session, bounds: Bounds<'_>) -> Result<Byt
                 failure = body.evicted() => return Err(failure),
             };
             let Some(piece) = piece else { return Ok(()) };
-            if bounds.sender == Sender::Unknown && session.is_body_done() {
+            if bounds.trust == Trust::Unknown && session.is_body_done() {
                 body.append_uncounted(&piece, length_max)?;
             } else {
                 body.append(&piece, length_max).await?;

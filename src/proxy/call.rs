@@ -7,11 +7,12 @@ use std::time::Duration;
 use super::cors::CorsGrant;
 use super::forward::Forward;
 use crate::auth::Caller;
+use crate::base::request_id::RequestId;
 use crate::catalog::Api;
-use crate::downstream::{CURRENT, Connection, OpenCall, Until};
+use crate::domain::{Money, Tokens};
+use crate::downstream::{CURRENT, Connection, OpenCall, OutputHold};
 use crate::errors::{Dialect, Failure, Reason};
-use crate::ledger::{Money, Receipt, Tokens};
-use crate::request_id::RequestId;
+use crate::ledger::Receipt;
 
 pub struct Call {
     pub connection: OpenCall,
@@ -59,7 +60,7 @@ impl Call {
     pub fn paid(&mut self, receipt: Receipt) {
         self.charged = receipt.amount;
         if let Some(commit) = receipt.commit {
-            self.connection.hold_output(Until::Charged(commit));
+            self.connection.hold_output(OutputHold::Charged(commit));
         }
     }
 

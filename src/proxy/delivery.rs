@@ -8,7 +8,7 @@ use std::time::Instant;
 use bytes::Bytes;
 
 use super::Proxy;
-use super::outcome::{STALL, Waits};
+use crate::admission::outcome::{STALL, Waits};
 use crate::downstream::{Connection, Stalls};
 
 pub struct Delivery {

@@ -5,10 +5,10 @@ use std::io;
 use pingora::{Error, ErrorSource, ErrorType};
 use pingora_proxy::Session;
 
-use super::attempts::Setback;
+use super::attempts::AttemptFailure;
 use super::call::Call;
-use crate::clock::Clock;
-use crate::errors::{Failure, Reason, Source};
+use crate::base::clock::Clock;
+use crate::errors::{Failure, FailureSource, Reason};
 
 /// A failure crosses Pingora as the cause of an error, and [`classify`] finds it again.
 impl From<Failure> for Box<Error> {
@@ -69,7 +69,7 @@ pub fn of_attempt(
     let mut failure = classify(&error);
     let Some(forward) = &mut call.forward else { return failure.into() };
     let request_complete = session.is_body_done();
-    let by_caller = failure.reason.entry().source == Source::Client;
+    let by_caller = failure.reason.info().source == FailureSource::Client;
     let stopped_reading = *error.esource() == ErrorSource::Upstream
         && matches!(error.etype(), ErrorType::WriteError | ErrorType::WriteTimedout);
     forward.upload_active_at.take_if(|_| stopped_reading);
@@ -88,20 +88,17 @@ pub fn of_attempt(
         .root_cause()
         .downcast_ref::<io::Error>()
         .is_some_and(|it| it.kind() == io::ErrorKind::BrokenPipe);
-    let setback = Setback {
+    let attempt = AttemptFailure {
         reason: failure.reason,
         closed_in_order: *error.etype() == ErrorType::ConnectionClosed || broken_pipe,
         origin_to_blame: request_complete
             && (failure.reason != Reason::DeadlineExceeded || session.is_body_empty()),
         replayable: forward.body.is_some() || !session.retry_buffer_truncated(),
     };
-    let again = forward.attempts.retry(
-        &setback,
-        &forward.api.providers[forward.provider].upstream,
-        clock.uptime(),
-    );
+    let again =
+        forward.attempts.retry(&attempt, &forward.selection.provider().upstream, clock.uptime());
     if again {
-        forward.api.metrics.retries.inc();
+        forward.selection.api.metrics.retries.inc();
     }
     let mut error = Box::<Error>::from(failure);
     error.set_retry(again);

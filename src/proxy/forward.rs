@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::header::TRANSFER_ENCODING;
 use http::{Method, StatusCode};
 use pingora::Result;
 use pingora::http::ResponseHeader;
@@ -13,49 +13,54 @@ use pingora_proxy::Session;
 use super::Proxy;
 use super::attempts::Attempts;
 use super::body::content_length;
-use super::bridging::{self, Bridging};
 use super::call::Call;
 use super::delivery::Delivery;
+use super::kinds::{ApiKind, HeadFacts};
 use super::mapping::Mapping;
-use super::outcome::{Answer, Ending};
 use super::reply::head_is_out;
 use super::settle::conclude;
 use crate::admission::Admission;
+use crate::admission::outcome::{Answer, Ending};
 use crate::auth::Caller;
+use crate::base::test_hooks;
 use crate::catalog::{Api, Endpoint, Provider, RenderedPath};
-use crate::errors::{Failure, Reason};
-use crate::metering::Meter;
-use crate::test_hooks;
+use crate::domain::Cost;
+use crate::errors::Failure;
 
-pub struct Forward {
+/// What a request has selected for purchase.
+pub struct Selection {
     pub api: Arc<Api>,
-    pub caller: Caller,
+    /// Positions among the API's endpoints and providers.
     pub endpoint: usize,
     pub provider: usize,
     /// Where in the request's path the part that goes upstream begins.
     pub rest_at: usize,
     /// What goes upstream in its place, if the endpoint has an `upstream_path`.
     pub rendered_path: Option<Box<RenderedPath>>,
+    /// `None` for a flat call.
+    pub kind: Option<Box<dyn ApiKind>>,
+}
+
+pub struct Forward {
+    pub selection: Selection,
+    pub caller: Caller,
+    pub admission: Admission,
+    pub attempts: Attempts,
     /// A body that was read before admission, until no retry can need it.
     pub body: Option<Bytes>,
-    pub meter: Option<Box<Meter>>,
-    /// Set while the request and its response are being translated.
-    pub bridging: Option<Box<Bridging>>,
-    pub attempts: Attempts,
-    pub admission: Admission,
     /// The uptime at which the upstream's final response head came.
     pub head: Option<Duration>,
     pub answer: Answer,
-    /// Whether the answer's status was 2xx. A seller who bills another status knows that it is an error.
-    pub is_success: bool,
     /// When the caller last sent a part of its request, while the upstream awaits the rest.
     pub upload_active_at: Option<Instant>,
     pub delivery: Option<Box<Delivery>>,
     /// Set while the upstream's error is being replaced by ours.
     pub mapping: Option<Box<Mapping>>,
+    /// How much of a body the call's kind has given to be sent.
+    bytes_given: usize,
 }
 
-impl Forward {
+impl Selection {
     pub fn provider(&self) -> &Provider {
         &self.api.providers[self.provider]
     }
@@ -64,8 +69,39 @@ impl Forward {
         &self.api.endpoints[self.endpoint]
     }
 
+    pub fn cost_max(&self) -> Cost {
+        let price = self.endpoint().price;
+        self.kind.as_ref().map_or(Cost::of_call(price, 0), |kind| kind.cost_max(price))
+    }
+}
+
+impl Forward {
+    pub fn new(
+        selection: Selection,
+        caller: Caller,
+        admission: Admission,
+        attempts: Attempts,
+        body: Option<Bytes>,
+        is_uploading: bool,
+    ) -> Self {
+        Self {
+            selection,
+            caller,
+            admission,
+            attempts,
+            body,
+            head: None,
+            answer: Answer::Nothing,
+            upload_active_at: is_uploading.then(Instant::now),
+            delivery: None,
+            mapping: None,
+            bytes_given: 0,
+        }
+    }
+
     pub fn awaits_report(&self) -> bool {
-        self.admission.is_open() && self.meter.as_deref().is_some_and(Meter::awaits_report)
+        self.admission.is_open()
+            && self.selection.kind.as_ref().is_some_and(|it| it.awaits_report())
     }
 
     /// Lets go of all that the call holds. Done before the last byte leaves, so that the caller's
@@ -80,7 +116,7 @@ pub fn on_request_body(session: &Session, end: bool, call: &mut Call) -> Result<
     let forward = call.forward()?;
     forward.upload_active_at = (!end).then(Instant::now);
     if !session.was_upgraded() {
-        forward.api.check_body_size(session.body_bytes_read() as u64)?;
+        forward.selection.api.check_body_size(session.body_bytes_read() as u64)?;
     }
     Ok(())
 }
@@ -99,46 +135,26 @@ pub fn on_response_head(
     test_hooks::panic_if_asked(&session.req_header().headers, "head");
     (forward.head, forward.body) = (Some(clock.uptime()), None);
     forward.attempts.node.breaker.succeeded();
-    if !status.is_success() {
-        forward.bridging = None;
-    }
-    let mapping = forward.api.maps_errors.then(|| Mapping::of(response)).flatten();
-    if mapping.is_none() && forward.api.is_billable(status) {
-        forward.answer = Answer::Billable;
-        forward.is_success = status.is_success();
-    } else {
-        forward.answer = Answer::NotBillable;
-        forward.meter.take_if(|_| forward.bridging.is_none());
+    let api = &forward.selection.api;
+    let mapping = api.maps_errors.then(|| Mapping::of(response)).flatten();
+    let is_billable = mapping.is_none() && api.is_billable(status);
+    let has_body = !has_no_body(&session.req_header().method, response);
+    forward.answer = if is_billable { Answer::Billable } else { Answer::NotBillable };
+    if !is_billable {
         // No ending can make it payable, so the money is freed without waiting for one.
         conclude(proxy, call, Ending::Complete, true)?;
     }
     if let Some(mapping) = mapping {
-        // With no body to come, there is nothing to carry ours.
-        if has_no_body(&session.req_header().method, response) {
-            return Err(mapping.failure().into());
-        }
-        *response = mapping.head(call)?;
-        call.forward()?.mapping = Some(mapping.into());
-        return Ok(());
+        return mapping.replace_head(response, has_body, call);
     }
-    let forward = call.forward()?;
-    let is_empty = has_no_body(&session.req_header().method, response);
-    if let Some(meter) = &mut forward.meter {
-        meter.begin_answer(&response.headers);
-        if meter.edits_answer() && !is_empty && response.remove_header(&CONTENT_LENGTH).is_some() {
-            response.insert_header(TRANSFER_ENCODING, "chunked")?;
-        }
+    if let Some(kind) = &mut call.forward()?.selection.kind {
+        kind.on_response_head(response, HeadFacts { is_billable, has_body })?;
     }
-    if let Some(bridging) = &mut forward.bridging {
-        if is_empty {
-            return Err(Failure::from(Reason::BridgeOutput).because("it is empty").into());
-        }
-        *response = bridging.head(response)?;
-    } else if upgrading {
+    if upgrading {
         // A tunnel is one charge, and lasts while either side speaks within the API's timeout.
         session.set_read_timeout(None);
         conclude(proxy, call, Ending::Complete, true)?;
-    } else if is_empty {
+    } else if !has_body {
         complete(proxy, session, call)?;
     }
     Ok(())
@@ -156,21 +172,29 @@ pub fn on_response_body(
     let forward = call.forward()?;
     // Cutting the upstream at the deadline looks like the end of a body that has no framing.
     forward.attempts.check_deadline(&proxy.gateway.clock)?;
-    let bridged = forward.bridging.is_some();
     if let Some(mapping) = &mut forward.mapping {
         mapping.swallow(piece.take());
         *piece = end.then(|| call.end_mapping()).flatten();
-    } else if let Some(meter) = &mut forward.meter {
-        meter.watch(piece, end);
-    }
-    if bridged {
-        bridging::on_body(session, call, piece.take(), end)?;
+    } else if let Some(kind) = &mut forward.selection.kind {
+        // An error hangs up on the upstream, but also drops the pieces that are not written yet.
+        let may_hang_up =
+            !end && head_is_out(session) && session.body_bytes_sent() >= forward.bytes_given;
+        if let Err(failure) = kind.on_piece(piece, end) {
+            forward.answer = Answer::NotBillable;
+            call.failure = Some(failure);
+        }
+        if let Some(failure) = call.failure.as_ref().filter(|_| may_hang_up) {
+            return Err(failure.clone().into());
+        }
     }
     if end {
         complete(proxy, session, call)?;
     }
-    if bridged {
-        *piece = bridging::take_output(&proxy.gateway, call, end);
+    if let Some(Forward { selection: Selection { kind: Some(kind), .. }, bytes_given, .. }) =
+        call.forward.as_deref_mut()
+    {
+        kind.after_piece(piece, end, &call.connection);
+        *bytes_given += piece.as_ref().map_or(0, Bytes::len);
     }
     if let Some(forward) = call.forward.as_mut().filter(|it| it.admission.is_open()) {
         let begin = || Delivery::begin(proxy, &call.connection, session.is_http2()).into();

@@ -3,9 +3,7 @@
 use std::net::IpAddr;
 
 use bytes::Bytes;
-use http::header::{
-    ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, TRANSFER_ENCODING,
-};
+use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, StatusCode, Version};
 use pingora::Result;
@@ -14,11 +12,11 @@ use pingora_proxy::Session;
 use smallvec::SmallVec;
 
 use super::call::{Call, not_admitted};
+use super::forward::Selection;
 use crate::auth::Caller;
-use crate::bridge;
+use crate::base::request_id::X_REQUEST_ID;
 use crate::catalog::Fact;
 use crate::errors::{Failure, Reason};
-use crate::request_id::X_REQUEST_ID;
 
 const SECURITY_HEADERS: [(&str, &str); 3] =
     [("X-Content-Type-Options", "nosniff"), ("X-Frame-Options", "DENY"), ("X-XSS-Protection", "0")];
@@ -27,17 +25,14 @@ const SECURITY_HEADERS: [(&str, &str); 3] =
 /// caller cannot have ours removed that way.
 pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
     let forward = call.forward.as_ref().ok_or_else(not_admitted)?;
-    let (added, target) = (&forward.provider().headers, &forward.attempts.node.target);
+    let (added, target) = (&forward.selection.provider().headers, &forward.attempts.node.target);
 
-    let rest = request.uri.path().get(forward.rest_at..).unwrap_or_default();
-    let chat = forward
-        .bridging
-        .as_ref()
-        .and(rest.rsplit_once('/'))
-        .map(|(base, _)| [base, bridge::UPSTREAM_PATH].concat());
-    let joined = match &forward.rendered_path {
+    let rest = request.uri.path().get(forward.selection.rest_at..).unwrap_or_default();
+    let Selection { rendered_path, kind, .. } = &forward.selection;
+    let rewritten = kind.as_ref().and_then(|kind| kind.rewrite_path(rest));
+    let joined = match rendered_path {
         Some(rendered) => target.join(&rendered.path, rendered.query.as_deref()),
-        None => target.join(chat.as_deref().unwrap_or(rest), request.uri.query()),
+        None => target.join(rewritten.as_deref().unwrap_or(rest), request.uri.query()),
     };
     let joined = PathAndQuery::from_maybe_shared(Bytes::from(joined));
     request.set_uri(joined.map_err(|_| Failure::from(Reason::RequestMalformed))?.into());
@@ -52,12 +47,7 @@ pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
     for name in names(&request.headers, unwanted) {
         request.remove_header(&name);
     }
-    if forward.bridging.is_some() || forward.meter.as_ref().is_some_and(|it| it.edits_answer()) {
-        request.insert_header(ACCEPT_ENCODING, "identity")?;
-    }
-    if forward.bridging.is_some() {
-        request.insert_header(CONTENT_TYPE, "application/json")?;
-    }
+    kind.iter().try_for_each(|kind| kind.on_request_head(request))?;
     request.insert_header(HOST, target.authority.clone())?;
     request.insert_header(X_REQUEST_ID.as_str(), call.id.header())?;
     if let Some(whole) = &forward.body

@@ -39,11 +39,22 @@ impl Mapping {
         Some(Self { failure, status, body: Vec::new() })
     }
 
-    /// Our head, with nothing of the upstream's.
-    pub fn head(&self, call: &Call) -> pingora::Result<ResponseHeader> {
+    /// Puts our head, with nothing of the upstream's, in place of `head`.
+    pub fn replace_head(
+        self,
+        head: &mut ResponseHeader,
+        has_body: bool,
+        call: &mut Call,
+    ) -> pingora::Result<()> {
+        // With no body to come, there is nothing to carry ours.
+        if !has_body {
+            return Err(self.failure().into());
+        }
         let ours = self.failure().render(call.dialect, call.id.as_str());
-        let mut head = reply::head(ours.status, ours.headers);
-        head.insert_header(TRANSFER_ENCODING, "chunked").map(|()| head)
+        *head = reply::head(ours.status, ours.headers);
+        let forward = call.forward()?;
+        (forward.mapping, forward.selection.kind) = (Some(self.into()), None);
+        head.insert_header(TRANSFER_ENCODING, "chunked")
     }
 
     pub fn swallow(&mut self, piece: Option<Bytes>) {

@@ -9,37 +9,35 @@
 //! logging                  metrics and one log line
 //! ```
 
+mod admit;
 mod attempts;
 mod body;
-mod bridging;
 mod call;
 mod client;
 mod cors;
 mod delivery;
-mod entry;
 mod exchange;
 mod failure;
 mod forward;
 mod headers;
+mod incoming;
+mod kinds;
 mod legacy;
 mod mapping;
-mod outcome;
 mod own_routes;
 mod panics;
 mod record;
 mod reply;
 mod settle;
-mod tokens;
-mod visit;
 
 use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
+use admit::Decision;
 use async_trait::async_trait;
 use bytes::Bytes;
 use call::Call;
-use entry::Entry;
 use panics::{contain, contain_async};
 use pingora::connectors::http::v1::Connector;
 use pingora::http::{RequestHeader, ResponseHeader};
@@ -72,9 +70,9 @@ impl ProxyHttp for Proxy {
     fn init_downstream_modules(&self, _modules: &mut HttpModules) {}
 
     async fn request_filter(&self, session: &mut Session, call: &mut Call) -> Result<bool> {
-        match contain_async(entry::enter(self, session, call)).await {
-            Ok(Entry::Forward) => return Ok(false),
-            Ok(Entry::Answer(answer)) => reply::send(session, call, *answer).await?,
+        match contain_async(admit::decide(self, session, call)).await {
+            Ok(Decision::Forward) => return Ok(false),
+            Ok(Decision::Answer(answer)) => reply::send(session, call, *answer).await?,
             Err(failure) => reply::refuse(session, call, failure).await?,
         }
         Ok(true)
@@ -177,7 +175,7 @@ impl ProxyHttp for Proxy {
         call: &mut Call,
     ) -> FailToProxy {
         let failure = failure::classify(error);
-        let error_code = failure.reason.entry().status;
+        let error_code = failure.reason.info().status;
         reply::fail(session, call, failure).await;
         FailToProxy { error_code, can_reuse_downstream: false }
     }

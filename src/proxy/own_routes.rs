@@ -3,27 +3,27 @@
 use http::Method;
 use http::header::AUTHORIZATION;
 
-use super::body::Sender;
-use super::entry::Entry;
-use super::visit::Visit;
+use super::admit::Decision;
+use super::body::Trust;
+use super::incoming::Incoming;
+use crate::api::{account, billing, threescale};
 use crate::auth::Caller;
+use crate::catalog::Operation;
 use crate::errors::{Dialect, Failure, Reason, Reply};
-use crate::ledger::Till;
-use crate::threescale::{self, Operation};
-use crate::{billing, statement};
+use crate::ledger::ChargeWriter;
 
-impl Visit<'_> {
+impl Incoming<'_> {
     pub async fn serve_3scale(
         &mut self,
         operation: Operation,
-        till: Till<'_>,
-    ) -> Result<Entry, Failure> {
+        charge_writer: ChargeWriter<'_>,
+    ) -> Result<Decision, Failure> {
         self.call.dialect = Dialect::ThreeScale;
-        let body = self.whole_body(threescale::BODY_BYTES_MAX, Sender::Unknown).await?;
+        let body = self.whole_body(threescale::BODY_BYTES_MAX, Trust::Unknown).await?;
         let request = threescale::Request::new(
             self.gateway,
             self.catalog,
-            till,
+            charge_writer,
             self.call.id.as_str(),
             operation,
         );
@@ -32,28 +32,28 @@ impl Visit<'_> {
         (self.call.api, self.call.caller, self.call.failure) =
             (outcome.api, outcome.caller, outcome.failure);
         self.call.paid(outcome.receipt);
-        Ok(Entry::Answer(reply.into()))
+        Ok(Decision::Answer(reply.into()))
     }
 
-    pub async fn read_statement(&mut self) -> Result<Entry, Failure> {
-        let caller = self.authenticate(&self.catalog.statement_door).await?;
+    pub async fn read_statement(&mut self) -> Result<Decision, Failure> {
+        let caller = self.authenticate(&self.catalog.account_auth).await?;
         self.require(Method::GET)?;
-        Ok(Entry::Answer(Reply::json(200, &statement::read(self.gateway, caller).await?).into()))
+        Ok(Decision::Answer(Reply::json(200, &account::read(self.gateway, caller).await?).into()))
     }
 
-    pub async fn deduct(&mut self) -> Result<Entry, Failure> {
+    pub async fn deduct(&mut self) -> Result<Decision, Failure> {
         let caller = self.authenticate_for_billing(Method::POST).await?;
-        let body = self.whole_body(billing::BODY_BYTES_MAX, Sender::Proven).await?;
+        let body = self.whole_body(billing::BODY_BYTES_MAX, Trust::Proven).await?;
         let (reply, charged) =
             billing::deduct(self.gateway, self.catalog, caller, self.headers(), &body).await?;
         self.call.charged = charged;
-        Ok(Entry::Answer(reply.into()))
+        Ok(Decision::Answer(reply.into()))
     }
 
-    pub async fn read_deduction(&mut self, id_at: usize) -> Result<Entry, Failure> {
+    pub async fn read_deduction(&mut self, id_at: usize) -> Result<Decision, Failure> {
         let caller = self.authenticate_for_billing(Method::GET).await?;
         let id = self.session.req_header().uri.path().get(id_at..).unwrap_or_default();
-        Ok(Entry::Answer(
+        Ok(Decision::Answer(
             billing::look_up(self.gateway, caller.account().ok_or(Reason::Internal)?, id)
                 .await?
                 .into(),
@@ -66,13 +66,13 @@ impl Visit<'_> {
         self.require(method)?;
         let jwt = self
             .catalog
-            .statement_door
+            .account_auth
             .jwt
             .as_ref()
             .filter(|_| self.headers().contains_key(AUTHORIZATION));
         let proven = jwt
             .ok_or(Reason::BillingUnauthenticated)?
-            .authenticate(self.gateway, self.headers(), &[], false)
+            .authenticate(&self.gateway.auth, self.headers(), &[], false)
             .await;
         let caller = proven.map_err(|failure| self.gateway.throttle(self.call.client, failure))?;
         self.call.caller = Some(caller.clone());

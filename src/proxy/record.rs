@@ -1,4 +1,4 @@
-//! The metrics, the memory and the log line of a call that has ended.
+//! Recording a call that has ended: in the metrics, the recent calls and the access log.
 
 use std::time::Duration;
 
@@ -7,9 +7,9 @@ use pingora_proxy::Session;
 
 use super::Proxy;
 use super::call::Call;
-use crate::errors::{Failure, Reason, Source};
-use crate::observe::{Context, FailureFields, Line, Outcome, metrics};
-use crate::text::clip;
+use crate::base::text::clip;
+use crate::errors::{Failure, FailureSource, Reason};
+use crate::observe::{CallSummary, Context, FailureFields, LogLine, metrics};
 
 /// A caller decides how long a path or method is, and should not decide how large the log gets.
 const LOGGED_BYTES_MAX: usize = 512;
@@ -29,7 +29,7 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
         .response_written()
         .map(|head| head.status)
         .filter(|&status| status != StatusCode::CONTINUE);
-    let status = written.map_or(Reason::CallerLeft.entry().status, |status| status.as_u16());
+    let status = written.map_or(Reason::CallerLeft.info().status, |status| status.as_u16());
     let metrics = call.api.as_ref().map_or_else(|| &*metrics::UNROUTED, |api| &api.metrics);
     metrics.record(status, reason, now - call.started, call.charged);
     if call.usage_unreadable {
@@ -46,26 +46,26 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
     let [method, path] =
         [request.method.as_str(), request.uri.path()].map(|text| clip(text, LOGGED_BYTES_MAX));
     let outcome =
-        Outcome { at, status, reason, key, duration: now - call.started, charge: call.charged };
-    gateway.recent.note(
+        CallSummary { at, status, reason, key, duration: now - call.started, charge: call.charged };
+    gateway.telemetry.recent.note(
         proxy.worker,
         outcome,
         [call.id.as_str(), method, path, api.unwrap_or_default(), account.unwrap_or_default()],
     );
 
-    let is_error = reason.is_some_and(|reason| reason.entry().source != Source::Client);
-    if !(is_error || call.usage_unreadable) && !gateway.access_log.wants_every_call() {
+    let is_error = reason.is_some_and(|reason| reason.info().source != FailureSource::Client);
+    if !(is_error || call.usage_unreadable || gateway.telemetry.access_log.wants_every_call()) {
         return;
     }
     let micros_until = |moment: Duration| (moment - call.started).as_micros() as u64;
     let context = |failure: &Failure| Context {
         method,
         path,
-        provider: forward.map(|forward| &*forward.provider().name),
-        model: forward.and_then(|forward| Some(forward.meter.as_ref()?.model_name())),
+        provider: forward.map(|forward| &*forward.selection.provider().name),
+        model: forward.and_then(|forward| Some(forward.selection.kind.as_ref()?.model())),
         upstream_status: failure.upstream_answer().map(|answer| answer.status),
     };
-    let line = Line {
+    let line = LogLine {
         time: at,
         level: match (is_error, call.usage_unreadable) {
             (true, _) => "error",
@@ -79,7 +79,7 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
         path,
         status,
         api,
-        endpoint: forward.map(|forward| &*forward.endpoint().id),
+        endpoint: forward.map(|forward| &*forward.selection.endpoint().id),
         account,
         key_id: key,
         failure: call
@@ -95,5 +95,5 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
         tokens: call.tokens,
         charge: call.charged,
     };
-    gateway.access_log.write(proxy.worker, &line);
+    gateway.telemetry.access_log.write(proxy.worker, &line);
 }

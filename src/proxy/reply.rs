@@ -11,7 +11,7 @@ use pingora_proxy::Session;
 use super::body::{awaits_continue, content_length};
 use super::call::Call;
 use super::headers;
-use crate::errors::{Failure, Reason, Reply, Source};
+use crate::errors::{Failure, FailureSource, Reason, Reply};
 
 /// An unwanted body within these bounds is read and dropped, which keeps the connection usable.
 const DISCARD_BYTES_MAX: usize = 64 * 1024;
@@ -30,14 +30,15 @@ pub async fn refuse(session: &mut Session, call: &mut Call, failure: Failure) ->
 /// Answers after forwarding began. Pingora closes the connection after this, come what may.
 pub async fn fail(session: &mut Session, call: &mut Call, failure: Failure) {
     session.set_keepalive(None);
-    let bridging = call.forward.as_mut().and_then(|forward| forward.bridging.as_mut());
-    if let Some(bridging) =
-        bridging.filter(|_| head_is_out(session) && failure.reason.entry().source != Source::Client)
-    {
-        let _ = session.write_response_body(bridging.break_off(&failure), true).await;
+    let is_ours_to_end =
+        head_is_out(session) && failure.reason.info().source != FailureSource::Client;
+    let kind = call.forward.as_mut().and_then(|forward| forward.selection.kind.as_mut());
+    if let Some(ending) = kind.filter(|_| is_ours_to_end).and_then(|it| it.break_off(&failure)) {
+        let _ = session.write_response_body(Some(ending).filter(|it| !it.is_empty()), true).await;
         call.failure.get_or_insert(failure);
     } else if call.failure.is_some() || session.was_upgraded() {
-        // Either the refusal itself could not be written, or a tunnel has ended as tunnels do.
+        // Either the refusal itself could not be written, or a WebSocket has closed, which is no
+        // failure.
     } else if let Some(body) = head_is_out(session).then(|| call.end_mapping()).flatten() {
         // The upstream's error was cut short, but ours need not be.
         let _ = session.write_response_body(Some(body), true).await;

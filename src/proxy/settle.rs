@@ -3,11 +3,10 @@
 
 use super::Proxy;
 use super::call::{Call, not_admitted};
-use super::outcome::{Answer, Ending, Outcome, Waits};
-use crate::admission::Cost;
+use super::kinds::ApiKind;
+use crate::admission::outcome::{Answer, Ending, Outcome, Waits};
+use crate::domain::{Cost, Purchase};
 use crate::errors::Failure;
-use crate::ledger::Purchase;
-use crate::metering::Meter;
 
 /// Does nothing if the reservation has ended already.
 pub fn conclude(
@@ -23,11 +22,12 @@ pub fn conclude(
         upload_pause: forward.upload_active_at.map(|at| at.elapsed()),
         ..forward.delivery.as_mut().map(|delivery| delivery.waits()).unwrap_or_default()
     };
-    if forward.is_success && forward.meter.as_deref().is_some_and(Meter::saw_failure) {
+    let kind = forward.selection.kind.as_deref();
+    if kind.is_some_and(ApiKind::has_failed) {
         forward.answer = Answer::NotBillable;
         call.answer_failed = true;
     }
-    let (answer, metered) = (forward.answer, forward.meter.is_some());
+    let (answer, metered) = (forward.answer, kind.is_some());
     if (Outcome { answer, ending, delivered, metered, waits }).is_charged() {
         return charge(proxy, call, ending == Ending::Complete);
     }
@@ -37,17 +37,18 @@ pub fn conclude(
 
 fn charge(proxy: &Proxy, call: &mut Call, complete: bool) -> Result<(), Failure> {
     let forward = call.forward.as_mut().ok_or_else(not_admitted)?;
-    let (gateway, endpoint) = (&proxy.gateway, &forward.api.endpoints[forward.endpoint]);
-    let reading = forward.meter.as_ref().map(|meter| meter.reading(endpoint.price, complete));
+    let (gateway, endpoint) = (&proxy.gateway, forward.selection.endpoint());
+    let reading = forward.selection.kind.as_ref().map(|kind| kind.usage(endpoint.price, complete));
     call.usage_unreadable = reading.as_ref().is_some_and(|reading| reading.is_unreadable);
     let (cost, metered) = reading.map(|reading| (reading.cost, reading.metered)).unzip();
     call.tokens = metered.as_ref().map(|metered| metered.tokens);
     let purchase = forward
         .caller
-        .purchase(gateway.clock.now(), &forward.api.id, &endpoint.id, call.id.as_str())
+        .purchase(gateway.clock.now(), &forward.selection.api.id, &endpoint.id, call.id.as_str())
         .map(|purchase| Purchase { metered, ..purchase });
     let cost = cost.unwrap_or(Cost::of_call(endpoint.price, 0));
-    let receipt = forward.admission.settle(gateway.ledger.till(proxy.worker), purchase, &cost)?;
+    let receipt =
+        forward.admission.settle(gateway.ledger.charge_writer(proxy.worker), purchase, &cost)?;
     call.paid(receipt);
     Ok(())
 }

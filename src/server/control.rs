@@ -1,36 +1,25 @@
-//! Orders for the process, from signals and from the admin API.
+//! Requests to reload, upgrade or stop, from signals and from the admin API.
 
 use std::io;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Action {
-    Reload,
-    Upgrade,
-    Stop,
-}
+use crate::api::admin::{Action, ControlRequest};
 
-pub struct Order {
-    pub action: Action,
-    /// Gets the id of the process that serves afterwards. A signal has no one to answer.
-    pub reply: Option<oneshot::Sender<anyhow::Result<u32>>>,
-}
-
-pub struct Orders {
-    pub sender: mpsc::Sender<Order>,
-    receiver: mpsc::Receiver<Order>,
+pub struct ControlChannel {
+    pub sender: mpsc::Sender<ControlRequest>,
+    receiver: mpsc::Receiver<ControlRequest>,
     hangup: Signal,
     user2: Signal,
     terminate: Signal,
     interrupt: Signal,
 }
 
-impl Orders {
+impl ControlChannel {
     pub fn listen() -> io::Result<Self> {
         // A file size limit must fail the write, as a full disk does, and not end the process.
-        drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
+        drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
         let (sender, receiver) = mpsc::channel(4);
         Ok(Self {
             sender,
@@ -42,7 +31,7 @@ impl Orders {
         })
     }
 
-    pub async fn next(&mut self) -> Order {
+    pub async fn next(&mut self) -> ControlRequest {
         let action = tokio::select! {
             Some(order) = self.receiver.recv() => return order,
             _ = self.hangup.recv() => Action::Reload,
@@ -50,10 +39,10 @@ impl Orders {
             _ = self.terminate.recv() => Action::Stop,
             _ = self.interrupt.recv() => Action::Stop,
         };
-        Order { action, reply: None }
+        ControlRequest { action, reply: None }
     }
 
-    /// Waits for an order to stop, and turns the others down.
+    /// Waits for a request to stop, and refuses any other.
     pub async fn next_stop(&mut self) {
         while self.next().await.action != Action::Stop {}
     }

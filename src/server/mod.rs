@@ -3,9 +3,8 @@
 //! Pingora does all the HTTP. Its `Server` is not used, because that sleeps through its grace
 //! period, survives a failed bind, and exits even when its successor has not started.
 
-mod chores;
+mod acceptor;
 mod control;
-mod front;
 mod listeners;
 mod setup;
 mod upgrade;
@@ -16,33 +15,31 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use acceptor::{Acceptor, Tls};
 use anyhow::{Context, Result, bail};
-use arc_swap::ArcSwap;
-use control::Orders;
-pub use control::{Action, Order};
-use front::{Front, Tls};
+use control::ControlChannel;
 use listeners::Listeners;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
-use setup::Fixed;
 pub use setup::Setup;
+use setup::StartupSettings;
 use upgrade::Predecessor;
 pub use upgrade::{is_launcher, launch};
 
-use crate::admin::AdminServer;
-use crate::clock::Clock;
+use crate::api::admin::{Action, AdminServer, ControlRequest};
+use crate::base::clock::Clock;
+use crate::config::PostgresSettings;
 use crate::gateway::Gateway;
+use crate::jobs;
 use crate::ledger::{Bookkeeping, Ledger};
 use crate::limits::SharedRates;
-use crate::observe::{AccessLog, Recent, Sink, metrics};
-use crate::store::{Shared, SqlStore};
+use crate::observe::{AccessLog, Recent, Sink, Telemetry, metrics};
+use crate::store::SqlStore;
 
 /// How long an idle connection stays open for one more request. After an upgrade that request is
 /// answered with `Connection: close`, so a busy client moves over without losing one.
 const GRACE_ON_UPGRADE: Duration = Duration::from_secs(1);
 const GRACE_ON_STOP: Duration = Duration::from_millis(100);
-
-const OFF_THREAD_JOBS_MAX: usize = 4096;
 
 pub struct Server {
     pub gateway: Arc<Gateway>,
@@ -51,12 +48,12 @@ pub struct Server {
     /// Off for the demo, whose command line would start a second demo.
     pub upgradable: bool,
     config_path: PathBuf,
-    fixed: Fixed,
+    startup: StartupSettings,
     listeners: Listeners,
     tls: Tls,
-    front: Front,
+    acceptor: Acceptor,
     admin: AdminServer,
-    orders: Orders,
+    control: ControlChannel,
     bookkeeping: Bookkeeping,
 }
 
@@ -67,7 +64,7 @@ pub fn block_on(life: impl Future<Output = Result<()>>) -> Result<()> {
         .max_blocking_threads(16)
         .build()?;
     let outcome = runtime.block_on(life);
-    // A chore may be waiting on the network, and all that it does can be done again.
+    // A job may be waiting on the network, and all that it does can be done again.
     runtime.shutdown_background();
     outcome
 }
@@ -86,36 +83,30 @@ impl Server {
     }
 
     fn assemble(config_path: &Path, inherited: Option<Listeners>) -> Result<Self> {
-        let orders = Orders::listen()?;
+        let control = ControlChannel::listen()?;
         let setup = Setup::load(config_path, None)?;
-        let fixed = setup.fixed();
+        let startup = setup.startup();
         let listeners = Listeners::open(&setup.config, inherited)?;
         let sink = Sink::open(&setup.config.access_log, &setup.source)?;
-        let shared_rates = match &fixed.store.redis {
+        let shared_rates = match &startup.store.redis {
             Some(url) => Some(SharedRates::start(
                 url.clone(),
-                fixed.store.tls(&setup.source)?,
-                fixed.store.redis_down,
-                fixed.store.lease.0,
+                startup.store.tls(&setup.source)?,
+                startup.store.redis_down,
+                startup.store.lease.0,
             )?),
             None => None,
         };
         let (gateway, bookkeeping) =
-            open_gateway(setup.catalog, sink, &fixed, setup.shared_store.as_ref(), shared_rates)
+            open_gateway(setup.catalog, sink, &startup, setup.shared_store.as_ref(), shared_rates)
                 .with_context(|| {
-                    format!("cannot use the store in {}", fixed.store_dir.display())
+                    format!("cannot use the store in {}", startup.store_dir.display())
                 })?;
 
         let descriptors = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors });
         gateway.catalog.load().maintain();
-        tokio::spawn(chores::follow_store(gateway.clone()));
-        tokio::spawn(chores::forget_idle_guests(gateway.clone()));
-        tokio::spawn(chores::measure_debts(gateway.clone()));
-        tokio::spawn(chores::save_activity(gateway.clone()));
-        tokio::spawn(chores::send_webhooks(gateway.clone()));
-        tokio::spawn(chores::settle_vaults(gateway.clone()));
-        tokio::spawn(chores::retire_old_entries(gateway.clone(), fixed.retention));
+        jobs::start(&gateway, startup.retention);
 
         let (address, admin_address) =
             (listeners.public.local_addr()?, listeners.admin.local_addr()?);
@@ -123,10 +114,10 @@ impl Server {
         let admin = AdminServer::start(
             listeners.admin.try_clone()?,
             gateway.clone(),
-            orders.sender.clone(),
+            control.sender.clone(),
         )?;
-        let front =
-            Front::start(&gateway, listeners.public.try_clone()?, tls.clone(), fixed.workers)?;
+        let acceptor =
+            Acceptor::start(&gateway, listeners.public.try_clone()?, tls.clone(), startup.workers)?;
         let (pid, version) = (std::process::id(), env!("CARGO_PKG_VERSION"));
         tracing::info!(listen = %address, admin = %admin_address, pid, version, "serving");
         let (config_path, upgradable) = (config_path.to_owned(), true);
@@ -136,12 +127,12 @@ impl Server {
             admin_address,
             upgradable,
             config_path,
-            fixed,
+            startup,
             listeners,
             tls,
-            front,
+            acceptor,
             admin,
-            orders,
+            control,
             bookkeeping,
         })
     }
@@ -149,7 +140,7 @@ impl Server {
     /// Serves until told to stop or until a successor has taken over, then drains.
     pub async fn run(mut self) -> Result<()> {
         loop {
-            let Order { action, reply } = self.orders.next().await;
+            let ControlRequest { action, reply } = self.control.next().await;
             let outcome = match action {
                 Action::Stop => return self.finish(false).await,
                 Action::Reload => self.reload().await.map(|()| std::process::id()),
@@ -170,13 +161,16 @@ impl Server {
         let (path, gateway) = (self.config_path.clone(), self.gateway.clone());
         let load = move || {
             let setup = Setup::load(&path, Some(&gateway.catalog.load()))?;
-            gateway.access_log.redirect(Sink::open(&setup.config.access_log, &setup.source)?);
+            gateway
+                .telemetry
+                .access_log
+                .redirect(Sink::open(&setup.config.access_log, &setup.source)?);
             anyhow::Ok(setup)
         };
         let loaded = tokio::task::spawn_blocking(load).await?;
         metrics::RELOAD_FAILED.set(loaded.is_err().into());
         let setup = loaded.context("cannot reload")?;
-        if setup.fixed() != self.fixed {
+        if setup.startup() != self.startup {
             tracing::warn!(
                 "listen, threads, drain_timeout, max_connections and [store] change only with an upgrade or a restart"
             );
@@ -199,7 +193,8 @@ impl Server {
     }
 
     async fn finish(self, replaced: bool) -> Result<()> {
-        let Self { gateway, listeners, front, admin, mut orders, bookkeeping, fixed, .. } = self;
+        let Self { gateway, listeners, acceptor, admin, mut control, bookkeeping, startup, .. } =
+            self;
         drop(listeners);
         if replaced {
             admin.stop_accepting();
@@ -207,17 +202,17 @@ impl Server {
             notify(&[NotifyState::Stopping]);
         }
         admin.mark_draining();
-        front.begin_drain(if replaced { GRACE_ON_UPGRADE } else { GRACE_ON_STOP });
+        acceptor.begin_drain(if replaced { GRACE_ON_UPGRADE } else { GRACE_ON_STOP });
         tracing::info!(pid = std::process::id(), "draining");
-        let out_of_patience = out_of_patience(&mut orders, replaced, fixed.drain_timeout);
+        let drain_expired = drain_expired(&mut control, replaced, startup.drain_timeout);
         tokio::select! {
-            () = front.drained() => {}
-            () = out_of_patience => tracing::warn!("cutting the calls that are still open"),
+            () = acceptor.drained() => {}
+            () = drain_expired => tracing::warn!("cutting the calls that are still open"),
         }
         admin.stop().await;
-        front.stop();
-        gateway.access_log.flush();
-        // Only the charts would miss it.
+        acceptor.stop();
+        gateway.telemetry.access_log.flush();
+        // A failure here loses only a few seconds of the charts.
         let _ = gateway.save_activity();
         bookkeeping
             .close()
@@ -228,19 +223,20 @@ impl Server {
 }
 
 /// Completes when a drain must cut the calls that are still open. After an upgrade, streams may
-/// take as long as they like, and an order to stop starts the clock.
-async fn out_of_patience(orders: &mut Orders, replaced: bool, drain_timeout: Duration) {
+/// take as long as they like, and `drain_timeout` starts only with a request to stop.
+async fn drain_expired(control: &mut ControlChannel, replaced: bool, drain_timeout: Duration) {
     if replaced {
-        orders.next_stop().await;
+        control.next_stop().await;
         tracing::info!("open calls have until drain_timeout");
     }
     let insisted = async {
-        // systemd signals the rest of a service again as soon as its main process has ended.
+        // `systemctl stop` signals a replaced process twice: at once, and again when the main
+        // process has ended. The second must not count as an operator's wish to cut the calls.
         if replaced && std::env::var_os("NOTIFY_SOCKET").is_some() {
-            orders.next_stop().await;
+            control.next_stop().await;
             tracing::info!("one more signal cuts the open calls");
         }
-        orders.next_stop().await;
+        control.next_stop().await;
     };
     let _ = tokio::time::timeout(drain_timeout, insisted).await;
 }
@@ -248,37 +244,28 @@ async fn out_of_patience(orders: &mut Orders, replaced: bool, drain_timeout: Dur
 fn open_gateway(
     catalog: crate::catalog::Catalog,
     sink: Sink,
-    fixed: &Fixed,
-    shared_store: Option<&Shared>,
+    startup: &StartupSettings,
+    shared_store: Option<&PostgresSettings>,
     shared_rates: Option<Arc<SharedRates>>,
 ) -> Result<(Arc<Gateway>, Bookkeeping)> {
     let clock = Arc::new(Clock::default());
-    let open = || SqlStore::open(&fixed.store_dir, shared_store).map(Arc::new);
+    let open = || SqlStore::open(&startup.store_dir, shared_store).map(Arc::new);
     let store = open()?;
-    // With connections of its own, no run of slow reports can cost the ledger its lease.
+    // The ledger has its own connections, so that slow reports cannot delay its heartbeat.
     let ledgers_store = if shared_store.is_some() { open()? } else { store.clone() };
-    let (ledger, bookkeeping) =
-        Ledger::open(&store.home, ledgers_store, clock.clone(), fixed.workers, fixed.store.sync)?;
-    let gateway = Gateway {
-        catalog: ArcSwap::from_pointee(catalog),
-        directory: Default::default(),
-        ledger,
-        store,
+    let (ledger, bookkeeping) = Ledger::open(
+        &store.home,
+        ledgers_store,
+        clock.clone(),
+        startup.workers,
+        startup.store.sync,
+    )?;
+    let telemetry = Telemetry {
+        access_log: AccessLog::start(sink, startup.workers)?,
         activity: Default::default(),
-        recent: Recent::new(fixed.workers, clock.now()),
-        clock,
-        flood: Default::default(),
-        guests: Default::default(),
-        shared_rates,
-        deductions: Default::default(),
-        buffered_bytes: Default::default(),
-        buffered_for_strangers: Default::default(),
-        off_thread_slots: Arc::new(tokio::sync::Semaphore::new(OFF_THREAD_JOBS_MAX)),
-        in_flight: pingora_limits::inflight::Inflight::new(),
-        access_log: AccessLog::start(sink, fixed.workers)?,
+        recent: Recent::new(startup.workers, clock.now()),
     };
-    gateway.follow_store()?;
-    Ok((Arc::new(gateway), bookkeeping))
+    Ok((Gateway::new(catalog, store, ledger, shared_rates, clock, telemetry)?, bookkeeping))
 }
 
 /// Does nothing outside systemd.

@@ -7,21 +7,20 @@ use std::time::Duration;
 use openssl::ssl::SslAcceptor;
 
 use crate::catalog::Catalog;
-use crate::config::{Config, ConfigError, Listen, Source, StoreConfig};
+use crate::config::{Config, ConfigError, ConfigFile, Listen, PostgresSettings, StoreConfig};
 use crate::downstream::tls;
-use crate::store::Shared;
 
 pub struct Setup {
-    pub source: Source,
+    pub source: ConfigFile,
     pub config: Config,
     pub catalog: Catalog,
     pub tls: Option<Arc<SslAcceptor>>,
-    pub shared_store: Option<Shared>,
+    pub shared_store: Option<PostgresSettings>,
 }
 
 /// The settings that only a restart or an upgrade applies.
 #[derive(PartialEq)]
-pub struct Fixed {
+pub struct StartupSettings {
     listen: [Listen; 2],
     max_connections: u32,
     pub workers: usize,
@@ -33,7 +32,7 @@ pub struct Fixed {
 
 impl Setup {
     pub fn load(path: &Path, previous: Option<&Catalog>) -> Result<Self, ConfigError> {
-        let source = Source::read(path)?;
+        let source = ConfigFile::read(path)?;
         let config = source.parse()?;
         let catalog = Catalog::build(&config, &source, previous)?;
         let tls = config
@@ -46,10 +45,10 @@ impl Setup {
         Ok(Self { source, config, catalog, tls, shared_store })
     }
 
-    pub fn fixed(&self) -> Fixed {
+    pub fn startup(&self) -> StartupSettings {
         let config = &self.config;
         let cores = || std::thread::available_parallelism().map_or(1, Into::into);
-        Fixed {
+        StartupSettings {
             listen: [config.listen, config.admin.listen],
             max_connections: config.clients.max_connections.get(),
             workers: config.threads.map_or_else(cores, |threads| threads.get().into()),

@@ -52,7 +52,7 @@ pub async fn start_successor(listeners: &Listeners) -> Result<u32> {
     let _ = send(&ours, listeners);
     match tokio::time::timeout(START_TIMEOUT, channel.read_to_string(&mut answer)).await {
         Err(_) => {
-            // It still holds the channel, so the id is still its own.
+            // The successor still holds the channel open, so its process id has not been reused.
             Pid::from_raw(successor as i32).map(|pid| kill_process(pid, Signal::KILL));
             bail!("the successor was not ready within {} s", START_TIMEOUT.as_secs())
         }

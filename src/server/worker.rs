@@ -1,4 +1,4 @@
-//! A thread with its own event loop, upstream pool and journal lane, and the connections it serves.
+//! A thread with its own event loop, upstream pool and journal writer, and the connections it serves.
 
 use std::io;
 use std::net::{SocketAddr, TcpStream};
@@ -20,19 +20,20 @@ use pingora_proxy::HttpProxy;
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
+use crate::base::sys::allocator;
 use crate::downstream::{self, CURRENT, Connection, Drain, Socket};
 use crate::gateway::Gateway;
 use crate::observe::metrics::CONNECTIONS;
 use crate::proxy::Proxy;
-use crate::recycler;
 use crate::upstream::RETRIES_MAX;
 
 const IDLE_UPSTREAM_CONNECTIONS_MAX: usize = 1024;
 
-/// Before the sockets are looked at again. Longer turns than Tokio's 61 keep each step's code in cache.
+/// The tasks polled before the sockets are checked again. More than Tokio's default of 61 keeps
+/// each step's code in the processor's cache.
 const POLLS_PER_TURN_MAX: u32 = 256;
 
-/// For signatures, large bodies and statements.
+/// The threads that check signatures, parse large bodies and read the store for this worker.
 const BLOCKING_THREADS_MAX: usize = 2;
 
 pub struct Worker {
@@ -92,7 +93,7 @@ impl Worker {
         };
         let (stop, stopped) = oneshot::channel();
         let run = move || {
-            recycler::open_shelves();
+            allocator::enable_free_lists();
             let _ = runtime.block_on(stopped);
         };
         let thread = std::thread::Builder::new().name(format!("worker-{index}")).spawn(run)?;
@@ -109,7 +110,7 @@ impl Worker {
         let worker = self.clone();
         self.runtime.spawn(async move {
             let Accepted { stream, peer, tls, permit } = accepted;
-            let _ = worker.attend(stream, peer, tls).await;
+            let _ = worker.run_connection(stream, peer, tls).await;
             worker.connections.fetch_sub(1, Ordering::Relaxed);
             CONNECTIONS.dec();
             drop(permit);
@@ -117,7 +118,7 @@ impl Worker {
     }
 
     /// Sees one connection through from its first byte to its last.
-    async fn attend(
+    async fn run_connection(
         self: &Arc<Self>,
         stream: TcpStream,
         peer: SocketAddr,
@@ -126,17 +127,17 @@ impl Worker {
         stream.set_nodelay(true)?;
         let connection = Connection::new(peer.ip().to_canonical());
         let limits = self.gateway.catalog.load().clients.clone();
-        let (socket, courier) =
+        let (socket, flusher) =
             Socket::new(stream.try_into()?, connection.clone(), limits.timeout.0);
         // Tasks of their own, so that the watchdog's timer is not polled each time either wakes.
-        let courier = tokio::spawn(courier);
+        let flusher = tokio::spawn(flusher);
         let mut serving = tokio::spawn(self.clone().serve(socket, tls, connection.clone()));
         let (clock, drain) = (&self.gateway.clock, self.drain.clone());
         tokio::select! {
             _ = &mut serving => {}
-            () = downstream::overstayed(&connection, clock, &limits, drain) => serving.abort(),
+            () = downstream::timed_out(&connection, clock, &limits, drain) => serving.abort(),
         }
-        let _ = courier.await;
+        let _ = flusher.await;
         connection.close(limits.timeout.0).await;
         Ok(())
     }

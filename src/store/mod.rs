@@ -15,11 +15,11 @@ pub use model::*;
 pub use settlement::*;
 pub use sql::{SqlStore, sqlite_path};
 
-use crate::auth::{AccountRecord, KeyRecord};
-use crate::clock::Timestamp;
-use crate::errors::Failure;
-use crate::ids::{AccountId, KeyId};
-use crate::ledger::{BudgetId, Charge, Draw, Money};
+use crate::base::clock::Timestamp;
+use crate::base::ids::{AccountId, KeyId};
+use crate::domain::{AccountRecord, BudgetId, Charge, Draw, KeyRecord, Money, Term};
+use crate::errors::{Failure, Reason};
+use crate::observe::{Counts, Slot};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -63,17 +63,26 @@ impl StoreError {
     }
 }
 
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::UnknownAccount => Reason::AccountUnknown.into(),
+            StoreError::UnknownKey => Reason::KeyIdUnknown.into(),
+            StoreError::AccountExists => Reason::AccountExists.into(),
+            StoreError::Refused(failure) => failure,
+            StoreError::KeyExists(position) => {
+                Self::invalid("body", format_args!("key {} exists already", position + 1))
+            }
+            StoreError::Overflow => Self::invalid("body.amount", error),
+            _ => Self::briefly(Reason::LedgerUnavailable).because(error),
+        }
+    }
+}
+
 /// Why an account with a vault takes no credit.
 pub const MONEY_IN_VAULT: &str = "this account's money is in its vault; deposit it there";
 
 pub type Result<T> = std::result::Result<T, StoreError>;
-
-/// How to reach a store that several machines use.
-pub struct Shared {
-    pub postgres: tokio_postgres::Config,
-    pub tls: openssl::ssl::SslConnector,
-    pub lease: Duration,
-}
 
 /// Changes a record inside the transaction that read it.
 pub type Edit<'a, T> = &'a dyn Fn(&mut T) -> std::result::Result<(), Failure>;
@@ -135,7 +144,7 @@ pub trait Allowances {
     /// tells whether it lives.
     fn lease(&self) -> Option<Duration>;
     /// Begins a term, in which `holder` has nothing yet.
-    fn enrol(&self, holder: Holder, term: Term, now: Timestamp) -> Result<()>;
+    fn register(&self, holder: Holder, term: Term, now: Timestamp) -> Result<()>;
     /// Renews the lease, which also shows that the store can be written. False if the term is over.
     fn heartbeat(&self, holder: Holder, term: Term) -> Result<bool>;
     /// The holders that can only be on this machine.
@@ -151,7 +160,7 @@ pub trait Allowances {
         holder: Holder,
         term: Term,
         number: i64,
-        asks: &[Ask],
+        asks: &[AllowanceRequest],
         now: Timestamp,
     ) -> Result<Vec<Grant>>;
     /// The names of the budgets of which other holders want `holder`'s allowance.

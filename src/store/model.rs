@@ -1,6 +1,5 @@
 //! The values that cross the store's interface.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::num::ParseIntError;
 use std::str::FromStr;
@@ -9,10 +8,9 @@ use std::sync::Arc;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::auth::{AccountRecord, KeyRecord};
-use crate::clock::Timestamp;
-use crate::ids::{AccountId, KeyId, random_hex};
-use crate::ledger::{BudgetId, Money};
+use crate::base::clock::Timestamp;
+use crate::base::ids::{AccountId, KeyId, random_hex};
+use crate::domain::{AccountRecord, BudgetId, KeyRecord, Money};
 
 /// One run of one process: what holds allowances and writes a journal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,7 +40,7 @@ impl FromStr for Holder {
 #[derive(Clone, Copy, Debug)]
 pub enum Payer {
     Running(Holder),
-    /// The store may have lost some of its checkouts.
+    /// A power cut may have lost the store's record of some of its checkouts.
     Dead(Holder),
 }
 
@@ -52,9 +50,6 @@ impl Payer {
         holder
     }
 }
-
-/// Counts the times that a holder has lost its allowances and begun again with none.
-pub type Term = u32;
 
 /// Up to `limit` rows that follow the row numbered `after`.
 #[derive(Clone, Copy, Debug)]
@@ -159,12 +154,13 @@ pub struct Posted {
 
 /// A holder's request to change its allowance of one budget.
 #[derive(Debug)]
-pub struct Ask {
+pub struct AllowanceRequest {
     pub budget: BudgetId,
     /// A quota's limit; `None` for a balance.
     pub limit: Option<i64>,
     pub give_back: i64,
-    /// Less than this would serve no waiting call. Two holders must not each sit on half a price.
+    /// Grant nothing if less than this is free. Otherwise two holders could each keep half a price,
+    /// and neither could sell.
     pub least: i64,
     /// What waiting calls lack. If the store has less, other holders are asked to give theirs up.
     pub need: i64,
@@ -172,7 +168,7 @@ pub struct Ask {
     pub want: i64,
 }
 
-impl Ask {
+impl AllowanceRequest {
     /// How much of `free` to grant: half at most, unless calls are waiting for more, so that
     /// allowances shrink as a budget runs out.
     pub fn share_of(&self, free: i64) -> i64 {
@@ -250,15 +246,6 @@ pub struct OwnedEntry {
     pub account: String,
     #[serde(flatten)]
     pub entry: Entry,
-}
-
-pub type Counts = BTreeMap<String, i64>;
-
-/// One step of a chart.
-pub struct Slot {
-    pub step_ms: i64,
-    pub at: Timestamp,
-    pub expires_at: Timestamp,
 }
 
 pub struct UsageFilter {

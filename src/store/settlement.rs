@@ -4,9 +4,9 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::{Holder, Page, Result};
-use crate::clock::Timestamp;
-use crate::ids::AccountId;
-use crate::ledger::{Charge, Money};
+use crate::base::clock::Timestamp;
+use crate::base::ids::AccountId;
+use crate::domain::{Charge, Money};
 
 pub trait Deductions {
     /// What this request has done before, if anything.

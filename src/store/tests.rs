@@ -8,7 +8,8 @@ use openssl::ssl::{SslConnector, SslMethod};
 
 use super::Payer::{Dead, Running};
 use super::*;
-use crate::ledger::{Draw, Purchase};
+use crate::config::PostgresSettings;
+use crate::domain::{Draw, Purchase};
 
 const NOW: Timestamp = Timestamp(1_800_000_000_000);
 const PAGE: Page = Page { after: None, limit: 100 };
@@ -30,7 +31,7 @@ macro_rules! on_both {
             fn postgres() {
                 let (folder, server) = (tempfile::tempdir().unwrap(), server::Postgres::new());
                 let tls = SslConnector::builder(SslMethod::tls_client()).unwrap().build();
-                let shared = Shared { postgres: server.url().parse().unwrap(), tls, lease: Duration::from_secs(30) };
+                let shared = PostgresSettings { postgres: server.url().parse().unwrap(), tls, lease: Duration::from_secs(30) };
                 $test(&SqlStore::open(folder.path(), Some(&shared)).unwrap());
             }
         }
@@ -60,12 +61,12 @@ fn funded(store: &SqlStore, balance: i64) -> AccountId {
     };
     assert!(!store.credit(&credit, NOW).unwrap().replayed);
     assert!(store.credit(&credit, NOW).unwrap().replayed);
-    [ONE, TWO].into_iter().for_each(|holder| store.enrol(holder, 0, NOW).unwrap());
+    [ONE, TWO].into_iter().for_each(|holder| store.register(holder, 0, NOW).unwrap());
     account
 }
 
-fn ask(account: AccountId, need: i64) -> [Ask; 1] {
-    [Ask {
+fn ask(account: AccountId, need: i64) -> [AllowanceRequest; 1] {
+    [AllowanceRequest {
         budget: BudgetId::balance(account),
         limit: None,
         give_back: 0,
@@ -181,7 +182,7 @@ fn a_fenced_charge_takes_only_what_is_free(store: &SqlStore) {
     assert!(!store.heartbeat(ONE, 0).unwrap());
     assert!(matches!(store.exchange(ONE, 0, 2, &ask(account, 1), NOW), Err(StoreError::Fenced)));
 
-    store.enrol(TWO, 1, NOW).unwrap();
+    store.register(TWO, 1, NOW).unwrap();
     assert_eq!(store.exchange(TWO, 1, 1, &ask(account, 70), NOW).unwrap()[0].amount, 70);
     store.fold(Running(ONE), "journal", 8..20, &charge(account, 50)).unwrap();
     let entry = &store.entries(account, PAGE).unwrap()[0];
@@ -266,7 +267,7 @@ fn the_outbox_has_one_settler_and_one_transaction(store: &SqlStore) {
     store
         .observe_vault(&store.take_due_vault(NOW, until).unwrap().unwrap(), cap, cap, NOW)
         .unwrap();
-    store.enrol(ONE, 0, NOW).unwrap();
+    store.register(ONE, 0, NOW).unwrap();
     store.exchange(ONE, 0, 1, &ask(account, 50), NOW).unwrap();
 
     let new = NewDeduction {

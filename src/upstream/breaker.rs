@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use crate::base::ids::AccountId;
 use crate::config::BreakerConfig;
-use crate::ids::AccountId;
 
 const SUSPECTS_MAX: usize = 1024;
 

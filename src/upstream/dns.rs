@@ -9,7 +9,8 @@ use hickory_resolver::TokioResolver;
 use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig};
 use hickory_resolver::net::NetError;
 
-use super::{Node, Pool, Target, Upstream};
+use super::{Node, Pool, Upstream};
+use crate::config::Target;
 use crate::errors::{Failure, Reason};
 
 /// The soonest that a name is asked for again, whatever its TTL or after a failure.
@@ -52,7 +53,7 @@ fn build_resolver(nameservers: &[SocketAddr]) -> Result<TokioResolver, NetError>
     let options = builder.options_mut();
     options.ip_strategy = LookupIpStrategy::Ipv4thenIpv6;
     options.timeout = Duration::from_secs(1);
-    // The pool is the cache.
+    // The resolver needs no cache, since the pool keeps its answers.
     options.cache_size = 0;
     builder.build()
 }
@@ -74,11 +75,11 @@ async fn refresh(upstream: &Upstream, resolver: Option<&TokioResolver>) -> Durat
                     );
                 }
             }
-            Err(Trouble { failure, passing }) => {
+            Err(DnsFailure { failure, passing }) => {
                 valid_for = Duration::ZERO;
                 pool.nodes.extend(known.filter(|_| passing).cloned());
                 if old.trouble.iter().all(|earlier| earlier.cause() != failure.cause()) {
-                    let (reason, cause) = (failure.reason.entry().name, failure.cause());
+                    let (reason, cause) = (failure.reason.info().name, failure.cause());
                     tracing::warn!(
                         api = &*settings.api,
                         reason,
@@ -95,7 +96,7 @@ async fn refresh(upstream: &Upstream, resolver: Option<&TokioResolver>) -> Durat
     valid_for
 }
 
-struct Trouble {
+struct DnsFailure {
     failure: Failure,
     /// The resolver failed, not the name, so the last good addresses stay in use.
     passing: bool,
@@ -105,9 +106,9 @@ async fn resolve(
     upstream: &Upstream,
     target: &Target,
     resolver: Option<&TokioResolver>,
-) -> Result<(Vec<IpAddr>, Duration), Trouble> {
+) -> Result<(Vec<IpAddr>, Duration), DnsFailure> {
     let (allow, host) = (&upstream.settings.shared.allow, target.host.as_str());
-    let trouble = |reason: Reason, passing, what: String| Trouble {
+    let trouble = |reason: Reason, passing, what: String| DnsFailure {
         failure: Failure::from(reason).because(format!("{host} {what}")),
         passing,
     };
@@ -134,7 +135,8 @@ async fn resolve(
             }
         }
     };
-    // One bad address taints the name: whoever controls it is pointing at our network.
+    // One blocked address blocks the whole name, since whoever controls it is pointing at our
+    // network.
     match addresses.iter().find(|&&address| !allow.permits(host, address)) {
         Some(address) => Err(trouble(
             Reason::TargetBlocked,

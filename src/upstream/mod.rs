@@ -1,23 +1,19 @@
 //! Where an API's calls go: targets, their checked addresses, and choosing among those.
 
-mod allowlist;
 mod breaker;
 mod dns;
 mod health;
 mod node;
 mod settings;
-mod target;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
-pub use allowlist::Allowlist;
 use arc_swap::ArcSwap;
 pub use breaker::Sender;
 pub use node::Node;
 pub use settings::{RETRIES_MAX, UpstreamSettings};
-pub use target::Target;
 use tokio::sync::SetOnce;
 
 use crate::errors::{Failure, Reason};

@@ -10,11 +10,13 @@ use openssl::ssl::SslRef;
 use pingora::protocols::Digest;
 use pingora::upstreams::peer::{HttpPeer, HttpUpstreamRequestPolicy};
 
+use super::UpstreamSettings;
 use super::breaker::Breaker;
-use super::{Target, UpstreamSettings};
-use crate::clock::millis;
+use crate::base::clock::millis;
+use crate::config::Target;
 
-/// How long an origin that closed a connection under a call is not trusted with POSTs on old ones.
+/// After an origin closes an idle connection under a call, its POSTs use new connections for this
+/// long.
 const DISTRUST: Duration = Duration::from_mins(10);
 
 pub struct Node {

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use openssl::x509::X509;
 
-use super::Target;
 use crate::config::{
-    ApiConfig, BreakerConfig, ConfigError, HealthCheckConfig, Source, Span, UpstreamsConfig,
+    ApiConfig, BreakerConfig, ConfigError, ConfigFile, HealthCheckConfig, Span, Target,
+    UpstreamsConfig,
 };
 
 pub const RETRIES_MAX: u8 = 8;
@@ -35,7 +35,7 @@ impl UpstreamSettings {
         api: &ApiConfig,
         targets: Vec<Target>,
         shared: &UpstreamsConfig,
-        source: &Source,
+        source: &ConfigFile,
     ) -> Result<Self, ConfigError> {
         if let Some(retries) =
             api.retries.as_ref().filter(|retries| *retries.get_ref() > RETRIES_MAX)
@@ -77,7 +77,7 @@ mod tests {
     #[test]
     fn a_model_gets_as_long_as_its_sdks_wait() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        let source = Source::read(file.path()).unwrap();
+        let source = ConfigFile::read(file.path()).unwrap();
         let timeout = |more: &str| {
             let api: ApiConfig = toml::from_str(&format!("slug = 'a'\n{more}")).unwrap();
             UpstreamSettings::build(&api, Vec::new(), &Default::default(), &source).unwrap().timeout

@@ -16,7 +16,7 @@ fn code_and_message(response: &Message) -> (u16, String, String) {
 }
 
 #[test]
-fn only_a_good_token_gets_in() {
+fn the_billing_api_takes_only_a_valid_token() {
     let (gateway, key) = billing("");
     let request = || post(DEDUCT, deduction("r", "0.10").to_string());
     for (request, code, message) in [
@@ -49,7 +49,7 @@ fn only_a_good_token_gets_in() {
 }
 
 #[test]
-fn each_bad_field_has_its_own_message() {
+fn each_bad_field_of_a_deduction_has_its_own_message() {
     let (gateway, _) = billing("clients.timeout = '300ms'");
     let signed = |request: Request| gateway.send(request.bearer(&hs256(json!({}))));
     let positive = "amountUsdc must be a positive number";
@@ -170,7 +170,7 @@ fn fifty_copies_deduct_once_and_replay_across_a_crash_for_a_day() {
 }
 
 #[test]
-fn a_refusal_is_not_remembered() {
+fn a_refused_deduction_can_be_retried_with_the_same_id() {
     let (gateway, _) = billing("");
     let request = deduct("r", "1.50").header("Idempotency-Key", "k");
     let expected = (

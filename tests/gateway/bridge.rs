@@ -153,7 +153,7 @@ fn assert_charged(gateway: &Gateway, responses: &[Value]) {
 }
 
 #[test]
-fn the_sdk_creates_retrieves_and_deletes() {
+fn the_openai_sdk_creates_retrieves_and_deletes_a_response() {
     let (provider, gateway, key) = selling("");
     assert_charged(&gateway, &sdk(&gateway, &key, &["create"]));
     assert_eq!((provider.hits(), provider.last().target()), (1, "/v1/chat/completions"));
@@ -222,7 +222,7 @@ fn a_chain_outlives_a_restart_on_postgres() {
 }
 
 #[test]
-fn a_request_is_translated() {
+fn a_responses_request_is_translated_to_chat_completions() {
     let (provider, gateway, key) = selling("");
     let (image, schema) = ("data:image/png;base64,AAAA", json!({ "type": "object" }));
     let input = json!([
@@ -358,7 +358,7 @@ fn a_response_is_kept_for_its_account_alone_unless_declined_or_deleted() {
 }
 
 #[test]
-fn a_response_expires() {
+fn a_stored_response_expires_after_its_retention() {
     let (_provider, gateway, key) = selling("history.retention = '2h'");
     let response = gateway.send(create(&key, json!({}))).json();
     gateway.advance_clock(Duration::from_secs(7000));
@@ -368,7 +368,7 @@ fn a_response_expires() {
 }
 
 #[test]
-fn a_chain_has_a_greatest_depth() {
+fn a_chain_of_responses_is_refused_past_its_depth_limit() {
     let (provider, gateway, key) = selling("history.depth = 2");
     let first = gateway.send(create(&key, json!({}))).json();
     let second = gateway.send(follow(&key, &first)).json();

@@ -162,7 +162,7 @@ fn broken_requests_are_the_callers_fault() {
 }
 
 #[test]
-fn slow_and_idle_clients_are_let_go() {
+fn slow_and_idle_clients_are_disconnected() {
     let origin = Origin::with(|exchange| match exchange.request.target() {
         "/endless" => exchange
             .write(CHUNKED_HEAD)

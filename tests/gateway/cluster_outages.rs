@@ -14,13 +14,13 @@ use crate::support::*;
 const CALLS: usize = 3000;
 const AFFORDABLE: usize = 1000;
 const BUYERS: usize = 12;
-/// Buyers wait here for [`Sale::carry_on`], so that a fault always comes while money remains.
+/// Buyers wait here for [`Race::carry_on`], so that a fault always comes while money remains.
 const CALLS_BEFORE_FAULT_MAX: usize = 700;
 
 /// [`CALLS`] racing calls against a balance worth [`AFFORDABLE`].
-struct Sale(Arc<Till>, Vec<JoinHandle<()>>);
+struct Race(Arc<Buyers>, Vec<JoinHandle<()>>);
 
-struct Till {
+struct Buyers {
     request: Request,
     begun: AtomicUsize,
     carrying_on: AtomicBool,
@@ -28,12 +28,12 @@ struct Till {
     served: Mutex<Vec<(String, SocketAddr)>>,
 }
 
-impl Sale {
+impl Race {
     /// Returns in the thick of it. The key's limits are never reached, but send each call to Redis.
     fn start(nodes: &[Gateway]) -> Self {
         nodes[0].customer("acme", "10.00");
         let key = limited_key(nodes, json!({ "rpm": 1_000_000, "concurrent": 1000 }));
-        let till = Arc::new(Till {
+        let shared = Arc::new(Buyers {
             request: get(SHOP).key(&key),
             begun: AtomicUsize::new(0),
             carrying_on: AtomicBool::new(false),
@@ -42,12 +42,12 @@ impl Sale {
         let buyer = |index: usize| {
             let mut addresses: Vec<_> = nodes.iter().map(|node| node.address).collect();
             addresses.rotate_left(index % nodes.len());
-            let till = till.clone();
-            thread::spawn(move || till.keep_buying(addresses))
+            let shared = shared.clone();
+            thread::spawn(move || shared.keep_buying(addresses))
         };
         let buyers = (0..BUYERS).map(buyer).collect();
-        wait_until("the sale to be under way", || till.served.lock().unwrap().len() >= 200);
-        Self(till, buyers)
+        wait_until("the race to be under way", || shared.served.lock().unwrap().len() >= 200);
+        Self(shared, buyers)
     }
 
     fn carry_on(&self) {
@@ -63,7 +63,7 @@ impl Sale {
     }
 }
 
-impl Till {
+impl Buyers {
     /// Retries a 503, and takes a broken call to the next node.
     fn keep_buying(&self, mut addresses: Vec<SocketAddr>) {
         let mut client = None;
@@ -127,8 +127,8 @@ fn audited_charges(nodes: &[Gateway], served: &[(String, SocketAddr)]) -> Vec<Va
 }
 
 #[track_caller]
-fn assert_exact(sale: Sale, nodes: &[Gateway], origin: &Origin) {
-    let served = sale.finish(nodes);
+fn assert_exact(race: Race, nodes: &[Gateway], origin: &Origin) {
+    let served = race.finish(nodes);
     let charges = audited_charges(nodes, &served);
     assert_eq!([served.len(), charges.len(), origin.hits()], [AFFORDABLE; 3]);
 }
@@ -146,43 +146,43 @@ fn newest_charges(node: &Gateway, newest: usize, total: usize) -> Vec<Value> {
 fn three_thousand_calls_racing_over_three_nodes_buy_exactly_one_thousand() {
     let cluster = Cluster::start();
     let nodes = cluster.nodes::<3>("");
-    assert_exact(Sale::start(&nodes), &nodes, &cluster.origin);
+    assert_exact(Race::start(&nodes), &nodes, &cluster.origin);
 }
 
 #[test]
-fn so_they_do_through_a_restart_of_postgres() {
+fn racing_calls_spend_a_balance_exactly_through_a_restart_of_postgres() {
     let mut cluster = Cluster::start();
     let nodes = cluster.nodes::<3>("");
-    let sale = Sale::start(&nodes);
+    let race = Race::start(&nodes);
     cluster.postgres.stop();
-    sale.carry_on();
+    race.carry_on();
     await_state(&nodes, "postgres", "down");
     cluster.postgres.start();
-    assert_exact(sale, &nodes, &cluster.origin);
+    assert_exact(race, &nodes, &cluster.origin);
 }
 
 #[test]
-fn so_they_do_through_a_restart_of_redis() {
+fn racing_calls_spend_a_balance_exactly_through_a_restart_of_redis() {
     let mut cluster = Cluster::start();
     let nodes = cluster.nodes::<3>("store.redis_down = 'refuse'");
-    let sale = Sale::start(&nodes);
+    let race = Race::start(&nodes);
     cluster.redis.stop();
-    sale.carry_on();
+    race.carry_on();
     await_state(&nodes, "redis", "down");
     cluster.redis.start();
-    assert_exact(sale, &nodes, &cluster.origin);
+    assert_exact(race, &nodes, &cluster.origin);
 }
 
 #[test]
-fn so_they_do_through_kill_9_of_a_node_but_for_the_calls_it_cut() {
+fn racing_calls_spend_a_balance_exactly_through_kill_9_of_a_node_except_those_it_cut() {
     let cluster = Cluster::start();
     let nodes = cluster.nodes::<3>("");
-    let sale = Sale::start(&nodes);
+    let race = Race::start(&nodes);
     let [first, second, third] = nodes;
     let site = first.kill();
-    sale.carry_on();
+    race.carry_on();
     let nodes = [site.serve(), second, third];
-    let served = sale.finish(&nodes);
+    let served = race.finish(&nodes);
     assert_eq!(audited_charges(&nodes, &served).len(), AFFORDABLE);
     assert!(served.len() >= AFFORDABLE - BUYERS / 3, "only a call in flight may be charged unseen");
 }
@@ -191,13 +191,13 @@ fn so_they_do_through_kill_9_of_a_node_but_for_the_calls_it_cut() {
 fn a_node_paused_past_its_lease_costs_only_the_calls_it_had_not_folded() {
     let cluster = Cluster::start();
     let nodes = cluster.nodes::<3>("store.lease = '3s'");
-    let sale = Sale::start(&nodes);
+    let race = Race::start(&nodes);
     signal(nodes[0].pid, Signal::STOP);
-    sale.carry_on();
-    sale.0.sell_out(&nodes[1..]);
+    race.carry_on();
+    race.0.sell_out(&nodes[1..]);
     signal(nodes[0].pid, Signal::CONT);
 
-    let served = sale.finish(&nodes);
+    let served = race.finish(&nodes);
     let charges = audited_charges(&nodes, &served);
     assert_eq!(charges.len(), served.len());
     for entry in charges.iter().filter(|entry| entry["amount"] != "-0.01") {

@@ -3,7 +3,7 @@
 use crate::support::*;
 
 #[test]
-fn an_operator_does_the_daily_chores_in_a_browser() {
+fn an_operator_manages_accounts_and_keys_in_a_browser() {
     let (origin, provider) = (Origin::start(), Origin::obliging());
     let gateway = Gateway::start(&(api(&origin.url(), "") + &llm(&provider.url(), "")));
     run(python("clients/console.py")

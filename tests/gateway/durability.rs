@@ -51,7 +51,7 @@ fn kill_9_under_load_leaves_every_whole_response_charged_once() {
 }
 
 #[test]
-fn so_it_does_when_every_charge_is_synced() {
+fn kill_9_with_sync_always_leaves_every_whole_response_charged_once() {
     survives_kills("always");
 }
 

@@ -59,7 +59,7 @@ impl Issuer {
 }
 
 #[test]
-fn every_claim_is_checked() {
+fn every_claim_of_a_jwt_is_checked() {
     let origin = Origin::start();
     let jwt = format!(
         "[jwt]\nsecret = '{JWT_SECRET}'\nissuer = 'us'\naudience = 'shop'\nscopes = ['read']\n"

@@ -185,9 +185,9 @@ fn limits_are_exact_for_five_thousand_busy_keys_among_a_hundred_thousand() {
         assert_eq!(gateway.admin(import).json()["keys"], 5_000);
     }
     // A sketch such as pingora-limits' would by now refuse most first calls.
-    race(4, |lane| {
+    race(4, |thread| {
         let mut client = gateway.connect();
-        for number in (lane * 20..100_000).step_by(4 * 20) {
+        for number in (thread * 20..100_000).step_by(4 * 20) {
             assert_eq!(
                 [(); 2].map(|()| client.send(&get(SHOP).key(&key(number))).unwrap().status()),
                 [200, 429]

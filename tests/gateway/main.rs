@@ -22,6 +22,7 @@ mod durability;
 mod free_output;
 mod import;
 mod jwt;
+mod layers;
 mod lifecycle;
 mod limits;
 mod money;

@@ -6,7 +6,7 @@ use crate::cluster::Cluster;
 use crate::support::*;
 
 #[test]
-fn a_call_leaves_one_line_that_tells_its_story() {
+fn a_call_leaves_one_log_line_with_its_caller_outcome_and_charge() {
     const TRACE: &str = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
     let origin = Origin::start();
     let (gateway, key) = Gateway::selling(&api(&origin.url(), ""));

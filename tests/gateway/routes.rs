@@ -45,7 +45,7 @@ fn the_longest_prefix_on_a_segment_boundary_wins() {
 }
 
 #[test]
-fn the_older_route_is_an_ordinary_call_with_its_own_words() {
+fn the_legacy_gateway_route_is_an_ordinary_call_with_its_own_messages() {
     let origin = Origin::start();
     let (gateway, key) =
         Gateway::selling(&api(&format!("{}/base", origin.url()), "id = 'api_001'"));

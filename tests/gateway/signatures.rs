@@ -59,7 +59,7 @@ fn a_signature_covers_the_bytes_as_sent_or_their_canonical_json() {
 }
 
 #[test]
-fn each_way_of_getting_it_wrong_has_its_reason() {
+fn each_way_of_signing_wrongly_has_its_own_reason() {
     let (gateway, signer, origin) = signed_shop();
     let at = |offset: i64| {
         signer.sign(get(SHOP), unix_now().strict_add_signed(offset), &offset.to_string(), b"")

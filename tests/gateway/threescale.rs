@@ -37,7 +37,7 @@ fn current_values(response: &Message) -> Vec<u64> {
 }
 
 #[test]
-fn the_real_client_authorizes_counts_and_reports() {
+fn the_3scale_python_client_authorizes_counts_and_reports() {
     let (gateway, _) = Gateway::selling(SERVICES);
     let key = gateway.key_with(
         json!({ "app_id": "legacy-app", "plan": "gold", "limits": { "lifetime_requests": 4 } }),

@@ -148,7 +148,7 @@ fn a_deduction_settles_on_the_chain_or_says_why_not() {
 }
 
 #[test]
-fn every_fault_on_the_way_ends_in_exactly_one_deduction() {
+fn every_fault_of_the_rpc_node_ends_in_exactly_one_deduction() {
     let node = Node::start();
     let (gateway, _) = node.gateway(
         "max_unsettled = 5\ninterval = '200ms'\ntimeout = '1500ms'\nrpc_timeout = '500ms'",
@@ -180,7 +180,7 @@ fn every_fault_on_the_way_ends_in_exactly_one_deduction() {
 }
 
 #[test]
-fn so_does_kill_9_at_every_step() {
+fn kill_9_at_every_step_of_a_vault_settlement_ends_in_exactly_one_deduction() {
     let node = Node::start();
     let (mut gateway, _) = node.gateway("max_unsettled = 5\ninterval = '200ms'");
     let steps = [

@@ -66,5 +66,5 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         ConnectTimeout | UpstreamTimeout | DeadlineExceeded => "GATEWAY_TIMEOUT",
         only_3scale!() => return None,
     };
-    Some((reason.entry().status, code))
+    Some((reason.info().status, code))
 }

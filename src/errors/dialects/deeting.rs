@@ -3,12 +3,12 @@
 use serde_json::json;
 
 use super::{Spelling, full_message};
-use crate::errors::{Failure, Reason, Reply, Source};
+use crate::errors::{Failure, FailureSource, Reason, Reply};
 
 pub fn render(failure: &Failure, (status, code): Spelling, request_id: &str) -> Reply {
     // To Deeting, refusing a caller is the gateway's doing; `client` is only for a badly formed request.
-    let source = match failure.reason.entry().source {
-        Source::Client if matches!(status, 401..=403 | 429) => Source::Gateway,
+    let source = match failure.reason.info().source {
+        FailureSource::Client if matches!(status, 401..=403 | 429) => FailureSource::Gateway,
         source => source,
     };
     let mut body = json!({ "code": code, "message": full_message(failure), "source": source, "trace_id": request_id });
@@ -58,7 +58,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         TemplateValueMissing => (400, "TEMPLATE_RENDER_ERROR"),
         ModelMissing => (400, "MISSING_PARAMETER"),
         RequestMalformed | PathInvalid | JsonInvalid | MethodNotAllowed | RequestTimeout | BodyTooLarge
-            | EncodingUnsupported | CallerLeft => (reason.entry().status, "INVALID_REQUEST"),
+            | EncodingUnsupported | CallerLeft => (reason.info().status, "INVALID_REQUEST"),
         RouteNotFound | ApiUnknown | HistoryNotFound => (404, "NOT_FOUND"),
         unreachable_upstream!() | BridgeOutput | BridgeStream | ProviderFailed | TargetBlocked => (502, "UPSTREAM_ERROR"),
         upstream_said_no!() => (502, "HTTP_<status>"),

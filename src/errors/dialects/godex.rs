@@ -12,7 +12,7 @@ pub fn render(failure: &Failure, (status, code): Spelling, _request_id: &str) ->
 #[rustfmt::skip]
 pub fn spelling(reason: Reason) -> Option<Spelling> {
     use Reason::*;
-    let entry = reason.entry();
+    let entry = reason.info();
     Some(match reason {
         JsonInvalid => (400, "server.request.invalid_json"),
         ModelMissing => (400, "server.request.missing_model"),

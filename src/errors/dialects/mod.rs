@@ -180,7 +180,7 @@ impl Dialect {
     }
 
     pub(super) fn render(self, failure: &Failure, request_id: &str) -> Reply {
-        let entry = failure.reason.entry();
+        let entry = failure.reason.info();
         let render = match self {
             Self::Callora => callora::render,
             Self::Godex => godex::render,

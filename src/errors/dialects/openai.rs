@@ -28,7 +28,7 @@ pub fn render(failure: &Failure, (status, code): Spelling, _request_id: &str) ->
         json!({ "message": full_message(failure), "type": kind, "param": param, "code": code });
     let mut reply = Reply::json(status, &json!({ "error": error }));
     let retry =
-        failure.reason.entry().retry && failure.retry_after.is_none_or(|wait| wait <= SDK_WAIT_MAX);
+        failure.reason.info().retry && failure.retry_after.is_none_or(|wait| wait <= SDK_WAIT_MAX);
     if !retry {
         reply.headers.insert(SHOULD_RETRY, HeaderValue::from_static("false"));
     }
@@ -38,7 +38,7 @@ pub fn render(failure: &Failure, (status, code): Spelling, _request_id: &str) ->
 #[rustfmt::skip]
 pub fn spelling(reason: Reason) -> Option<Spelling> {
     use Reason::*;
-    let entry = reason.entry();
+    let entry = reason.info();
     Some(match reason {
         KeyMissing | AuthHeaderMalformed | KeyUnknown | KeyInvalid | KeyRevoked | KeyExpired => (401, "invalid_api_key"),
         BalanceInsufficient | over_quota_for_now!() | over_quota_for_good!() => (429, NO_QUOTA),

@@ -8,7 +8,7 @@ use crate::errors::{Failure, Reason, Reply};
 pub fn render(failure: &Failure, (status, name): Spelling, request_id: &str) -> Reply {
     let mut problem = json!({
         "type": format!("urn:tollgate:error:{name}"),
-        "title": failure.reason.entry().message,
+        "title": failure.reason.info().message,
         "status": status,
         "detail": failure.message(),
         "code": name,
@@ -23,5 +23,5 @@ pub fn render(failure: &Failure, (status, name): Spelling, request_id: &str) -> 
 pub fn spelling(reason: Reason) -> Option<Spelling> {
     use Reason::*;
     (!matches!(reason, only_3scale!() | only_callora!()))
-        .then(|| (reason.entry().status, reason.entry().name))
+        .then(|| (reason.info().status, reason.info().name))
 }

@@ -8,6 +8,17 @@ use crate::errors::{Failure, Reason, Reply};
 pub const DENIED: u16 = 409;
 pub const LIMITS_EXCEEDED: &str = "limits_exceeded";
 const NOT_ACTIVE: &str = "application_not_active";
+const QUOTED_BYTES_MAX: usize = 200;
+
+/// 3scale's usual wording: `metric "x" is invalid`.
+pub fn quoting(reason: Reason, what: &str, text: &str) -> Failure {
+    Failure::from(reason).saying(format!(r#"{what} "{}" is invalid"#, clip(text)))
+}
+
+/// Bounds the caller's text that a message repeats.
+pub fn clip(text: &str) -> &str {
+    crate::base::text::clip(text, QUOTED_BYTES_MAX)
+}
 
 /// Text that stays text in an XML element or attribute.
 pub struct Escaped<'a>(pub &'a str);
@@ -100,7 +111,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         // The contract gives these statuses no code, so they get its catch-all.
         TemplateValueMissing | MethodNotAllowed | RequestTimeout | CallerLeft | AuthFlood | Internal | PlanUnknown | LedgerUnavailable | TargetBlocked
             | unreachable_upstream!() | ConnectTimeout | UpstreamTimeout | DeadlineExceeded | CircuitOpen | NoHealthyTarget
-            | short_of_room!() | BridgeOutput | BridgeStream | ProviderFailed | HistoryUnavailable | ProviderRateLimit | ProviderTimeout | ProviderServerError => (reason.entry().status, "error"),
+            | short_of_room!() | BridgeOutput | BridgeStream | ProviderFailed | HistoryUnavailable | ProviderRateLimit | ProviderTimeout | ProviderServerError => (reason.info().status, "error"),
         only_callora!() => return None,
     })
 }

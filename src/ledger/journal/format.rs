@@ -5,7 +5,7 @@
 
 use std::io;
 
-use crate::ledger::Charge;
+use crate::domain::Charge;
 
 /// Names the format and its version.
 pub const HEADER: &[u8; 8] = b"TOLLJNL1";
@@ -66,9 +66,9 @@ mod fuzz {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::clock::Timestamp;
-    use crate::ids::AccountId;
-    use crate::ledger::{BudgetId, Draw, Metered, Purchase};
+    use crate::base::clock::Timestamp;
+    use crate::base::ids::AccountId;
+    use crate::domain::{BudgetId, Draw, Metered, Purchase};
 
     fn journal() -> Vec<u8> {
         let (mut bytes, account) = (Vec::new(), AccountId(7));
@@ -93,10 +93,10 @@ mod fuzz {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded(1000))]
+        #![proptest_config(crate::base::fuzzing::seeded(1000))]
 
         #[test]
-        fn a_damaged_journal_gives_only_charges_that_were_written(bytes in crate::damaged(vec![journal()])) {
+        fn a_damaged_journal_gives_only_charges_that_were_written(bytes in crate::base::fuzzing::damaged(vec![journal()])) {
             let (whole, (charges, length)) = (journal(), decode(&bytes));
             let written: Vec<_> = decode(&whole).0.iter().map(|it| format!("{it:?}")).collect();
             prop_assert!(written.len() == 3 && written[1].contains("image"));

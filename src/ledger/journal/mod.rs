@@ -4,44 +4,34 @@
 //! `<holder>.lock`. The store keeps how far each file has been folded, so folding is idempotent.
 
 mod format;
-mod lane;
 mod recovery;
 mod segment;
 mod syncer;
+mod writer;
 
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use lane::{Commit, Lane};
 pub use recovery::{await_folded, damaged_journals, recover};
 use segment::{FIRST_RECORD, Segment};
-use serde::Deserialize;
 use syncer::Syncer;
+pub use writer::{Commit, JournalWriter};
 
+use crate::base::test_hooks;
+use crate::config::SyncPolicy;
 use crate::store::{Holder, Payer, Store, StoreError};
-use crate::test_hooks;
 
 /// A folded segment is deleted at this size, which bounds the journal on disk.
 const SEGMENT_BYTES: u64 = 8 * 1024 * 1024;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum SyncPolicy {
-    /// A power cut loses at most the last 50 ms of charges.
-    #[default]
-    Interval,
-    /// A response completes only after its charge is on disk.
-    Always,
-}
 
 /// The bookkeeper's end of the journal.
 pub struct Journal {
     folder: PathBuf,
     holder: Holder,
-    lanes: Arc<[Arc<Lane>]>,
-    /// How far each lane's current segment has been folded.
+    writers: Arc<[Arc<JournalWriter>]>,
+    /// How far each writer's current segment has been folded.
     folded: Vec<u64>,
     retired: Vec<Retired>,
     segments_made: u64,
@@ -60,26 +50,28 @@ impl Journal {
     pub fn create(
         store_dir: &Path,
         holder: Holder,
-        lanes: usize,
+        writers: usize,
         policy: SyncPolicy,
     ) -> io::Result<Self> {
         let folder = folder_in(store_dir);
-        crate::files::create_folder(&folder)?;
+        crate::base::files::create_folder(&folder)?;
         let lock = recovery::claim(&folder, holder)?;
         let (wake, woken) = std::sync::mpsc::sync_channel(1);
-        let lane = |number: u64| {
+        let writer = |number: u64| {
             let segment = Segment::create(&folder, segment_name(holder, number))?;
-            Ok(Lane::new(segment, (policy == SyncPolicy::Always).then(|| wake.clone())).into())
+            Ok(JournalWriter::new(segment, (policy == SyncPolicy::Always).then(|| wake.clone()))
+                .into())
         };
-        let segments_made = lanes as u64;
-        let folded = vec![FIRST_RECORD; lanes];
-        let lanes: Arc<[Arc<Lane>]> = (0..segments_made).map(lane).collect::<io::Result<_>>()?;
-        let syncer = Syncer::start(lanes.clone(), wake, woken)?;
+        let segments_made = writers as u64;
+        let folded = vec![FIRST_RECORD; writers];
+        let writers: Arc<[Arc<JournalWriter>]> =
+            (0..segments_made).map(writer).collect::<io::Result<_>>()?;
+        let syncer = Syncer::start(writers.clone(), wake, woken)?;
         let retired = Vec::new();
         Ok(Self {
             folder,
             holder,
-            lanes,
+            writers,
             folded,
             retired,
             segments_made,
@@ -88,13 +80,14 @@ impl Journal {
         })
     }
 
-    pub fn lanes(&self) -> Arc<[Arc<Lane>]> {
-        self.lanes.clone()
+    pub fn writers(&self) -> Arc<[Arc<JournalWriter>]> {
+        self.writers.clone()
     }
 
     /// Bytes that wait to be folded.
     pub fn backlog(&self) -> u64 {
-        let current = self.lanes.iter().zip(&self.folded).map(|(lane, at)| lane.committed().1 - at);
+        let current =
+            self.writers.iter().zip(&self.folded).map(|(writer, at)| writer.committed().1 - at);
         current.chain(self.retired.iter().map(|it| it.end - it.folded)).sum()
     }
 
@@ -122,22 +115,22 @@ impl Journal {
             retired.segment.delete()?;
             self.retired.pop();
         }
-        self.lanes.iter().zip(&mut self.folded).try_for_each(|(lane, folded)| {
-            lane.sync_if_awaited()?;
-            let (segment, end) = lane.committed();
+        self.writers.iter().zip(&mut self.folded).try_for_each(|(writer, folded)| {
+            writer.sync_if_awaited()?;
+            let (segment, end) = writer.committed();
             fold_up_to(&segment, folded, end)
         })
     }
 
-    /// Gives a fresh segment to each lane that is full or broken.
+    /// Gives a fresh segment to each writer that is full or broken.
     pub fn rotate(&mut self) -> io::Result<()> {
-        for (lane, folded) in self.lanes.iter().zip(&mut self.folded) {
-            let (segment, length) = lane.committed();
-            let was_broken = lane.is_broken();
+        for (writer, folded) in self.writers.iter().zip(&mut self.folded) {
+            let (segment, length) = writer.committed();
+            let was_broken = writer.is_broken();
             if was_broken || length >= test_hooks::segment_bytes().unwrap_or(SEGMENT_BYTES) {
                 self.segments_made += 1;
                 let name = segment_name(self.holder, self.segments_made);
-                let end = lane.rotate(Segment::create(&self.folder, name)?);
+                let end = writer.rotate(Segment::create(&self.folder, name)?);
                 let folded = std::mem::replace(folded, FIRST_RECORD);
                 self.retired.push(Retired { segment, folded, end });
                 if was_broken {

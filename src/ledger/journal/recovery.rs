@@ -1,4 +1,4 @@
-//! Winding up after a process that has ended: fold its journal, then free its allowances.
+//! Recovering from a process that has ended: fold its journal, then free its allowances.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, TryLockError};
@@ -8,18 +8,18 @@ use std::time::Duration;
 
 use super::segment::{FIRST_RECORD, Segment};
 use super::{folder_in, remove_if_present};
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
 use crate::store::{Holder, Payer, Store, StoreError};
 
 /// Takes the lock that marks `holder` as alive. The kernel drops it however the process ends.
 pub(super) fn claim(folder: &Path, holder: Holder) -> io::Result<File> {
-    // Locked before it has its name, so that no one finds it free.
+    // The file is locked before it gets its name, so that recovery never finds it unlocked.
     let file = tempfile::NamedTempFile::new_in(folder)?;
     file.as_file().lock()?;
     Ok(file.persist(lock_path(folder, holder))?)
 }
 
-/// Winds up every holder whose process is gone. Safe to run from any process at any time.
+/// Recovers every holder whose process is gone. Any process may run it at any time.
 pub fn recover(store_dir: &Path, store: &dyn Store, now: Timestamp) -> Result<(), StoreError> {
     let folder = folder_in(store_dir);
     let mut holders: BTreeSet<Holder> = store.local_holders()?.into_iter().collect();
@@ -31,7 +31,7 @@ pub fn recover(store_dir: &Path, store: &dyn Store, now: Timestamp) -> Result<()
             opened => Some(opened?),
         };
         match lock.as_ref().map_or(Ok(()), File::try_lock) {
-            Ok(()) => wind_up(&folder, store, holder, now)?,
+            Ok(()) => recover_holder(&folder, store, holder, now)?,
             Err(TryLockError::WouldBlock) => {}
             Err(TryLockError::Error(error)) => return Err(error.into()),
         }
@@ -39,7 +39,7 @@ pub fn recover(store_dir: &Path, store: &dyn Store, now: Timestamp) -> Result<()
     Ok(())
 }
 
-fn wind_up(
+fn recover_holder(
     folder: &Path,
     store: &dyn Store,
     holder: Holder,

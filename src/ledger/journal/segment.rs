@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use super::format::{self, HEADER, RECORD_BYTES_MAX};
-use crate::files;
+use crate::base::files;
 use crate::store::{Payer, Store, StoreError};
 
 /// Bounds one transaction, and with it how long a checkout can wait behind a fold.

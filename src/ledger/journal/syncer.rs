@@ -7,7 +7,7 @@ use std::sync::mpsc::{Receiver, SyncSender};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use super::Lane;
+use super::JournalWriter;
 
 /// Half of the 50 ms that a power cut may lose; the other half is the disk's.
 const SYNC_INTERVAL: Duration = Duration::from_millis(25);
@@ -21,7 +21,7 @@ pub struct Syncer {
 
 impl Syncer {
     pub fn start(
-        lanes: Arc<[Arc<Lane>]>,
+        writers: Arc<[Arc<JournalWriter>]>,
         wake: SyncSender<()>,
         woken: Receiver<()>,
     ) -> io::Result<Self> {
@@ -32,7 +32,7 @@ impl Syncer {
             while !last_round {
                 let _ = woken.recv_timeout(SYNC_INTERVAL);
                 last_round = stopped.load(Ordering::Acquire);
-                for error in lanes.iter().filter_map(|lane| lane.sync().err()) {
+                for error in writers.iter().filter_map(|writer| writer.sync().err()) {
                     tracing::error!(%error, "cannot sync the journal");
                 }
             }

@@ -8,19 +8,17 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use openssl::ssl::SslConnector;
+use redis::AsyncConnectionConfig;
 use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, RedisConnectionInfo};
-use serde::Deserialize;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
-use url::Url;
 
 use super::rule::{Action, Answer, Call, Rule};
 use super::{SharedRates, Ticket};
-use crate::config::Secret;
+use crate::config::RedisUrl;
 
 type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
@@ -29,11 +27,6 @@ const ANSWER_WAIT_MAX: Duration = Duration::from_secs(1);
 /// Between attempts to connect, and between rounds of renewals, which also test the connection.
 const PULSE: Duration = Duration::from_millis(500);
 const BATCH_MAX: usize = 256;
-
-/// `redis://user:password@host:port/database`, or `rediss://` for TLS.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(try_from = "Secret")]
-pub struct RedisUrl(Secret);
 
 pub enum Job {
     /// Dropping the reply's ticket gives back what was taken, so a caller may leave at any time.
@@ -49,7 +42,7 @@ pub enum Job {
     },
 }
 
-pub struct Link {
+pub struct RedisConnection {
     pub rates: Arc<SharedRates>,
     pub url: RedisUrl,
     pub tls: SslConnector,
@@ -58,7 +51,7 @@ pub struct Link {
     pub open: Vec<(Call, Weak<[Rule]>)>,
 }
 
-impl Link {
+impl RedisConnection {
     /// `tried` is dropped once the first attempt to connect has ended.
     pub async fn run(mut self, tried: std::sync::mpsc::Sender<()>) {
         let mut tried = Some(tried);
@@ -168,27 +161,4 @@ impl Link {
 
 fn flatten<T>(timed: std::result::Result<Result<T>, tokio::time::error::Elapsed>) -> Result<T> {
     timed.map_err(|_| "no answer in time")?
-}
-
-impl RedisUrl {
-    fn parts(&self) -> Option<(Url, RedisConnectionInfo)> {
-        let url = Url::parse(self.0.expose())
-            .ok()
-            .filter(|url| matches!(url.scheme(), "redis" | "rediss"))?;
-        // The crate reads the login and the database; TLS is done here, with the gateway's own library.
-        let mut plain = url.clone();
-        plain.set_scheme("redis").ok()?;
-        let info = redis::IntoConnectionInfo::into_connection_info(plain).ok()?;
-        Some((url, info.redis_settings().clone()))
-    }
-}
-
-impl TryFrom<Secret> for RedisUrl {
-    type Error = &'static str;
-
-    fn try_from(text: Secret) -> std::result::Result<Self, Self::Error> {
-        Some(Self(text))
-            .filter(|url| url.parts().is_some())
-            .ok_or("expected redis://[user:password@]host[:port][/database], or rediss:// for TLS")
-    }
 }

@@ -8,32 +8,22 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-pub use link::RedisUrl;
-use link::{Job, Link};
+use link::{Job, RedisConnection};
 use openssl::ssl::SslConnector;
 use rule::{Action, Answer, Call, Kind, Rule};
-use serde::Deserialize;
 use tokio::sync::{mpsc, oneshot};
 
 use super::rates::{CONCURRENT_RETRY, Kept, Refusal};
-use super::{Limited, Permit, RateUse, Standing};
-use crate::auth::Key;
-use crate::clock::{Clock, Timestamp};
+use super::{LimitStatus, Limited, Permit, RateUse};
+use crate::base::clock::{Clock, Timestamp};
+use crate::base::ids::KeyId;
+use crate::base::outbound;
+use crate::config::{RedisUrl, WhenDown};
 use crate::errors::{Failure, Reason};
-use crate::outbound;
 
 const JOBS_QUEUED_MAX: usize = 64 * 1024;
 /// Nodes' clocks differ, and a nonce must stay spent until the slowest finds its timestamp stale.
 const NONCE_MARGIN: Duration = Duration::from_mins(1);
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum WhenDown {
-    /// Each node applies the limits by itself.
-    #[default]
-    Local,
-    Refuse,
-}
 
 pub struct SharedRates {
     jobs: mpsc::Sender<Job>,
@@ -55,7 +45,8 @@ pub struct Ticket {
 /// refused before that, dropping this spends it.
 pub struct Nonce {
     rates: Arc<SharedRates>,
-    key: Arc<Key>,
+    /// Runs if the nonce proves to be fresh.
+    on_fresh: Box<dyn Fn() + Send + Sync>,
     rule: Option<Rule>,
 }
 
@@ -70,8 +61,9 @@ impl SharedRates {
         let ((sender, jobs), (tried, has_tried)) =
             (mpsc::channel(JOBS_QUEUED_MAX), std::sync::mpsc::channel());
         let rates = Arc::new(Self { jobs: sender, up: AtomicBool::new(false), when_down, lease });
-        outbound::runtime()?
-            .spawn(Link { rates: rates.clone(), url, tls, jobs, open: Vec::new() }.run(tried));
+        outbound::runtime()?.spawn(
+            RedisConnection { rates: rates.clone(), url, tls, jobs, open: Vec::new() }.run(tried),
+        );
         let _ = has_tried.recv();
         Ok(rates)
     }
@@ -85,13 +77,16 @@ impl SharedRates {
         self.is_up() || self.when_down == WhenDown::Local
     }
 
-    pub fn nonce(self: &Arc<Self>, key: Arc<Key>, text: &[u8], valid_for: Duration) -> Box<Nonce> {
-        let name = format!("tollgate:key:{}:nonce:{}", key.id.0, text.escape_ascii());
-        Box::new(Nonce {
-            rates: self.clone(),
-            key,
-            rule: Some(Rule::nonce(name, valid_for + NONCE_MARGIN)),
-        })
+    pub fn nonce(
+        self: &Arc<Self>,
+        key: KeyId,
+        text: &[u8],
+        valid_for: Duration,
+        on_fresh: impl Fn() + Send + Sync + 'static,
+    ) -> Box<Nonce> {
+        let name = format!("tollgate:key:{}:nonce:{}", key.0, text.escape_ascii());
+        let rule = Some(Rule::nonce(name, valid_for + NONCE_MARGIN));
+        Box::new(Nonce { rates: self.clone(), on_fresh: Box::new(on_fresh), rule })
     }
 
     /// The rules that a call of up to `tokens` falls under.
@@ -128,7 +123,7 @@ impl SharedRates {
             if answer.last().is_some_and(|&(_, spent, _)| spent) {
                 return Err(Reason::NonceReused.into());
             }
-            nonce.key.strikes.clear();
+            (nonce.on_fresh)();
         }
         ticket.into_permit(&answer, clock.now())
     }
@@ -180,12 +175,12 @@ impl Ticket {
         }
         let on_requests =
             readings.filter(|(rule, _)| matches!(rule.kind, Kind::Requests | Kind::Bucket));
-        let standing = on_requests.fold(None, |tightest, (rule, &(used, _, wait))| {
+        let status = on_requests.fold(None, |tightest, (rule, &(used, _, wait))| {
             let (remaining, reset) =
                 (rule.limit.saturating_sub(used + 1), Some(Duration::from_micros(wait)));
-            Some(Standing { limit: rule.limit, remaining, reset }.tighter(tightest))
+            Some(LimitStatus { limit: rule.limit, remaining, reset }.tighter(tightest))
         });
-        Ok(Permit::counted_in_redis(self, standing))
+        Ok(Permit::counted_in_redis(self, status))
     }
 }
 
@@ -201,7 +196,8 @@ impl Drop for Ticket {
             (kept != rule.amount).then(|| Rule { amount: kept - rule.amount, ..rule.clone() })
         });
         let changes = changes.collect();
-        // The link must see the call as ended before it is told, or it could renew it afterwards.
+        // The rules are dropped first, so that the Redis task cannot renew the call's place after
+        // releasing it.
         self.rules = Arc::default();
         self.rates.tell(Action::Amend, self.call, changes);
     }

@@ -51,7 +51,7 @@ impl Rule {
     pub fn all_of(limited: &Limited<'_>, tokens: u64, lease: Duration, rules: &mut Vec<Self>) {
         let mut add = |name, kind, reason, limit: u64, span| {
             let amount = if kind == Kind::Tokens { tokens.min(NUMBER_MAX) as i64 } else { 1 };
-            let key = format!("tollgate:{}:{name}", limited.whose);
+            let key = format!("tollgate:{}:{name}", limited.owner);
             rules.push(Self { key, name, kind, reason, limit, amount, span });
         };
         for window in &WINDOWS {

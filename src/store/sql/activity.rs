@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::{Access, Commit, SqlStore};
-use crate::clock::Timestamp;
-use crate::store::{Charts, Counts, Result, Slot};
+use super::{Access, Durability, SqlStore};
+use crate::base::clock::Timestamp;
+use crate::observe::{Counts, Slot};
+use crate::store::{Charts, Result};
 
 impl Charts for SqlStore {
     fn add_activity(&self, slots: &[Slot], counts: &Counts) -> Result<()> {
@@ -16,12 +17,14 @@ impl Charts for SqlStore {
         });
         let sql = "INSERT INTO activity VALUES (?1, ?2, ?3, ?4, ?5)
             ON CONFLICT (step, at, name) DO UPDATE SET count = activity.count + ?4";
-        self.transact(Access::ROWS, Commit::Lazy, |db| db.run_each(sql, &rows.collect::<Vec<_>>()))
+        self.transact(Access::ROWS, Durability::Lazy, |db| {
+            db.run_each(sql, &rows.collect::<Vec<_>>())
+        })
     }
 
     fn activity(&self, step_ms: i64, from: Timestamp) -> Result<BTreeMap<Timestamp, Counts>> {
         let mut slots = BTreeMap::<_, Counts>::new();
-        self.glance(|db| {
+        self.read(|db| {
             db.each(
                 "SELECT at, name, count FROM activity WHERE step = ? AND at >= ?",
                 (step_ms, from.0),

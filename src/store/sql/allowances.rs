@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::{Access, Commit, Db, Json, Row, SqlStore, debts};
-use crate::clock::{Timestamp, millis};
-use crate::ledger::Draw;
-use crate::store::{Allowances, Ask, Grant, Holder, Result, StoreError, Term};
+use super::{Access, Db, Durability, Json, Row, SqlStore, debts};
+use crate::base::clock::{Timestamp, millis};
+use crate::domain::{Draw, Term};
+use crate::store::{AllowanceRequest, Allowances, Grant, Holder, Result, StoreError};
 
-/// A holder that is alive beats more often than this.
+/// A live holder sends heartbeats more often than this.
 const SILENT_AFTER_MS: i64 = 1500;
 
 impl Allowances for SqlStore {
@@ -15,10 +15,10 @@ impl Allowances for SqlStore {
         self.lease
     }
 
-    fn enrol(&self, holder: Holder, term: Term, now: Timestamp) -> Result<()> {
+    fn register(&self, holder: Holder, term: Term, now: Timestamp) -> Result<()> {
         // A node that joins has nothing to free, and must not hold up the others.
         let access = if term == 0 { Access::ROWS } else { Access::All };
-        self.transact(access, Commit::Synced, |db| {
+        self.transact(access, Durability::Synced, |db| {
             let sql = "INSERT INTO holders (id, term, seen_at) VALUES (?1, ?2, now_ms())
                 ON CONFLICT (id) DO UPDATE SET term = ?2, seen_at = now_ms()";
             db.run(sql, (holder.0, term))?;
@@ -28,18 +28,18 @@ impl Allowances for SqlStore {
 
     fn heartbeat(&self, holder: Holder, term: Term) -> Result<bool> {
         let sql = "UPDATE holders SET seen_at = now_ms() WHERE id = ? AND term = ?";
-        self.transact(Access::ROWS, Commit::Lazy, |db| Ok(db.run(sql, (holder.0, term))? > 0))
+        self.transact(Access::ROWS, Durability::Lazy, |db| Ok(db.run(sql, (holder.0, term))? > 0))
     }
 
     fn local_holders(&self) -> Result<Vec<Holder>> {
         if self.lease.is_some() {
             return Ok(Vec::new());
         }
-        self.glance(|db| db.all("SELECT id FROM holders", (), |row| row.get(0).map(Holder)))
+        self.read(|db| db.all("SELECT id FROM holders", (), |row| row.get(0).map(Holder)))
     }
 
     fn release(&self, holder: Holder, now: Timestamp) -> Result<()> {
-        self.transact(Access::All, Commit::Synced, |db| release(db, holder, now))
+        self.transact(Access::All, Durability::Synced, |db| release(db, holder, now))
     }
 
     fn reclaim(&self, silent_for: Duration, now: Timestamp) -> Result<Vec<Holder>> {
@@ -47,10 +47,10 @@ impl Allowances for SqlStore {
             let sql = "SELECT id FROM holders WHERE seen_at < now_ms() - ?";
             db.all(sql, [millis(silent_for) as i64], |row| row.get(0).map(Holder))
         };
-        if self.glance(silent)?.is_empty() {
+        if self.read(silent)?.is_empty() {
             return Ok(Vec::new());
         }
-        self.transact(Access::All, Commit::Synced, |db| {
+        self.transact(Access::All, Durability::Synced, |db| {
             silent(db)?
                 .into_iter()
                 .map(|holder| release(db, holder, now).map(|()| holder))
@@ -63,11 +63,11 @@ impl Allowances for SqlStore {
         holder: Holder,
         term: Term,
         number: i64,
-        asks: &[Ask],
+        asks: &[AllowanceRequest],
         now: Timestamp,
     ) -> Result<Vec<Grant>> {
         let budgets: Vec<_> = asks.iter().map(|ask| &ask.budget).collect();
-        self.transact(Access::Budgets(&budgets), Commit::Lazy, |db| {
+        self.transact(Access::Budgets(&budgets), Durability::Lazy, |db| {
             // An update, so that a repeat waits for the first attempt if that is still running.
             let sql =
                 "UPDATE holders SET exchange = exchange WHERE id = ? AND term = ? AND exchange <= ?
@@ -91,7 +91,7 @@ impl Allowances for SqlStore {
 
     fn wanted(&self, holder: Holder) -> Result<Vec<String>> {
         let sql = "SELECT budget FROM allowances WHERE holder = ? AND wanted = 1 AND amount > 0";
-        self.glance(|db| db.all(sql, [holder.0], |row| row.get(0)))
+        self.read(|db| db.all(sql, [holder.0], |row| row.get(0)))
     }
 }
 
@@ -127,7 +127,7 @@ fn release(db: &Db, holder: Holder, now: Timestamp) -> Result<()> {
     db.run("DELETE FROM holders WHERE id = ?", [holder.0]).map(drop)
 }
 
-fn exchange(db: &Db, holder: Holder, ask: &Ask, now: Timestamp) -> Result<Grant> {
+fn exchange(db: &Db, holder: Holder, ask: &AllowanceRequest, now: Timestamp) -> Result<Grant> {
     let name = ask.budget.to_string();
     let sql = "SELECT credited, spent, ceiling,
         (SELECT coalesce(sum(owed), 0) FROM debts WHERE budget = name AND owed > 0)

@@ -4,12 +4,12 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::entries::NewEntry;
-use super::idempotency::Once;
-use super::{Access, Commit, Db, SqlStore, debts, fold, reports, retention, vaults};
-use crate::clock::Timestamp;
+use super::idempotency::IdempotentRequest;
+use super::{Access, Db, Durability, SqlStore, debts, fold, reports, retention, vaults};
+use crate::base::clock::Timestamp;
+use crate::base::ids::AccountId;
+use crate::domain::{BudgetId, Charge, Money};
 use crate::errors::Failure;
-use crate::ids::AccountId;
-use crate::ledger::{BudgetId, Charge, Money};
 use crate::store::{Books, Credit, EntryKind, MONEY_IN_VAULT, Payer, Posted, Result, StoreError};
 
 const RETENTION_REST: Duration = Duration::from_millis(900);
@@ -17,9 +17,13 @@ const RETENTION_REST: Duration = Duration::from_millis(900);
 impl Books for SqlStore {
     fn credit(&self, credit: &Credit, now: Timestamp) -> Result<Posted> {
         let fingerprint = credit.amount.to_string();
-        let once =
-            Once::new(credit.account, "credit", credit.idempotency_key.as_deref(), &fingerprint);
-        self.transact(Access::Registry, Commit::Synced, |db| {
+        let once = IdempotentRequest::new(
+            credit.account,
+            "credit",
+            credit.idempotency_key.as_deref(),
+            &fingerprint,
+        );
+        self.transact(Access::Registry, Durability::Synced, |db| {
             let earlier = once.recall(db, now)?;
             let id = match earlier {
                 Some(id) => id,
@@ -38,7 +42,7 @@ impl Books for SqlStore {
         charges: &[Charge<'_>],
     ) -> Result<u64> {
         let (start, end) = (bytes.start as i64, bytes.end as i64);
-        self.transact(Access::Budgets(&fold::budgets(charges)), Commit::Lazy, |db| {
+        self.transact(Access::Budgets(&fold::budgets(charges)), Durability::Lazy, |db| {
             // An update, so that a repeat waits for the first attempt if that is still running.
             let sql = "INSERT INTO journals VALUES (?, ?)
                 ON CONFLICT (name) DO UPDATE SET folded = journals.folded RETURNING folded";
@@ -57,12 +61,12 @@ impl Books for SqlStore {
 
     fn folded(&self, journal: &str) -> Result<Option<u64>> {
         let sql = "SELECT folded FROM journals WHERE name = ?";
-        self.glance(|db| db.first(sql, [journal], |row| row.get(0).map(i64::unsigned_abs)))
+        self.read(|db| db.first(sql, [journal], |row| row.get(0).map(i64::unsigned_abs)))
     }
 
     fn sync(&self) -> Result<()> {
         // SQLite syncs only for a transaction that changed something.
-        self.transact(Access::ROWS, Commit::Synced, |db| {
+        self.transact(Access::ROWS, Durability::Synced, |db| {
             db.set_counter("syncs", db.counter("syncs")? + 1)
         })
     }

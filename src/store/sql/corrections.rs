@@ -1,12 +1,12 @@
 //! The operator's corrections: adjustments, refunds and forgiveness.
 
 use super::entries::{Details, NewEntry};
-use super::idempotency::Once;
-use super::{Access, Commit, Db, Row, SqlStore, allowances, books, debts, vaults};
-use crate::clock::Timestamp;
+use super::idempotency::IdempotentRequest;
+use super::{Access, Db, Durability, Row, SqlStore, allowances, books, debts, vaults};
+use crate::base::clock::Timestamp;
+use crate::base::ids::AccountId;
+use crate::domain::{BudgetId, Draw, Money};
 use crate::errors::{Failure, Reason};
-use crate::ids::AccountId;
-use crate::ledger::{BudgetId, Draw, Money};
 use crate::store::{
     Correction, CorrectionKind, Corrections, EntryKind, Holder, MONEY_IN_VAULT, Posted, Result,
     StoreError,
@@ -15,7 +15,7 @@ use crate::store::{
 impl Corrections for SqlStore {
     fn account_of_entry(&self, entry: i64) -> Result<AccountId> {
         let sql = "SELECT account FROM entries WHERE id = ?";
-        let found = self.glance(|db| db.first(sql, [entry], |row| row.get(0).map(AccountId)))?;
+        let found = self.read(|db| db.first(sql, [entry], |row| row.get(0).map(AccountId)))?;
         found.ok_or(refusal(Reason::EntryUnknown))
     }
 
@@ -39,7 +39,7 @@ impl Corrections for SqlStore {
     ) -> Result<Posted> {
         let (account, fingerprint) = (correction.account, fingerprint(correction));
         let once = once(correction, &fingerprint);
-        self.transact(Access::All, Commit::Synced, |db| {
+        self.transact(Access::All, Durability::Synced, |db| {
             if let Some(entry) = once.recall(db, now)? {
                 return books::posted(db, account, entry, true);
             }
@@ -68,8 +68,13 @@ impl Corrections for SqlStore {
     }
 }
 
-fn once<'a>(correction: &Correction, fingerprint: &'a str) -> Once<'a> {
-    Once::new(correction.account, "correct", correction.idempotency_key.as_deref(), fingerprint)
+fn once<'a>(correction: &Correction, fingerprint: &'a str) -> IdempotentRequest<'a> {
+    IdempotentRequest::new(
+        correction.account,
+        "correct",
+        correction.idempotency_key.as_deref(),
+        fingerprint,
+    )
 }
 
 fn fingerprint(correction: &Correction) -> String {

@@ -4,17 +4,17 @@
 //! functions that both are given: `least`, `greatest` and `now_ms`.
 
 use super::value::{Params, Row, Value, Values};
-use crate::ledger::BudgetId;
+use crate::domain::BudgetId;
 use crate::store::Result;
 
 pub type Db<'a> = dyn Statements + 'a;
-pub type Visit<'a> = &'a mut dyn FnMut(&Row<'_>) -> Result<()>;
+pub type RowVisitor<'a> = &'a mut dyn FnMut(&Row<'_>) -> Result<()>;
 
 /// What a transaction needs. SQLite has one writer at a time, so there every write has [`Self::All`].
 #[derive(Clone, Copy)]
 pub enum Access<'a> {
     /// Reads that need not agree with each other.
-    Glance,
+    Read,
     /// Reads of one moment.
     Snapshot,
     /// Accounts, keys and credits, whose changes must commit in the order of their revisions.
@@ -26,13 +26,13 @@ pub enum Access<'a> {
 }
 
 impl Access<'_> {
-    /// Any row that one statement settles.
+    /// Changes that take one statement, and so need no lock beyond their own row's.
     pub const ROWS: Self = Self::Budgets(&[]);
 }
 
 /// PostgreSQL syncs every commit, since a lost checkout could be granted to another node again.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Commit {
+pub enum Durability {
     /// On disk before it returns.
     Synced,
     /// Survives the process but not a power cut: for what the journal can replay.
@@ -42,7 +42,7 @@ pub enum Commit {
 pub trait Statements {
     /// Returns how many rows it changed.
     fn execute(&self, sql: &str, params: &[Value<'_>]) -> Result<usize>;
-    fn query(&self, sql: &str, params: &[Value<'_>], visit: Visit<'_>) -> Result<()>;
+    fn query(&self, sql: &str, params: &[Value<'_>], visit: RowVisitor<'_>) -> Result<()>;
     /// Runs one statement with each set of parameters, in order.
     fn execute_each(&self, sql: &str, sets: &[Values<'_>]) -> Result<()>;
     /// `values` holds row after row of the comma-separated `columns`.

@@ -5,9 +5,9 @@
 
 use super::entries::{Details, NewEntry};
 use super::{Db, Row};
-use crate::clock::Timestamp;
-use crate::ids::AccountId;
-use crate::ledger::{BudgetId, Money};
+use crate::base::clock::Timestamp;
+use crate::base::ids::AccountId;
+use crate::domain::{BudgetId, Money};
 use crate::store::{EntryKind, Result};
 
 const DEBTS_PER_STEP: i64 = 256;

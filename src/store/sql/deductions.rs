@@ -1,11 +1,11 @@
 //! The billing API's deductions.
 
-use super::idempotency::Once;
-use super::{Access, Commit, Db, SqlStore, fold, outbox};
-use crate::clock::Timestamp;
+use super::idempotency::IdempotentRequest;
+use super::{Access, Db, Durability, SqlStore, fold, outbox};
+use crate::base::clock::Timestamp;
+use crate::base::ids::AccountId;
+use crate::domain::{BudgetId, Charge, Money};
 use crate::errors::{Failure, Reason};
-use crate::ids::AccountId;
-use crate::ledger::{BudgetId, Charge, Money};
 use crate::store::{
     Deducted, Deduction, DeductionState, Deductions, Holder, NewDeduction, Payer, Result,
 };
@@ -21,7 +21,7 @@ impl Deductions for SqlStore {
             // A new key for an old request has to be remembered too.
             Some(found) if !found.replayed && once.key().is_some() => {
                 let access = Access::Budgets(&[&BudgetId::balance(new.account)]);
-                self.transact(access, Commit::Synced, |db| repeat(db, new, &once, now))
+                self.transact(access, Durability::Synced, |db| repeat(db, new, &once, now))
             }
             found => Ok(found),
         }
@@ -38,7 +38,7 @@ impl Deductions for SqlStore {
         let (once, balance) = (once(new), BudgetId::balance(new.account));
         let mut budgets = fold::budgets(charges);
         budgets.push(&balance);
-        self.transact(Access::Budgets(&budgets), Commit::Synced, |db| {
+        self.transact(Access::Budgets(&budgets), Durability::Synced, |db| {
             if let Some(found) = repeat(db, new, &once, now)? {
                 return Ok(found);
             }
@@ -59,19 +59,19 @@ impl Deductions for SqlStore {
     }
 
     fn deduction(&self, account: AccountId, request_id: &str) -> Result<Option<Deduction>> {
-        self.glance(|db| deduction(db, account, request_id))
+        self.read(|db| deduction(db, account, request_id))
     }
 }
 
-fn once(new: &NewDeduction) -> Once<'_> {
-    Once::new(new.account, "deduct", new.idempotency_key.as_deref(), &new.fingerprint)
+fn once(new: &NewDeduction) -> IdempotentRequest<'_> {
+    IdempotentRequest::new(new.account, "deduct", new.idempotency_key.as_deref(), &new.fingerprint)
 }
 
 /// A deduction that failed is as if it had never been asked for.
 fn earlier(
     db: &Db,
     new: &NewDeduction,
-    once: &Once<'_>,
+    once: &IdempotentRequest<'_>,
     now: Timestamp,
 ) -> Result<Option<Deducted>> {
     let remembered = once.recall(db, now)?;
@@ -90,7 +90,7 @@ fn earlier(
 fn repeat(
     db: &Db,
     new: &NewDeduction,
-    once: &Once<'_>,
+    once: &IdempotentRequest<'_>,
     now: Timestamp,
 ) -> Result<Option<Deducted>> {
     let found = earlier(db, new, once, now)?;

@@ -3,9 +3,9 @@
 use serde::Serialize;
 
 use super::{Db, Json, next_revision};
-use crate::clock::Timestamp;
-use crate::ids::AccountId;
-use crate::ledger::{BudgetId, Money};
+use crate::base::clock::Timestamp;
+use crate::base::ids::AccountId;
+use crate::domain::{BudgetId, Money};
 use crate::store::{EntryKind, Result, StoreError};
 
 pub struct NewEntry<'a> {

@@ -8,13 +8,13 @@ use serde_json::value::RawValue;
 
 use super::value::{Param, Value};
 use super::{Db, Json, allowances, debts};
-use crate::ledger::{BudgetId, Charge, Metered, Money, Purchase, Unit};
-use crate::store::{Holder, Payer, Result, Term};
+use crate::domain::{BudgetId, Charge, Metered, Money, Purchase, Term, Unit};
+use crate::store::{Holder, Payer, Result};
 
 const ENTRY_COLUMNS: &str = "at, account, amount, key, api, endpoint, request_id, metered";
 
 /// A charge, with its price divided by how it is paid.
-struct Sale<'a> {
+struct SplitCharge<'a> {
     purchase: &'a Purchase<'a>,
     /// Out of the holder's allowance.
     covered: i64,
@@ -44,17 +44,17 @@ pub fn budgets<'a>(charges: &'a [Charge<'_>]) -> Vec<&'a BudgetId> {
 
 pub fn absorb(db: &Db, payer: Payer, charges: &[Charge<'_>]) -> Result<()> {
     let (holder, term) = (payer.holder(), allowances::term_of(db, payer.holder())?);
-    let mut sales: Vec<_> = charges.iter().map(|charge| Sale::of(charge, term)).collect();
+    let mut splits: Vec<_> = charges.iter().map(|charge| SplitCharge::of(charge, term)).collect();
     if matches!(payer, Payer::Dead(_)) {
-        limit_to_allowances(db, holder, &mut sales)?;
+        limit_to_allowances(db, holder, &mut splits)?;
     }
-    collect_excess(db, &mut sales)?;
-    add_entries(db, &sales)?;
-    add_usage(db, &sales)?;
-    spend(db, holder, charges.iter().zip(&sales), term)
+    collect_excess(db, &mut splits)?;
+    add_entries(db, &splits)?;
+    add_usage(db, &splits)?;
+    spend(db, holder, charges.iter().zip(&splits), term)
 }
 
-impl<'a> Sale<'a> {
+impl<'a> SplitCharge<'a> {
     fn of(charge: &'a Charge<'a>, term: Option<Term>) -> Self {
         let (covered, uncollected) = charge.payment().map(|it| it.split(term)).unwrap_or_default();
         Self { purchase: &charge.purchase, covered, uncollected, paid: covered, owed: 0 }
@@ -90,61 +90,62 @@ impl<'a> Sale<'a> {
 
 /// A power cut can lose a checkout and keep the charges made from it. Those count as excess, since
 /// the store may have put that money towards a debt by now.
-fn limit_to_allowances(db: &Db, holder: Holder, sales: &mut [Sale<'_>]) -> Result<()> {
+fn limit_to_allowances(db: &Db, holder: Holder, splits: &mut [SplitCharge<'_>]) -> Result<()> {
     let mut held = HashMap::default();
-    for sale in sales {
-        let left = match held.entry(sale.purchase.account) {
+    for charge in splits {
+        let left = match held.entry(charge.purchase.account) {
             Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(new) => new.insert(allowances::held(db, holder, &sale.budget())?),
+            Entry::Vacant(new) => new.insert(allowances::held(db, holder, &charge.budget())?),
         };
-        let covered = sale.covered.min(*left);
+        let covered = charge.covered.min(*left);
         *left -= covered;
-        sale.uncollected += sale.covered - covered;
-        (sale.covered, sale.paid) = (covered, covered);
+        charge.uncollected += charge.covered - covered;
+        (charge.covered, charge.paid) = (covered, covered);
     }
     Ok(())
 }
 
 /// Takes each excess from the part of the balance that no one has checked out. The rest is owed.
-fn collect_excess(db: &Db, sales: &mut [Sale<'_>]) -> Result<()> {
+fn collect_excess(db: &Db, splits: &mut [SplitCharge<'_>]) -> Result<()> {
     let mut rooms = HashMap::default();
-    for sale in sales.iter_mut().filter(|sale| sale.uncollected > 0) {
-        let budget = sale.budget();
-        let collected = debts::free(db, &budget)?.clamp(0, sale.uncollected);
+    for charge in splits.iter_mut().filter(|charge| charge.uncollected > 0) {
+        let budget = charge.budget();
+        let collected = debts::free(db, &budget)?.clamp(0, charge.uncollected);
         db.run("UPDATE budgets SET spent = spent + ? WHERE name = ?", (collected, &budget))?;
-        (sale.paid, sale.uncollected) = (sale.paid + collected, sale.uncollected - collected);
-        if sale.uncollected > 0 {
-            let room = match rooms.entry(sale.purchase.account) {
+        (charge.paid, charge.uncollected) =
+            (charge.paid + collected, charge.uncollected - collected);
+        if charge.uncollected > 0 {
+            let room = match rooms.entry(charge.purchase.account) {
                 Entry::Occupied(known) => known.into_mut(),
                 Entry::Vacant(new) => new.insert(debts::room(db, &budget)?),
             };
-            sale.owed = sale.uncollected.min(*room);
-            *room -= sale.owed;
+            charge.owed = charge.uncollected.min(*room);
+            *room -= charge.owed;
         }
     }
     Ok(())
 }
 
 /// In bulk, but for an entry whose id a debt needs.
-fn add_entries(db: &Db, sales: &[Sale<'_>]) -> Result<()> {
-    let mut values = Vec::with_capacity(sales.len() * 8);
-    for sale in sales.iter().filter(|sale| sale.paid > 0 || sale.uncollected > 0) {
-        if sale.owed == 0 {
-            values.extend(sale.entry());
+fn add_entries(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
+    let mut values = Vec::with_capacity(splits.len() * 8);
+    for charge in splits.iter().filter(|charge| charge.paid > 0 || charge.uncollected > 0) {
+        if charge.owed == 0 {
+            values.extend(charge.entry());
             continue;
         }
         db.insert_many("entries", ENTRY_COLUMNS, &std::mem::take(&mut values))?;
         let sql = format!(
             "INSERT INTO entries ({ENTRY_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?) RETURNING id"
         );
-        debts::incur(db, db.number(&sql, sale.entry())?, sale.purchase.account, sale.owed)?;
+        debts::incur(db, db.number(&sql, charge.entry())?, charge.purchase.account, charge.owed)?;
     }
     db.insert_many("entries", ENTRY_COLUMNS, &values)
 }
 
-fn add_usage(db: &Db, sales: &[Sale<'_>]) -> Result<()> {
+fn add_usage(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
     let mut totals: HashMap<(i64, i64, &str), [i64; 4]> = HashMap::default();
-    for Sale { purchase, paid, owed, .. } in sales {
+    for SplitCharge { purchase, paid, owed, .. } in splits {
         let tokens = purchase.metered.as_ref().map(|metered| metered.tokens).unwrap_or_default();
         let total =
             totals.entry((purchase.at.day().0, purchase.account.0, purchase.api)).or_default();
@@ -170,14 +171,16 @@ fn add_usage(db: &Db, sales: &[Sale<'_>]) -> Result<()> {
 fn spend<'a>(
     db: &Db,
     holder: Holder,
-    sales: impl Iterator<Item = (&'a Charge<'a>, &'a Sale<'a>)>,
+    splits: impl Iterator<Item = (&'a Charge<'a>, &'a SplitCharge<'a>)>,
     term: Option<Term>,
 ) -> Result<()> {
     let mut totals: HashMap<&BudgetId, (i64, i64)> = HashMap::default();
-    for (draw, sale) in sales.flat_map(|(it, sale)| it.draws.iter().map(move |draw| (draw, sale))) {
+    for (draw, split) in
+        splits.flat_map(|(it, split)| it.draws.iter().map(move |draw| (draw, split)))
+    {
         let (drawn, over_quota) = totals.entry(&draw.budget).or_default();
         let (covered, excess) = match draw.budget.unit {
-            Unit::Balance => (sale.covered, 0),
+            Unit::Balance => (split.covered, 0),
             _ => draw.split(term),
         };
         *drawn += covered;

@@ -4,20 +4,20 @@
 use std::time::Duration;
 
 use super::Db;
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
+use crate::base::ids::AccountId;
 use crate::errors::{Failure, Reason};
-use crate::ids::AccountId;
 use crate::store::Result;
 
 const KEPT: Duration = Duration::from_hours(24);
 
-pub struct Once<'a> {
+pub struct IdempotentRequest<'a> {
     account: AccountId,
     key: Option<String>,
     fingerprint: &'a str,
 }
 
-impl<'a> Once<'a> {
+impl<'a> IdempotentRequest<'a> {
     /// Each `scope` has its own keys, so that a user cannot take one that the operator will need.
     pub fn new(account: AccountId, scope: &str, key: Option<&str>, fingerprint: &'a str) -> Self {
         Self { account, key: key.map(|key| format!("{scope}:{key}")), fingerprint }

@@ -25,14 +25,15 @@ mod vaults;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use db::{Access, Commit, Db};
+use db::{Access, Db, Durability};
 use postgres::Postgres;
 use sqlite::Sqlite;
 pub use sqlite::path_in as sqlite_path;
 use value::{Json, Row};
 
-use super::{Result, Shared, StoreError};
-use crate::clock::Timestamp;
+use super::{Result, StoreError};
+use crate::base::clock::Timestamp;
+use crate::config::PostgresSettings;
 
 /// A store's format is the number of these that it has had. A released one never changes.
 const MIGRATIONS: &[&str] =
@@ -54,10 +55,10 @@ enum Database {
 
 impl SqlStore {
     /// Creates the store if there is none, and migrates it to the current format.
-    pub fn open(dir: &Path, shared: Option<&Shared>) -> Result<Self> {
+    pub fn open(dir: &Path, shared: Option<&PostgresSettings>) -> Result<Self> {
         match shared {
             None => Self::embedded(Sqlite::open(dir)?, dir),
-            Some(Shared { postgres, tls, lease }) => {
+            Some(PostgresSettings { postgres, tls, lease }) => {
                 let database =
                     Database::Postgres(Postgres::new(postgres.clone(), tls.clone()).into());
                 // A folder of its own, so that no journal is ever folded into the wrong store.
@@ -86,10 +87,10 @@ impl SqlStore {
     fn migrated(self) -> Result<Self> {
         let known = MIGRATIONS.len() as i64;
         // A node that joins must not hold up the others.
-        if self.glance(|db| db.counter("format")).is_ok_and(|found| found == known) {
+        if self.read(|db| db.counter("format")).is_ok_and(|found| found == known) {
             return Ok(self);
         }
-        self.transact(Access::All, Commit::Synced, |db| {
+        self.transact(Access::All, Durability::Synced, |db| {
             db.define(COUNTERS)?;
             let found = db.counter("format")?;
             if found > known {
@@ -104,39 +105,39 @@ impl SqlStore {
     fn transact<T>(
         &self,
         access: Access<'_>,
-        commit: Commit,
+        durability: Durability,
         work: impl FnOnce(&Db) -> Result<T>,
     ) -> Result<T> {
         match &self.database {
-            Database::Sqlite(sqlite) => sqlite.transact(access, commit, work),
+            Database::Sqlite(sqlite) => sqlite.transact(access, durability, work),
             Database::Postgres(postgres) => postgres.transact(access, work),
         }
     }
 
     fn snapshot<T>(&self, work: impl FnOnce(&Db) -> Result<T>) -> Result<T> {
-        self.transact(Access::Snapshot, Commit::Lazy, work)
+        self.transact(Access::Snapshot, Durability::Lazy, work)
     }
 
-    fn glance<T>(&self, work: impl FnOnce(&Db) -> Result<T>) -> Result<T> {
-        self.transact(Access::Glance, Commit::Lazy, work)
+    fn read<T>(&self, work: impl FnOnce(&Db) -> Result<T>) -> Result<T> {
+        self.transact(Access::Read, Durability::Lazy, work)
     }
 
-    /// Runs a chore, unless some process has finished it within `rest`: a hundred nodes then lock the
+    /// Runs a job, unless some process has finished it within `rest`: a hundred nodes then lock the
     /// store no more often than one. `work` and this both return whether more is left to do.
     fn paced(
         &self,
-        chore: &str,
+        job: &str,
         rest: Duration,
         now: Timestamp,
         work: impl FnOnce(&Db) -> Result<bool>,
     ) -> Result<bool> {
-        let finished = Timestamp(self.glance(|db| db.counter(chore))?);
+        let finished = Timestamp(self.read(|db| db.counter(job))?);
         if (now.before(rest)..now.after(rest)).contains(&finished) {
             return Ok(false);
         }
-        self.transact(Access::All, Commit::Lazy, |db| {
+        self.transact(Access::All, Durability::Lazy, |db| {
             let more = work(db)?;
-            (!more).then(|| db.set_counter(chore, now.0)).transpose().map(|_| more)
+            (!more).then(|| db.set_counter(job, now.0)).transpose().map(|_| more)
         })
     }
 }

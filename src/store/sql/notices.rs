@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::registry::{ACCOUNTS, account_row};
-use super::{Access, Commit, Db, Row, SqlStore};
-use crate::clock::Timestamp;
-use crate::ledger::Money;
+use super::{Access, Db, Durability, Row, SqlStore};
+use crate::base::clock::Timestamp;
+use crate::domain::Money;
 use crate::store::{Notice, Notices, Result, StoreError};
 
 const ENTRIES_PER_LOOK: i64 = 20_000;
@@ -18,7 +18,7 @@ impl Notices for SqlStore {
             let after = db.counter("watched")?;
             Ok((after, db.number("SELECT max(id) FROM entries", ())?))
         };
-        if self.glance(unwatched).map(|(after, newest)| newest <= after)? {
+        if self.read(unwatched).map(|(after, newest)| newest <= after)? {
             return Ok(false);
         }
         // With every other write shut out, no entry with a lower id is still to be committed.
@@ -47,10 +47,10 @@ impl Notices for SqlStore {
                 Ok(Notice { id: row.get(0)?, body: row.get(1)?, attempts: row.get(2)? })
             })
         };
-        if self.glance(due)?.is_empty() {
+        if self.read(due)?.is_empty() {
             return Ok(Vec::new());
         }
-        self.transact(Access::Registry, Commit::Lazy, |db| {
+        self.transact(Access::Registry, Durability::Lazy, |db| {
             let notices = due(db)?;
             for Notice { id, attempts, .. } in &notices {
                 let sql = "UPDATE notices SET attempts = ?, due_at = ? WHERE id = ?";
@@ -61,7 +61,7 @@ impl Notices for SqlStore {
     }
 
     fn drop_notice(&self, id: &str) -> Result<()> {
-        self.transact(Access::ROWS, Commit::Lazy, |db| {
+        self.transact(Access::ROWS, Durability::Lazy, |db| {
             db.run("DELETE FROM notices WHERE id = ?", [id]).map(drop)
         })
     }

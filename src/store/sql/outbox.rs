@@ -2,10 +2,10 @@
 
 use super::entries::NewEntry;
 use super::vaults::{COLUMNS, JOINED, set_ceiling, vault, vault_row};
-use super::{Access, Commit, Db, Row, SqlStore};
-use crate::clock::Timestamp;
-use crate::ids::{AccountId, random_hex};
-use crate::ledger::{BudgetId, Money};
+use super::{Access, Db, Durability, Row, SqlStore};
+use crate::base::clock::Timestamp;
+use crate::base::ids::{AccountId, random_hex};
+use crate::domain::{BudgetId, Money};
 use crate::store::{
     Batch, DeductionState, EntryKind, Holder, NewDeduction, Outbox, Result, Settlement, Submission,
 };
@@ -17,18 +17,18 @@ impl Outbox for SqlStore {
     fn take_settler_lease(&self, holder: Holder, now: Timestamp, until: Timestamp) -> Result<bool> {
         let sql = "INSERT INTO leases VALUES ('settler', ?1, ?2) ON CONFLICT (name) DO UPDATE SET holder = ?1, ends_at = ?2
             WHERE leases.holder = ?1 OR leases.ends_at < ?3";
-        self.transact(Access::ROWS, Commit::Lazy, |db| {
+        self.transact(Access::ROWS, Durability::Lazy, |db| {
             Ok(db.run(sql, (holder.0, until.0, now.0))? > 0)
         })
     }
 
     fn gather(&self, item_max: Money, rested_since: Timestamp, now: Timestamp) -> Result<()> {
-        self.transact(Access::All, Commit::Lazy, |db| {
+        self.transact(Access::All, Durability::Lazy, |db| {
             let idle = "NOT EXISTS (SELECT 1 FROM settlements WHERE account = v.account AND request_id IS NULL)";
             let sql = format!("SELECT {COLUMNS} {JOINED} WHERE b.spent > v.settled AND v.gathered_at <= ? AND {idle}");
             for vault in db.all(&sql, [rested_since.0], vault_row)? {
                 let queued = db.number("SELECT sum(amount) FROM settlements WHERE account = ?", [vault.id.0])?;
-                // Of a shortfall, as much as the vault has.
+                // If the vault holds less than is unsettled, only what it holds is gathered.
                 let mut left = vault.unsettled.min(vault.vault_balance).units() - queued;
                 for _ in 0..BATCH_ITEMS_MAX {
                     let amount @ 1.. = left.min(item_max.units()) else { break };
@@ -43,13 +43,13 @@ impl Outbox for SqlStore {
     }
 
     fn next_batch(&self) -> Result<Option<Batch>> {
-        self.glance(|db| {
+        self.read(|db| {
             batch(db, "s.account = (SELECT account FROM settlements ORDER BY at LIMIT 1)")
         })
     }
 
     fn record_submission(&self, submission: &Submission, batch: &Batch) -> Result<bool> {
-        self.transact(Access::All, Commit::Synced, |db| {
+        self.transact(Access::All, Durability::Synced, |db| {
             let present = |item: &Settlement| {
                 db.number("SELECT count(*) FROM settlements WHERE id = ?", [&item.id])
             };
@@ -86,7 +86,7 @@ impl Outbox for SqlStore {
     }
 
     fn void_submission(&self, hash: &str) -> Result<bool> {
-        self.transact(Access::All, Commit::Synced, |db| end_submission(db, hash))
+        self.transact(Access::All, Durability::Synced, |db| end_submission(db, hash))
     }
 
     fn confirm(
@@ -97,7 +97,7 @@ impl Outbox for SqlStore {
         now: Timestamp,
     ) -> Result<()> {
         let account = batch.account.0;
-        self.transact(Access::All, Commit::Synced, |db| {
+        self.transact(Access::All, Durability::Synced, |db| {
             hash.map(|hash| end_submission(db, hash)).transpose()?;
             for (amount, request_id) in take_items(db, batch)? {
                 db.run("UPDATE vaults SET settled = settled + ?1, observed = observed - ?1 WHERE account = ?2", (amount, account))?;
@@ -116,7 +116,7 @@ impl Outbox for SqlStore {
     }
 
     fn abandon(&self, batch: &Batch, state: DeductionState, now: Timestamp) -> Result<()> {
-        self.transact(Access::All, Commit::Synced, |db| {
+        self.transact(Access::All, Durability::Synced, |db| {
             for (amount, request_id) in take_items(db, batch)? {
                 request_id
                     .map(|request_id| refund(db, batch.account, amount, &request_id, state, now))

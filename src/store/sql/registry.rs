@@ -5,11 +5,10 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::{Access, Commit, Db, Json, Row, SqlStore, books, next_revision, vaults};
-use crate::auth::{AccountRecord, KeyRecord};
-use crate::clock::Timestamp;
-use crate::ids::{AccountId, KeyId};
-use crate::ledger::{BudgetId, Money};
+use super::{Access, Db, Durability, Json, Row, SqlStore, books, next_revision, vaults};
+use crate::base::clock::Timestamp;
+use crate::base::ids::{AccountId, KeyId};
+use crate::domain::{AccountRecord, BudgetId, KeyRecord, Money};
 use crate::store::{
     AccountRow, Change, Credit, Edit, Imported, ImportedKey, KeyDigest, KeyRow, NewKey, Page,
     Registry, Result, StoreError,
@@ -28,7 +27,7 @@ impl Registry for SqlStore {
         record: &AccountRecord,
         now: Timestamp,
     ) -> Result<AccountRow> {
-        self.transact(Access::Registry, Commit::Synced, |db| {
+        self.transact(Access::Registry, Durability::Synced, |db| {
             let id = add_account(db, name, record, next_revision(db)?, now)?
                 .ok_or(StoreError::AccountExists)?;
             record.vault.as_ref().map(|contract| vaults::attach(db, id, contract)).transpose()?;
@@ -37,7 +36,7 @@ impl Registry for SqlStore {
     }
 
     fn edit_account(&self, name: &str, edit: Edit<'_, AccountRecord>) -> Result<AccountRow> {
-        self.transact(Access::Registry, Commit::Synced, |db| {
+        self.transact(Access::Registry, Durability::Synced, |db| {
             let mut row = account(db, name)?;
             edit(&mut row.record)?;
             let sql = "UPDATE accounts SET record = ?, revision = ? WHERE id = ?";
@@ -46,7 +45,7 @@ impl Registry for SqlStore {
     }
 
     fn account(&self, name: &str) -> Result<AccountRow> {
-        self.glance(|db| account(db, name))
+        self.read(|db| account(db, name))
     }
 
     fn accounts(&self, search: &str, page: Page) -> Result<Vec<AccountRow>> {
@@ -59,13 +58,13 @@ impl Registry for SqlStore {
             .replace('%', "!%")
             .replace('_', "!_")
             .replace('\0', "\u{fffd}");
-        self.glance(|db| {
+        self.read(|db| {
             db.all(&sql, (page.after.unwrap_or(0), format!("%{literal}%"), page.limit), account_row)
         })
     }
 
     fn create_key(&self, new: &NewKey, now: Timestamp) -> Result<KeyRow> {
-        self.transact(Access::Registry, Commit::Synced, |db| {
+        self.transact(Access::Registry, Durability::Synced, |db| {
             let id = add_key(db, new.account, &new.record, next_revision(db)?, now)?;
             add_digest(db, id, new.digest, 0)?;
             key(db, id)
@@ -73,18 +72,18 @@ impl Registry for SqlStore {
     }
 
     fn key(&self, id: KeyId) -> Result<KeyRow> {
-        self.glance(|db| key(db, id))
+        self.read(|db| key(db, id))
     }
 
     fn keys(&self, account: Option<AccountId>, page: Page) -> Result<Vec<KeyRow>> {
         let owned = owned_by("k.account", account);
         let sql = format!("{KEYS} WHERE {owned} AND k.id > ?2 ORDER BY k.id LIMIT ?3");
         let params = (account.map(|id| id.0), page.after.unwrap_or(0), page.limit);
-        self.glance(|db| db.all(&sql, params, key_row))
+        self.read(|db| db.all(&sql, params, key_row))
     }
 
     fn edit_key(&self, id: KeyId, edit: Edit<'_, KeyRecord>) -> Result<KeyRow> {
-        self.transact(Access::Registry, Commit::Synced, |db| {
+        self.transact(Access::Registry, Durability::Synced, |db| {
             let mut row = key(db, id)?;
             edit(&mut row.record)?;
             let sql = "UPDATE keys SET record = ?1, app_id = ?2, revision = ?3
@@ -98,7 +97,7 @@ impl Registry for SqlStore {
     }
 
     fn rotate_key(&self, id: KeyId, digest: KeyDigest, retire_at: Timestamp) -> Result<KeyRow> {
-        self.transact(Access::Registry, Commit::Synced, |db| {
+        self.transact(Access::Registry, Durability::Synced, |db| {
             let row = key(db, id)?;
             db.run(
                 "UPDATE digests SET retires_at = least(coalesce(retires_at, ?1), ?1) WHERE key = ?2",
@@ -110,7 +109,7 @@ impl Registry for SqlStore {
     }
 
     fn import(&self, keys: &[ImportedKey], request_id: &str, now: Timestamp) -> Result<Imported> {
-        self.transact(Access::Registry, Commit::Synced, |db| {
+        self.transact(Access::Registry, Durability::Synced, |db| {
             let mut done = Imported { keys: keys.len(), ..Imported::default() };
             let (revision, mut accounts) = (next_revision(db)?, HashMap::default());
             for (position, key) in keys.iter().enumerate() {
@@ -160,13 +159,13 @@ impl Registry for SqlStore {
     ) -> Result<bool> {
         let sql = "INSERT INTO nonces VALUES (?1, ?2, ?3)
             ON CONFLICT (key, nonce) DO UPDATE SET expires_at = ?3 WHERE nonces.expires_at < ?4";
-        self.transact(Access::ROWS, Commit::Lazy, |db| {
+        self.transact(Access::ROWS, Durability::Lazy, |db| {
             Ok(db.run(sql, (key.0, nonce, expires_at.0, now.0))? > 0)
         })
     }
 
     fn changes(&self, revision: i64, visit: &mut dyn FnMut(Change) -> Result<()>) -> Result<i64> {
-        if self.glance(|db| db.counter("revision"))? <= revision {
+        if self.read(|db| db.counter("revision"))? <= revision {
             return Ok(revision);
         }
         self.snapshot(|db| {

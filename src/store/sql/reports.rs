@@ -5,9 +5,9 @@ use serde::Deserialize;
 
 use super::registry::owned_by;
 use super::{Db, Json, Row, SqlStore};
-use crate::clock::Timestamp;
-use crate::ids::{AccountId, KeyId};
-use crate::ledger::{BudgetId, Money, SignedMoney};
+use crate::base::clock::Timestamp;
+use crate::base::ids::{AccountId, KeyId};
+use crate::domain::{BudgetId, Money, SignedMoney};
 use crate::store::{
     Audit, Entry, EntryKind, FoundEntries, OwnedEntry, Page, Reports, Result, StoreError,
     UsageFilter, UsageRow,
@@ -29,7 +29,7 @@ const AUDIT: &str = "
 impl Reports for SqlStore {
     fn entries(&self, account: AccountId, page: Page) -> Result<Vec<Entry>> {
         let sql = format!("{ENTRIES} WHERE account = ? AND id < ? ORDER BY id DESC LIMIT ?");
-        self.glance(|db| {
+        self.read(|db| {
             db.all(&sql, (account.0, page.after.unwrap_or(i64::MAX), page.limit), entry_row)
         })
     }
@@ -60,19 +60,17 @@ impl Reports for SqlStore {
         let UsageFilter { account, api, from, to, page } = filter;
         let params =
             (account.map(|id| id.0), api, from.0, to.0, page.after.unwrap_or(0), page.limit);
-        self.glance(|db| db.all(&sql, params, usage_row))
+        self.read(|db| db.all(&sql, params, usage_row))
     }
 
     fn spent(&self, budgets: &[BudgetId]) -> Result<Vec<i64>> {
         let sql = "SELECT spent FROM budgets WHERE name = ?";
-        self.glance(|db| {
-            budgets.iter().map(|budget| db.number(sql, [budget.to_string()])).collect()
-        })
+        self.read(|db| budgets.iter().map(|budget| db.number(sql, [budget.to_string()])).collect())
     }
 
     fn owed(&self) -> Result<Money> {
         let sql = "SELECT sum(owed) FROM debts WHERE owed > 0 GROUP BY budget";
-        let sums = self.glance(|db| db.all(sql, (), |row| row.get(0).map(Money::from_units)))?;
+        let sums = self.read(|db| db.all(sql, (), |row| row.get(0).map(Money::from_units)))?;
         Ok(sums.into_iter().fold(Money::ZERO, Money::saturating_add))
     }
 

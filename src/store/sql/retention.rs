@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{Db, Row};
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
 use crate::store::{DeductionState, Result};
 
 /// Small enough that a checkout waiting behind a batch is not noticed.

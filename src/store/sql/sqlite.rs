@@ -9,15 +9,15 @@ use rusqlite::functions::FunctionFlags;
 use rusqlite::types::{Assign, ToSql, ValueRef};
 use rusqlite::{Connection, OpenFlags, TransactionBehavior, params_from_iter};
 
-use super::db::{Access, Commit, Db, Statements, Visit};
+use super::db::{Access, Db, Durability, RowVisitor, Statements};
 use super::value::{Row, Value, Values};
-use crate::clock::millis;
-use crate::files;
+use crate::base::clock::millis;
+use crate::base::files;
 use crate::store::{Result, StoreError};
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 const IDLE_READERS_MAX: usize = 4;
-/// Much of a row's cost is the statement's, and is shared this way.
+/// Rows are inserted this many at a time, since running a statement costs as much as storing a row.
 const ROWS_PER_INSERT: usize = 32;
 /// A fold that shares a core with a worker would hold up its calls for milliseconds, so it steps
 /// aside this often. It does not when the batch shows a backlog, or has kept checkouts waiting.
@@ -73,18 +73,18 @@ impl Sqlite {
     pub fn transact<T>(
         &self,
         access: Access<'_>,
-        commit: Commit,
+        durability: Durability,
         work: impl FnOnce(&Db) -> Result<T>,
     ) -> Result<T> {
-        if let Access::Glance | Access::Snapshot = access {
+        if let Access::Read | Access::Snapshot = access {
             return self.read(work);
         }
         let mut db = self.writer.lock();
-        if commit == Commit::Synced {
+        if durability == Durability::Synced {
             db.execute_batch("PRAGMA synchronous = FULL")?;
         }
         let result = transact(&mut db, TransactionBehavior::Immediate, work);
-        if commit == Commit::Synced {
+        if durability == Durability::Synced {
             db.execute_batch("PRAGMA synchronous = NORMAL")?;
         }
         // A long run of batches must not starve a checkout.
@@ -148,7 +148,7 @@ impl Statements for Connection {
         Ok(self.prepare_cached(sql)?.execute(params_from_iter(params))?)
     }
 
-    fn query(&self, sql: &str, params: &[Value<'_>], visit: Visit<'_>) -> Result<()> {
+    fn query(&self, sql: &str, params: &[Value<'_>], visit: RowVisitor<'_>) -> Result<()> {
         let mut statement = self.prepare_cached(sql)?;
         let columns = statement.column_count();
         let mut rows = statement.query(params_from_iter(params))?;

@@ -1,7 +1,7 @@
 //! Moving an embedded store into PostgreSQL.
 
 use super::value::Value;
-use super::{Access, Commit, Db, SqlStore};
+use super::{Access, Db, Durability, SqlStore};
 use crate::store::{Result, StoreError};
 
 const BYTES_PER_BATCH: usize = 4 * 1024 * 1024;
@@ -14,7 +14,7 @@ impl SqlStore {
     /// Copies all of the embedded `source`, or nothing, and checks each table's size.
     pub fn take_over(&self, source: &Self) -> Result<()> {
         source.snapshot(|from| {
-            self.transact(Access::All, Commit::Synced, |to| {
+            self.transact(Access::All, Durability::Synced, |to| {
                 if to.number("SELECT count(*) FROM accounts", ())? > 0 {
                     return Err(StoreError::Postgres("the database is not empty".into()));
                 }

@@ -5,11 +5,11 @@
 
 use super::entries::{NewEntry, announce};
 use super::outbox::is_in_flight;
-use super::{Access, Commit, Db, Row, SqlStore, debts};
-use crate::clock::Timestamp;
+use super::{Access, Db, Durability, Row, SqlStore, debts};
+use crate::base::clock::Timestamp;
+use crate::base::ids::AccountId;
+use crate::domain::{BudgetId, Money};
 use crate::errors::Failure;
-use crate::ids::AccountId;
-use crate::ledger::{BudgetId, Money};
 use crate::store::{EntryKind, Page, Result, VaultRow, VaultTotals, Vaults};
 
 pub const JOINED: &str =
@@ -20,10 +20,10 @@ impl Vaults for SqlStore {
     fn take_due_vault(&self, now: Timestamp, next: Timestamp) -> Result<Option<VaultRow>> {
         let sql =
             format!("SELECT {COLUMNS} {JOINED} WHERE v.due_at <= ? ORDER BY v.due_at LIMIT 1");
-        let Some(vault) = self.glance(|db| db.first(&sql, [now.0], vault_row))? else {
+        let Some(vault) = self.read(|db| db.first(&sql, [now.0], vault_row))? else {
             return Ok(None);
         };
-        self.transact(Access::ROWS, Commit::Lazy, |db| {
+        self.transact(Access::ROWS, Durability::Lazy, |db| {
             db.run("UPDATE vaults SET due_at = ? WHERE account = ?", (next.0, vault.id.0))
         })?;
         Ok(Some(vault))
@@ -36,7 +36,7 @@ impl Vaults for SqlStore {
         unsettled_max: Money,
         now: Timestamp,
     ) -> Result<()> {
-        self.transact(Access::All, Commit::Lazy, |db| {
+        self.transact(Access::All, Durability::Lazy, |db| {
             let vault = vault(db, seen.id)?;
             if vault.settled != seen.settled || is_in_flight(db)? {
                 return Ok(());
@@ -61,11 +61,11 @@ impl Vaults for SqlStore {
     fn vaults(&self, page: Page) -> Result<Vec<VaultRow>> {
         let sql =
             format!("SELECT {COLUMNS} {JOINED} WHERE v.account > ? ORDER BY v.account LIMIT ?");
-        self.glance(|db| db.all(&sql, (page.after.unwrap_or(0), page.limit), vault_row))
+        self.read(|db| db.all(&sql, (page.after.unwrap_or(0), page.limit), vault_row))
     }
 
     fn vault_totals(&self) -> Result<VaultTotals> {
-        let owing = self.glance(|db| {
+        let owing = self.read(|db| {
             db.all(&format!("SELECT {COLUMNS} {JOINED} WHERE b.spent > v.settled"), (), vault_row)
         })?;
         let total = |part: fn(&VaultRow) -> Money| {

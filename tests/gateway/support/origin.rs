@@ -90,16 +90,16 @@ impl Exchange<'_> {
         self.close()
     }
 
-    /// Like a server with a read timeout: closes once the peer has been silent for `patience`.
-    pub fn read_until_silent(&mut self, patience: Duration) -> io::Result<()> {
-        self.socket.set_read_timeout(Some(patience))?;
+    /// Like a server with a read timeout: closes once the peer has been silent for `timeout`.
+    pub fn read_until_silent(&mut self, timeout: Duration) -> io::Result<()> {
+        self.socket.set_read_timeout(Some(timeout))?;
         while self.stream.read(&mut [0; 4096])? > 0 {}
         self.close()
     }
 
-    /// Like a server with a write timeout: sends chunks until one has waited for `patience`.
-    pub fn write_until_blocked(&mut self, patience: Duration) -> io::Result<()> {
-        self.socket.set_write_timeout(Some(patience))?;
+    /// Like a server with a write timeout: sends chunks until one has waited for `timeout`.
+    pub fn write_until_blocked(&mut self, timeout: Duration) -> io::Result<()> {
+        self.socket.set_write_timeout(Some(timeout))?;
         let piece = chunk([b'x'; 1 << 16]);
         (0..4096).try_for_each(|_| self.write(&piece)).and(self.close())
     }

@@ -64,16 +64,16 @@ impl Postgres {
         access: Access<'_>,
         work: impl FnOnce(&Db) -> Result<T>,
     ) -> Result<T> {
-        let mut loan = self.borrow()?;
-        let session = match &mut loan.session {
+        let mut pooled = self.borrow()?;
+        let session = match &mut pooled.session {
             Some(session) => session,
             none => none.insert(Session::connect(&self.config, self.tls.clone(), CONNECT_TIMEOUT)?),
         };
-        session.patience = ANSWER_WAIT_MAX;
+        session.timeout = ANSWER_WAIT_MAX;
         let begun = match access {
-            Access::Glance => return work(session),
+            Access::Read => return work(session),
             Access::Snapshot => {
-                session.patience = SNAPSHOT_WAIT_MAX;
+                session.timeout = SNAPSHOT_WAIT_MAX;
                 session.script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
             }
             Access::Registry => session.script(&format!("{BEGIN_WRITE}; {LOCK_REGISTRY}")),
@@ -89,14 +89,14 @@ impl Postgres {
                 .map_err(|error| StoreError::Unconfirmed(error.into())),
             Err(error) => {
                 if session.script("ROLLBACK").is_err() {
-                    loan.session = None;
+                    pooled.session = None;
                 }
                 Err(error)
             }
         }
     }
 
-    fn borrow(&self) -> Result<Loan<'_>> {
+    fn borrow(&self) -> Result<PooledSession<'_>> {
         let mut pool = self.pool.lock();
         let is_empty = |pool: &mut Pool| pool.lent == CONNECTIONS_MAX;
         self.returned.wait_while_for(&mut pool, is_empty, POOL_WAIT_MAX);
@@ -105,17 +105,17 @@ impl Postgres {
         }
         pool.lent += 1;
         pool.idle.retain(Session::is_usable);
-        Ok(Loan { from: self, session: pool.idle.pop() })
+        Ok(PooledSession { from: self, session: pool.idle.pop() })
     }
 }
 
 /// The right to one connection, which may not have been made yet.
-struct Loan<'a> {
+struct PooledSession<'a> {
     from: &'a Postgres,
     session: Option<Session>,
 }
 
-impl Drop for Loan<'_> {
+impl Drop for PooledSession<'_> {
     fn drop(&mut self) {
         let mut pool = self.from.pool.lock();
         pool.lent -= 1;

@@ -16,16 +16,16 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Config, Statement};
 
 use super::wire;
-use crate::ledger::BudgetId;
+use crate::base::outbound;
+use crate::domain::BudgetId;
 use crate::observe::metrics::STORE_STATEMENTS;
-use crate::outbound;
-use crate::store::sql::db::{Statements, Visit};
+use crate::store::sql::db::{RowVisitor, Statements};
 use crate::store::sql::value::{Row, Value, Values};
 use crate::store::{Result, StoreError};
 
 pub struct Session {
     /// How long the server may take over one answer.
-    pub patience: Duration,
+    pub timeout: Duration,
     client: Client,
     runtime: &'static Handle,
     driver: AbortHandle,
@@ -34,13 +34,13 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn connect(config: &Config, tls: MakeTlsConnector, patience: Duration) -> Result<Self> {
+    pub fn connect(config: &Config, tls: MakeTlsConnector, timeout: Duration) -> Result<Self> {
         let runtime = outbound::runtime()?;
         let (client, connection) =
-            block_on(runtime, patience, config.connect(tls)).ok_or_else(silent)??;
+            block_on(runtime, timeout, config.connect(tls)).ok_or_else(silent)??;
         let driver = runtime.spawn(connection).abort_handle();
         Ok(Self {
-            patience,
+            timeout,
             client,
             runtime,
             driver,
@@ -89,7 +89,7 @@ impl Session {
         answer: impl Future<Output = std::result::Result<T, tokio_postgres::Error>>,
     ) -> Result<T> {
         let answer =
-            (!self.given_up.get()).then(|| block_on(self.runtime, self.patience, answer)).flatten();
+            (!self.given_up.get()).then(|| block_on(self.runtime, self.timeout, answer)).flatten();
         // After a failover, the old primary may be a standby and the name may lead elsewhere.
         let is_demoted = |error: &tokio_postgres::Error| {
             error.code() == Some(&SqlState::READ_ONLY_SQL_TRANSACTION)
@@ -105,7 +105,7 @@ impl Statements for Session {
         Ok(self.wait(self.client.execute_raw(&self.prepare(sql)?, params))? as usize)
     }
 
-    fn query(&self, sql: &str, params: &[Value<'_>], visit: Visit<'_>) -> Result<()> {
+    fn query(&self, sql: &str, params: &[Value<'_>], visit: RowVisitor<'_>) -> Result<()> {
         let mut rows = pin!(self.wait(self.client.query_raw(&self.prepare(sql)?, params))?);
         while let Some(row) = self.wait(rows.try_next())? {
             let values = (0..row.len()).map(|column| row.try_get(column));
@@ -153,9 +153,9 @@ impl Drop for Session {
 }
 
 /// `None` if it takes too long. Unlike `Handle::block_on`, it may be called inside another runtime.
-fn block_on<T>(runtime: &Handle, patience: Duration, future: impl Future<Output = T>) -> Option<T> {
+fn block_on<T>(runtime: &Handle, timeout: Duration, future: impl Future<Output = T>) -> Option<T> {
     let _context = runtime.enter();
-    let future = tokio::task::unconstrained(tokio::time::timeout(patience, future));
+    let future = tokio::task::unconstrained(tokio::time::timeout(timeout, future));
     futures_executor::block_on(future).ok()
 }
 

@@ -1,0 +1,309 @@
+//! The one gate that every paid request passes: rate, then reserve; later, settle or drop.
+
+mod in_progress;
+pub mod outcome;
+
+use std::cmp::Reverse;
+use std::num::NonZeroU64;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{HeaderName, HeaderValue};
+use in_progress::InProgress;
+use pingora_limits::inflight::Inflight;
+use smallvec::SmallVec;
+
+use crate::auth::{Caller, OwnerLimits};
+use crate::base::clock::{Clock, Timestamp};
+use crate::base::ids::AccountId;
+use crate::domain::{BudgetId, Charge, Claim, Cost, Layered, Limits, Money, Plans, Purchase, Unit};
+use crate::errors::{Failure, Reason};
+use crate::ledger::{ChargeWriter, Ledger, LedgerError, Receipt, Reservation};
+use crate::limits::{
+    BufferQuota, KeylessRates, KeylessSubject, LimitStatus, Limited, Nonce, Permit, Quota,
+    RateOwner, SharedRates,
+};
+
+/// The pace of free reads, per account and node.
+const READS_PER_SECOND: u64 = 5;
+const READS_AT_ONCE: u64 = 30;
+
+/// What a call holds while it runs. Dropping it charges nothing.
+pub struct Admission {
+    permit: Permit,
+    /// Gone once the call is settled or void. The permit lasts until the call ends.
+    reservation: Option<Reservation>,
+    status: Option<LimitStatus>,
+    at: Timestamp,
+}
+
+/// What the rates said of a call. A refusal is reported only if no quota has a longer wait.
+pub struct RateCheck {
+    permit: Result<Permit, Failure>,
+    quotas: Vec<Quota>,
+    at: Timestamp,
+}
+
+/// The counters and budgets that calls are admitted against.
+pub struct AdmissionControl {
+    pub keyless_rates: Arc<KeylessRates>,
+    pub shared_rates: Option<Arc<SharedRates>>,
+    /// Open calls by API id. It outlives reloads, as the calls do.
+    pub in_flight: Inflight,
+    pub deductions: InProgress,
+    /// The request bodies that are held in memory: all of them, and those of no known account.
+    pub buffered_bytes: Arc<BufferQuota>,
+    pub buffered_anonymous_bytes: Arc<BufferQuota>,
+    ledger: Arc<Ledger>,
+    clock: Arc<Clock>,
+}
+
+impl AdmissionControl {
+    pub fn new(
+        ledger: Arc<Ledger>,
+        shared_rates: Option<Arc<SharedRates>>,
+        clock: Arc<Clock>,
+    ) -> Self {
+        Self {
+            keyless_rates: Arc::default(),
+            shared_rates,
+            in_flight: Inflight::new(),
+            deductions: InProgress::default(),
+            buffered_bytes: Arc::default(),
+            buffered_anonymous_bytes: Arc::default(),
+            ledger,
+            clock,
+        }
+    }
+
+    /// Checks the rates, then reserves. A call that one limit refuses uses up none of the others.
+    pub async fn admit(
+        &self,
+        plans: &Plans,
+        caller: &Caller,
+        cost: &Cost,
+        nonce: Option<Box<Nonce>>,
+        uptime: Duration,
+    ) -> Result<Admission, Failure> {
+        let rated = self.check_rates(plans, caller, cost, nonce, uptime).await?;
+        self.reserve(rated, caller, cost).await
+    }
+
+    /// The first half of [`Self::admit`].
+    pub async fn check_rates(
+        &self,
+        plans: &Plans,
+        caller: &Caller,
+        cost: &Cost,
+        nonce: Option<Box<Nonce>>,
+        uptime: Duration,
+    ) -> Result<RateCheck, Failure> {
+        let now = self.clock.now();
+        let here =
+            |all: &[OwnerLimits<'_>]| Permit::acquire(&rates_of(all), cost.tokens, uptime, now);
+        let mut quotas = Vec::new();
+        let mut add_quotas =
+            |all: &[OwnerLimits<'_>]| all.iter().for_each(|it| it.add_quotas(now, &mut quotas));
+        let permit = match &self.shared_rates {
+            None => caller.with_limits(plans, |all| {
+                add_quotas(all);
+                Ok(here(all))
+            })?,
+            Some(shared) => {
+                let rules = caller.with_limits(plans, |all| {
+                    add_quotas(all);
+                    Ok(shared.rules(&rates_of(all), cost.tokens))
+                })?;
+                let locally = || caller.with_limits(plans, here);
+                match Box::pin(shared.acquire(rules, nonce, &self.clock, locally)).await {
+                    Err(failure) if failure.reason == Reason::NonceReused => return Err(failure),
+                    permit => permit,
+                }
+            }
+        };
+        Ok(RateCheck { permit, quotas, at: now })
+    }
+
+    /// The second half of [`Self::admit`]: it holds `cost` against the quotas and the balance.
+    pub async fn reserve(
+        &self,
+        rated: RateCheck,
+        caller: &Caller,
+        cost: &Cost,
+    ) -> Result<Admission, Failure> {
+        let RateCheck { permit, mut quotas, at: now } = rated;
+        quotas.retain(|quota| cost.of(&quota.budget.unit) > 0);
+        // Longest wait first, so that a refusal's Retry-After is enough for all of them.
+        quotas.sort_by_key(|quota| Reverse(quota.budget.period));
+
+        let in_full = |claim: Claim| Claim { amount: cost.of(&claim.budget.unit), ..claim };
+        let mut claims: SmallVec<[_; 1]> = quotas.iter().map(empty_claim).map(in_full).collect();
+        // A call that a rate refuses is still tried against the quotas, whose wait is longer.
+        if permit.is_ok() && cost.money > Money::ZERO {
+            claims.push(in_full(empty_balance_claim(caller)?));
+        }
+        let reservation = self.ledger.reserve(&claims).await.map_err(|error| match error {
+            LedgerError::Exhausted(position) if position < quotas.len() => {
+                quotas[position].refusal(now)
+            }
+            error => error.into(),
+        })?;
+        let permit = permit?;
+        let status = tightest(permit.status, &quotas, &reservation, now);
+        Ok(Admission { permit, reservation: Some(reservation), status, at: now })
+    }
+
+    /// For usage that has happened already: it holds nothing, and settling counts it whatever the limits say.
+    pub async fn after_the_fact(
+        &self,
+        plans: &Plans,
+        caller: &Caller,
+        cost: &Cost,
+        at: Timestamp,
+    ) -> Result<Reservation, Failure> {
+        let mut claims: Vec<_> = quotas_of(plans, caller, at)?.iter().map(empty_claim).collect();
+        claims.push(empty_balance_claim(caller)?);
+        claims.retain(|claim| cost.of(&claim.budget.unit) > 0);
+        Ok(self.ledger.reserve(&claims).await?)
+    }
+
+    /// Each of the caller's quotas, and how much of it is spent or reserved.
+    pub async fn quota_use(
+        &self,
+        plans: &Plans,
+        caller: &Caller,
+    ) -> Result<Vec<(Quota, i64)>, Failure> {
+        let quotas = quotas_of(plans, caller, self.clock.now())?;
+        let known =
+            self.ledger.reserve(&quotas.iter().map(empty_claim).collect::<Vec<_>>()).await?;
+        let with_use = |(position, quota): (usize, Quota)| {
+            let used = quota.limit.saturating_sub(known.remaining(position).unwrap_or(0));
+            (quota, used)
+        };
+        Ok(quotas.into_iter().enumerate().map(with_use).collect())
+    }
+
+    /// Whether the caller could pay `price` now. It holds nothing.
+    pub async fn check_balance(&self, caller: &Caller, price: Money) -> Result<(), Failure> {
+        let covered = price == Money::ZERO
+            || self.balance_left(caller).await?.is_none_or(|left| left >= price.units());
+        covered.then_some(()).ok_or(Reason::BalanceInsufficient.into())
+    }
+
+    /// The unreserved balance as of the last checkout. `None` if it has changed in the store since.
+    pub async fn balance_left(&self, caller: &Caller) -> Result<Option<i64>, Failure> {
+        Ok(self.ledger.reserve(&[empty_balance_claim(caller)?]).await?.remaining(0))
+    }
+
+    /// Limits the rate of an account's free requests that read the store, such as `GET
+    /// /v1/account`.
+    pub fn pace_reads(&self, account: AccountId) -> Result<(), Failure> {
+        let pace = Limits {
+            rps: NonZeroU64::new(READS_PER_SECOND),
+            burst: NonZeroU64::new(READS_AT_ONCE),
+            ..Limits::default()
+        };
+        let reader = KeylessSubject::Reader(account);
+        let limited = Limited {
+            owner: RateOwner::Keyless(&reader),
+            rates: &self.keyless_rates.of(&reader),
+            limits: Layered::only(&pace),
+        };
+        Permit::acquire(&[limited], 0, self.clock.uptime(), self.clock.now())?.keep_request();
+        Ok(())
+    }
+}
+
+fn rates_of<'a>(all: &[OwnerLimits<'a>]) -> SmallVec<[Limited<'a>; 2]> {
+    all.iter().map(|it| it.limited).collect()
+}
+
+fn quotas_of(plans: &Plans, caller: &Caller, at: Timestamp) -> Result<Vec<Quota>, Failure> {
+    let mut quotas = Vec::new();
+    caller.with_limits(plans, |limits| {
+        limits.iter().for_each(|it| it.add_quotas(at, &mut quotas));
+        Ok(quotas)
+    })
+}
+
+fn empty_claim(quota: &Quota) -> Claim {
+    Claim { budget: quota.budget.clone(), limit: Some(quota.limit), amount: 0 }
+}
+
+fn empty_balance_claim(caller: &Caller) -> Result<Claim, Reason> {
+    // Only a free call may be anonymous.
+    Ok(Claim {
+        budget: BudgetId::balance(caller.account().ok_or(Reason::KeyMissing)?.id),
+        limit: None,
+        amount: 0,
+    })
+}
+
+fn tightest(
+    rate: Option<LimitStatus>,
+    quotas: &[Quota],
+    reservation: &Reservation,
+    now: Timestamp,
+) -> Option<LimitStatus> {
+    let on_requests =
+        quotas.iter().enumerate().filter(|(_, quota)| quota.budget.unit == Unit::Requests);
+    let statuses = on_requests
+        .filter_map(|(position, quota)| Some(quota.status(reservation.remaining(position)?, now)));
+    statuses.fold(rate, |tightest, status| Some(status.tighter(tightest)))
+}
+
+impl Admission {
+    /// The call goes ahead, and counts against the rates on requests however it ends.
+    pub fn proceed(&mut self) {
+        self.permit.keep_request();
+    }
+
+    /// Where the caller stood against the tightest limit on requests, once this one was counted.
+    pub fn rate_headers(&self) -> impl Iterator<Item = (&'static HeaderName, HeaderValue)> + use<> {
+        let at = self.at;
+        self.status.into_iter().flat_map(move |status| status.headers(at))
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.reservation.is_some()
+    }
+
+    pub fn void(&mut self) {
+        self.reservation = None;
+    }
+
+    /// `purchase` is `None` for an anonymous call, which leaves no record.
+    pub fn settle(
+        &mut self,
+        charge_writer: ChargeWriter<'_>,
+        purchase: Option<Purchase<'_>>,
+        cost: &Cost,
+    ) -> Result<Receipt, Failure> {
+        self.permit.keep_tokens(cost.tokens);
+        match self.reservation.take().zip(purchase) {
+            Some((reservation, purchase)) => {
+                Ok(charge_writer.settle([(reservation, purchase, cost)])?)
+            }
+            None => Ok(Receipt::default()),
+        }
+    }
+
+    /// For a charge that must reach the store together with something else; see [`Reservation::settle_by`].
+    pub fn settle_by<E>(
+        mut self,
+        purchase: Purchase<'_>,
+        write: impl FnOnce(&[Charge<'_>]) -> Result<bool, E>,
+    ) -> Result<(), E> {
+        let reservation = self.reservation.take().unwrap_or_default();
+        if reservation.settle_by(|draws| write(&[Charge { purchase, draws }]))? {
+            self.proceed();
+        }
+        Ok(())
+    }
+
+    /// Voids what is not settled, and frees the call's place in the rates, as dropping it does.
+    pub fn end(&mut self) {
+        self.void();
+        drop(std::mem::take(&mut self.permit));
+    }
+}

@@ -1,0 +1,42 @@
+//! `GET /v1/account`: a caller's own balance, limits and usage.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use crate::api::limit_use::limits_in_use;
+use crate::auth::Caller;
+use crate::errors::{Failure, Reason};
+use crate::gateway::Gateway;
+use crate::store::{Page, UsageFilter};
+
+const USAGE_SHOWN: Duration = Duration::from_hours(24 * 30);
+const USAGE_ROWS_MAX: u32 = 1000;
+
+pub async fn read(gateway: &Arc<Gateway>, caller: Caller) -> Result<Value, Failure> {
+    let (id, name) = caller
+        .account()
+        .map(|account| (account.id, account.name.clone()))
+        .ok_or(Reason::KeyMissing)?;
+    gateway.admission.pace_reads(id)?;
+    let now = gateway.clock.now();
+
+    // If the flush fails, the figures are only a little out of date.
+    let _ = gateway.ledger.flush().await;
+    let statement = move |gateway: &Gateway| {
+        let (from, page) =
+            (now.before(USAGE_SHOWN).day(), Page { after: None, limit: USAGE_ROWS_MAX });
+        let account = gateway.store.account(&name)?;
+        Ok(json!({
+            "account": name,
+            "key": caller.key().map(|key| key.id),
+            "balance": account.balance,
+            "owed": account.owed,
+            "reserved": gateway.ledger.reserved(id),
+            "limits": limits_in_use(gateway, &caller)?,
+            "usage": gateway.store.usage(&UsageFilter { account: Some(id), api: None, from, to: now, page })?,
+        }))
+    };
+    gateway.off_thread(statement).await
+}

@@ -1,0 +1,272 @@
+//! Accounts, their credits and their ledgers.
+
+use std::collections::BTreeSet;
+
+use axum::{Extension, Json};
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::answers::Created;
+use super::extract::{Body, Id, IdempotencyKey, Query};
+use super::paging::{Item, Listing, listing, page};
+use super::terms::{self, Fields, Patch};
+use super::{Admin, Answer, State};
+use crate::domain::{AccountRecord, AccountTerms};
+
+use crate::base::clock::Timestamp;
+use crate::base::request_id::RequestId;
+use crate::domain::Money;
+use crate::errors::Failure;
+use crate::gateway::Gateway;
+use crate::protocols::soroban;
+use crate::store::{AccountRow, Credit, Entry, Posted, VaultRow};
+
+#[derive(Serialize, JsonSchema)]
+pub struct AccountView {
+    id: String,
+    balance: Money,
+    reserved: Money,
+    /// What charges could not collect. It is taken first from money that comes later.
+    owed: Money,
+    #[serde(flatten)]
+    terms: AccountTerms,
+    suspended: bool,
+    banned_users: BTreeSet<String>,
+    vault: Option<String>,
+    created_at: Timestamp,
+}
+
+impl Item for AccountView {
+    const PLURAL: &str = "accounts";
+}
+
+impl Item for Entry {
+    const PLURAL: &str = "entries";
+}
+
+impl Item for VaultRow {
+    const PLURAL: &str = "vaults";
+}
+
+impl AccountView {
+    fn of(row: AccountRow, gateway: &Gateway) -> Self {
+        Self {
+            reserved: gateway.ledger.reserved(row.id),
+            id: row.name,
+            balance: row.balance,
+            owed: row.owed,
+            terms: row.record.terms,
+            suspended: row.record.suspended,
+            banned_users: row.record.banned_users,
+            vault: row.record.vault,
+            created_at: row.created_at,
+        }
+    }
+}
+
+/// An account's id goes into paths, headers and logs, so it has only characters that are safe there.
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+pub struct AccountName(pub String);
+
+impl TryFrom<String> for AccountName {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.@:+|".contains(c);
+        let valid = text.len() <= 128
+            && text.starts_with(|c: char| c.is_ascii_alphanumeric())
+            && text.chars().all(allowed);
+        valid.then_some(Self(text)).ok_or(
+            "an account id is up to 128 letters, digits and `-_.@:+|`, \
+             and starts with a letter or digit",
+        )
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Ban {
+    user: String,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Paging {
+    /// The `next` of the page before.
+    cursor: Option<i64>,
+    #[schemars(range(min = 1, max = 1000))]
+    limit: Option<u32>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewCredit {
+    amount: Money,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct PostedView {
+    entry: Entry,
+    balance: Money,
+    owed: Money,
+}
+
+impl From<Posted> for Created<PostedView> {
+    fn from(Posted { entry, balance, owed, replayed }: Posted) -> Self {
+        Self { body: PostedView { entry, balance, owed }, replayed }
+    }
+}
+
+#[derive(Deserialize, JsonSchema)]
+pub struct NewAccount {
+    #[schemars(required)]
+    id: Option<AccountName>,
+    vault: Option<String>,
+    #[serde(flatten)]
+    #[schemars(with = "AccountTerms")]
+    terms: Fields,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Search {
+    /// A part of the id, in either case.
+    search: Option<String>,
+    /// The `next` of the page before.
+    cursor: Option<i64>,
+    #[schemars(range(min = 1, max = 1000))]
+    limit: Option<u32>,
+}
+
+pub async fn create(admin: State, Body(new): Body<NewAccount>) -> Answer<Created<AccountView>> {
+    let (name, vault, catalog) =
+        (terms::required(new.id, "id")?, new.vault, admin.gateway.catalog.load_full());
+    if vault
+        .as_ref()
+        .is_some_and(|contract| catalog.chain.is_none() || !soroban::is_contract_address(contract))
+    {
+        return Err(Failure::invalid(
+            "body.vault",
+            "a vault is a contract address, which starts with C, and needs [soroban]",
+        ));
+    }
+    let record = AccountRecord {
+        terms: terms::of_account(&catalog, new.terms)?,
+        vault,
+        ..AccountRecord::default()
+    };
+    let row = admin
+        .change(move |gateway| gateway.store.create_account(&name.0, &record, gateway.clock.now()))
+        .await?;
+    Ok(Created { body: AccountView::of(row, &admin.gateway), replayed: false })
+}
+
+pub async fn show(admin: State, Id(name): Id) -> Answer<Json<AccountView>> {
+    let row = admin.report(move |gateway| gateway.store.account(&name)).await?;
+    Ok(Json(AccountView::of(row, &admin.gateway)))
+}
+
+pub async fn update(
+    admin: State,
+    Id(name): Id,
+    Body(patch): Body<Patch<AccountTerms>>,
+) -> Answer<Json<AccountView>> {
+    let catalog = admin.gateway.catalog.load_full();
+    edit(&admin, name, move |record| {
+        terms::of_account(&catalog, terms::patched(&record.terms, &patch.0))
+            .map(|terms| record.terms = terms)
+    })
+    .await
+}
+
+pub async fn set_suspended<const SUSPENDED: bool>(
+    admin: State,
+    Id(name): Id,
+) -> Answer<Json<AccountView>> {
+    edit(&admin, name, |record| {
+        record.suspended = SUSPENDED;
+        Ok(())
+    })
+    .await
+}
+
+pub async fn set_banned<const BANNED: bool>(
+    admin: State,
+    Id(name): Id,
+    Body(ban): Body<Ban>,
+) -> Answer<Json<AccountView>> {
+    terms::check_user(&ban.user)?;
+    edit(&admin, name, move |record| {
+        if BANNED {
+            record.banned_users.insert(ban.user.clone())
+        } else {
+            record.banned_users.remove(&ban.user)
+        };
+        Ok(())
+    })
+    .await
+}
+
+async fn edit(
+    admin: &Admin,
+    name: String,
+    change: impl Fn(&mut AccountRecord) -> Answer<()> + Send + 'static,
+) -> Answer<Json<AccountView>> {
+    let _ = admin.gateway.ledger.flush().await;
+    let row = admin.change(move |gateway| gateway.store.edit_account(&name, &change)).await?;
+    Ok(Json(AccountView::of(row, &admin.gateway)))
+}
+
+pub async fn list(admin: State, Query(query): Query<Search>) -> Answer<Listing<AccountView>> {
+    let page = page(query.cursor, query.limit)?;
+    let rows = admin
+        .report(move |gateway| gateway.store.accounts(&query.search.unwrap_or_default(), page))
+        .await?;
+    Ok(listing(page, rows.into_iter().map(|row| (row.id.0, AccountView::of(row, &admin.gateway)))))
+}
+
+pub async fn credit(
+    admin: State,
+    Id(name): Id,
+    Extension(request_id): Extension<RequestId>,
+    IdempotencyKey(idempotency_key): IdempotencyKey,
+    Body(new): Body<NewCredit>,
+) -> Answer<Created<PostedView>> {
+    if new.amount == Money::ZERO {
+        return Err(Failure::invalid("body.amount", "a credit is more than zero"));
+    }
+    let request_id = request_id.as_str().to_owned();
+    let _ = admin.gateway.ledger.flush().await;
+    let posted = admin
+        .change(move |gateway| {
+            let credit = Credit {
+                account: gateway.account_id(&name)?,
+                amount: new.amount,
+                request_id,
+                idempotency_key,
+            };
+            gateway.store.credit(&credit, gateway.clock.now())
+        })
+        .await?;
+    Ok(posted.into())
+}
+
+pub async fn ledger(
+    admin: State,
+    Id(name): Id,
+    Query(query): Query<Paging>,
+) -> Answer<Listing<Entry>> {
+    let page = page(query.cursor, query.limit)?;
+    let entries = admin
+        .report(move |gateway| gateway.store.entries(gateway.account_id(&name)?, page))
+        .await?;
+    Ok(listing(page, entries.into_iter().map(|entry| (entry.id, entry))))
+}
+
+pub async fn vaults(admin: State, Query(query): Query<Paging>) -> Answer<Listing<VaultRow>> {
+    let page = page(query.cursor, query.limit)?;
+    let vaults = admin.report(move |gateway| gateway.store.vaults(page)).await?;
+    Ok(listing(page, vaults.into_iter().map(|vault| (vault.id.0, vault))))
+}

@@ -1,0 +1,53 @@
+//! What wraps every admin route: the token check, the request id and the error envelope.
+
+use axum::extract::Request;
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use http::HeaderValue;
+use http::header::{ALLOW, CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
+
+use super::{Answer, State};
+use crate::auth::{self, secret};
+use crate::base::request_id::{RequestId, X_REQUEST_ID};
+use crate::errors::{Dialect, Failure, Reason};
+
+pub async fn require_token(admin: State, request: Request, next: Next) -> Answer<Response> {
+    let expected = secret::hash(admin.gateway.catalog.load().admin_token.expose().as_bytes());
+    match auth::bearer(request.headers()) {
+        Ok(token) if secret::matches(&expected, token) => Ok(next.run(request).await),
+        _ => Err(Reason::AdminUnauthorized.into()),
+    }
+}
+
+/// A handler's failure rides on an empty response until [`envelope`] renders it with the request id.
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        axum::Extension(self).into_response()
+    }
+}
+
+/// The admin API has one dialect, whatever callers are given, so that scripts can rely on it.
+pub async fn envelope(mut request: Request, next: Next) -> Response {
+    let id = RequestId::of(request.headers());
+    request.extensions_mut().insert(id.clone());
+    let mut response = next.run(request).await;
+    if let Some(failure) = response.extensions_mut().remove::<Failure>() {
+        if let Some(cause) = failure.cause() {
+            tracing::error!(
+                request_id = id.as_str(),
+                reason = failure.reason.info().name,
+                cause,
+                "an admin request failed"
+            );
+        }
+        let (reply, allowed) =
+            (failure.render(Dialect::Callora, id.as_str()), response.headers_mut().remove(ALLOW));
+        response = (reply.status, reply.body).into_response();
+        response.headers_mut().extend(reply.headers);
+        response.headers_mut().extend(allowed.map(|methods| (ALLOW, methods)));
+    }
+    response.headers_mut().insert(&X_REQUEST_ID, id.header());
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response.headers_mut().insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
+}

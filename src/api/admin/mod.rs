@@ -1,0 +1,110 @@
+//! The admin API, on its own listener.
+
+mod accounts;
+mod activity;
+mod answers;
+mod console;
+mod corrections;
+mod export;
+mod extract;
+mod import;
+mod keys;
+mod middleware;
+mod openapi;
+mod paging;
+mod process;
+mod routes;
+mod schemas;
+mod support;
+mod terms;
+mod usage;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+pub use process::{Action, ControlRequest};
+use tokio::sync::{Mutex, Notify, mpsc};
+use tokio::task::JoinHandle;
+
+use crate::errors::Failure;
+use crate::gateway::Gateway;
+
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct Admin {
+    gateway: Arc<Gateway>,
+    control: mpsc::Sender<ControlRequest>,
+    draining: AtomicBool,
+    stop: Notify,
+    correcting: Mutex<()>,
+}
+
+type State = axum::extract::State<Arc<Admin>>;
+type Answer<T> = Result<T, Failure>;
+
+impl Admin {
+    /// Runs a write, and returns once this process's calls see its effect.
+    async fn change<T: Send + 'static>(
+        &self,
+        write: impl FnOnce(&Gateway) -> crate::store::Result<T> + Send + 'static,
+    ) -> Answer<T> {
+        // A write that has been committed must not look failed. A job catches up in that case.
+        let work =
+            |gateway: &Gateway| write(gateway).inspect(|_| drop(gateway.auth.follow_store()));
+        Ok(self.gateway.off_thread(work).await?)
+    }
+
+    /// Runs a read that sees every charge settled so far.
+    async fn report<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Gateway) -> crate::store::Result<T> + Send + 'static,
+    ) -> Answer<T> {
+        // With the disk full the operator still gets to look, at figures that may lag.
+        let _ = self.gateway.ledger.flush().await;
+        Ok(self.gateway.off_thread(read).await?)
+    }
+}
+
+pub struct AdminServer {
+    admin: Arc<Admin>,
+    serving: JoinHandle<io::Result<()>>,
+}
+
+impl AdminServer {
+    pub fn start(
+        listener: std::net::TcpListener,
+        gateway: Arc<Gateway>,
+        control: mpsc::Sender<ControlRequest>,
+    ) -> io::Result<Self> {
+        let admin = Arc::new(Admin {
+            gateway,
+            control,
+            draining: AtomicBool::new(false),
+            stop: Notify::new(),
+            correcting: Mutex::new(()),
+        });
+        let stopped = admin.clone();
+        let server = axum::serve(
+            tokio::net::TcpListener::from_std(listener)?,
+            routes::router(admin.clone()),
+        )
+        .with_graceful_shutdown(async move { stopped.stop.notified().await });
+        Ok(Self { admin, serving: tokio::spawn(server.into_future()) })
+    }
+
+    /// From now on `/ready` says no.
+    pub fn mark_draining(&self) {
+        self.admin.draining.store(true, Ordering::Relaxed);
+    }
+
+    pub fn stop_accepting(&self) {
+        self.admin.stop.notify_one();
+    }
+
+    pub async fn stop(self) {
+        self.stop_accepting();
+        let _ = tokio::time::timeout(STOP_TIMEOUT, self.serving).await;
+    }
+}

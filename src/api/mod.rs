@@ -1,0 +1,7 @@
+//! The routes that Tollgate answers by itself.
+
+pub mod account;
+pub mod admin;
+pub mod billing;
+mod limit_use;
+pub mod threescale;

@@ -1,0 +1,95 @@
+//! Limits, as a plan sets them and as a key or an account overrides them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroU64;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::domain::{Money, Name, Period};
+use crate::errors::{Failure, Reason};
+
+/// The metric that every service has, and that counts requests.
+pub const HITS: &str = "hits";
+
+macro_rules! limits {
+    ($($name:ident: $kind:ty,)+) => {
+        /// An absent limit is no limit.
+        #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+        #[serde(deny_unknown_fields)]
+        pub struct Limits {
+            $(#[serde(skip_serializing_if = "Option::is_none")] pub $name: Option<$kind>,)+
+            /// By metric and period. `hits` is another name for requests.
+            #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+            pub metrics: BTreeMap<Name, BTreeMap<Period, u64>>,
+        }
+
+        impl Limits {
+            pub const NAMES: &[&str] = &[$(stringify!($name)),+];
+        }
+    };
+}
+
+limits! {
+    rpm: NonZeroU64,
+    rpd: NonZeroU64,
+    tpm: NonZeroU64,
+    tpd: NonZeroU64,
+    rps: NonZeroU64,
+    burst: NonZeroU64,
+    concurrent: NonZeroU64,
+    daily_requests: u64,
+    monthly_requests: u64,
+    lifetime_requests: u64,
+    daily_tokens: u64,
+    monthly_tokens: u64,
+    lifetime_tokens: u64,
+    daily_cost: Money,
+    monthly_cost: Money,
+    lifetime_cost: Money,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+pub struct Plans(BTreeMap<String, Limits>);
+
+/// A key's or an account's own limits, over those of its plan.
+#[derive(Clone, Copy)]
+pub struct Layered<'a> {
+    own: Option<&'a Limits>,
+    plan: Option<&'a Limits>,
+}
+
+impl Plans {
+    /// `None` when there is nothing to count. A plan that has gone refuses its calls: it must not
+    /// come to mean no limits.
+    pub fn layer<'a>(
+        &'a self,
+        plan: Option<&str>,
+        own: Option<&'a Limits>,
+    ) -> Result<Option<Layered<'a>>, Failure> {
+        let missing = |name| {
+            Failure::from(Reason::PlanUnknown).because(format_args!("no plan is called `{name}`"))
+        };
+        let plan = plan.map(|name| self.0.get(name).ok_or_else(|| missing(name))).transpose()?;
+        Ok(own.or(plan).map(|_| Layered { own, plan }))
+    }
+}
+
+impl<'a> Layered<'a> {
+    pub fn only(limits: &'a Limits) -> Self {
+        Self { own: Some(limits), plan: None }
+    }
+
+    /// The metrics that either layer limits.
+    pub fn metrics(&self) -> BTreeSet<&'a Name> {
+        self.own.into_iter().chain(self.plan).flat_map(|limits| limits.metrics.keys()).collect()
+    }
+
+    pub fn has_metrics(&self) -> bool {
+        self.own.into_iter().chain(self.plan).any(|limits| !limits.metrics.is_empty())
+    }
+
+    pub fn get<T>(&self, limit: impl Fn(&'a Limits) -> Option<T>) -> Option<T> {
+        self.own.and_then(&limit).or_else(|| self.plan.and_then(&limit))
+    }
+}

@@ -1,0 +1,18 @@
+//! Money, budgets, charges, accounts, keys and limits, as plain data with no I/O.
+
+mod budget;
+mod charge;
+mod cost;
+mod limits;
+mod money;
+mod names;
+mod records;
+mod schemas;
+
+pub use budget::{BudgetId, Claim, Owner, Period, Unit};
+pub use charge::{Charge, Draw, Item, Metered, Purchase, Term, Tokens};
+pub use cost::Cost;
+pub use limits::{HITS, Layered, Limits, Plans};
+pub use money::{Money, MoneyError, SignedMoney};
+pub use names::{Name, Network};
+pub use records::{AccountRecord, AccountTerms, EVERY_API, KeyRecord, KeyTerms, in_scope};

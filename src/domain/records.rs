@@ -1,0 +1,81 @@
+//! What the store keeps about a key or an account, as JSON.
+//!
+//! The terms are what an operator sets directly. The rest of a record changes only through actions.
+
+use std::collections::BTreeSet;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::base::clock::Timestamp;
+use crate::domain::{Limits, Money, Network};
+
+/// In `apis`, it stands for every API, present and future.
+pub const EVERY_API: &str = "*";
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct KeyRecord {
+    pub terms: KeyTerms,
+    pub revoked: bool,
+    pub frozen: bool,
+    /// Makes it a signing key. The secret comes from this and the key's text, so the store alone
+    /// does not hold it, and neither does a request.
+    pub signing_salt: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct KeyTerms {
+    /// By id, so that a key outlives a change of slug.
+    pub apis: Vec<String>,
+    pub plan: Option<String>,
+    pub limits: Option<Box<Limits>>,
+    pub expires_at: Option<Timestamp>,
+    #[serde(default)]
+    pub scopes: Scopes,
+    pub allowed_ips: Option<Vec<Network>>,
+    /// The person or program within the account that holds the key.
+    pub user: Option<String>,
+    /// For the 3scale API: another name for the key's id, referrer filters, and OAuth's address.
+    pub app_id: Option<String>,
+    pub referrers: Option<Vec<String>>,
+    pub redirect_url: Option<String>,
+}
+
+/// An absent list allows everything, and an empty one nothing.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Scopes {
+    pub endpoints: Option<Vec<String>>,
+    pub models: Option<Vec<String>>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct AccountRecord {
+    pub terms: AccountTerms,
+    pub suspended: bool,
+    pub banned_users: BTreeSet<String>,
+    /// The contract that holds the account's money. It is set at creation, for good.
+    pub vault: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct AccountTerms {
+    pub plan: Option<String>,
+    pub limits: Option<Box<Limits>>,
+    /// In place of `webhook.low_balance`.
+    pub low_balance: Option<Money>,
+}
+
+impl KeyTerms {
+    pub fn grants(&self, api_id: &str) -> bool {
+        self.apis.iter().any(|api| api == api_id || api == EVERY_API)
+    }
+}
+
+pub fn in_scope(scope: Option<&[String]>, name: &str) -> bool {
+    scope.is_none_or(|names| names.iter().any(|allowed| allowed == name))
+}

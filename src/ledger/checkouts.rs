@@ -1,0 +1,253 @@
+//! Checking allowances out of the store and handing them back, on the bookkeeper's thread. This is
+//! separate from the journal so that it can run between the batches of a fold.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+
+use super::Ledger;
+use super::allowance::Allowance;
+use crate::domain::Term;
+use crate::store::{AllowanceRequest, Store, StoreError};
+
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
+const EXCHANGES_PER_TRANSACTION: usize = 1024;
+
+pub enum Request {
+    Refill(Arc<Allowance>),
+    /// Fold the journal now, and say whether that worked.
+    Flush(oneshot::Sender<bool>),
+    Stop,
+}
+
+pub struct Checkouts {
+    pub ledger: Arc<Ledger>,
+    pub store: Arc<dyn Store>,
+    /// What can be answered only after the next fold.
+    pub flushes: Vec<oneshot::Sender<bool>>,
+    pub deferred: Vec<Arc<Allowance>>,
+    pub stopping: bool,
+    requests: Receiver<Request>,
+    /// The term that the store knows of.
+    registered_term: Term,
+    /// Since when heartbeats have gone through without a gap.
+    steady_since: Duration,
+    exchanges: i64,
+    /// A failed exchange may have been committed, so it is repeated before any other is made.
+    unanswered: Option<PendingExchange>,
+}
+
+struct PendingExchange {
+    allowances: Vec<Arc<Allowance>>,
+    asks: Vec<AllowanceRequest>,
+    epochs: Vec<u64>,
+}
+
+impl Checkouts {
+    pub fn open(
+        ledger: Arc<Ledger>,
+        store: Arc<dyn Store>,
+        requests: Receiver<Request>,
+    ) -> Result<Self, StoreError> {
+        let (registered_term, steady_since) = (ledger.lease.term(), ledger.clock.real_uptime());
+        store.register(ledger.holder, registered_term, ledger.clock.now())?;
+        let (flushes, deferred) = Default::default();
+        Ok(Self {
+            ledger,
+            store,
+            flushes,
+            deferred,
+            stopping: false,
+            requests,
+            registered_term,
+            steady_since,
+            exchanges: 0,
+            unanswered: None,
+        })
+    }
+
+    pub fn awaits_fold(&self) -> bool {
+        !self.flushes.is_empty() || !self.deferred.is_empty()
+    }
+
+    /// Waits up to `timeout` for a request, then serves it with all those behind it.
+    pub fn serve(&mut self, timeout: Duration) {
+        let first = match self.requests.recv_timeout(timeout) {
+            Ok(request) => request,
+            Err(RecvTimeoutError::Timeout) => return,
+            Err(RecvTimeoutError::Disconnected) => Request::Stop,
+        };
+        let mut refills = Vec::new();
+        let waiting = std::iter::once(first).chain(self.requests.try_iter());
+        for request in waiting.take(EXCHANGES_PER_TRANSACTION) {
+            match request {
+                Request::Refill(allowance) if allowance.awaits_fold() => {
+                    self.deferred.push(allowance)
+                }
+                Request::Refill(allowance) => refills.push(allowance),
+                Request::Flush(done) => self.flushes.push(done),
+                Request::Stop => self.stopping = true,
+            }
+        }
+        if self.registered_term != self.ledger.lease.term() {
+            self.deferred.append(&mut refills);
+        }
+        // A failure is already reported, and the next tick tries the store again.
+        let _ = self.exchange(refills);
+    }
+
+    /// A long fold must neither starve checkouts nor let the lease run out.
+    pub fn between_batches(&mut self) {
+        let _ = self.heartbeat();
+        self.serve(Duration::ZERO);
+    }
+
+    /// Makes the checkouts that waited for a fold, and begins a new term if one is due. Before the
+    /// fold, a checkout could have taken money that an excess needs, and a new term would have
+    /// turned unfolded charges into excess.
+    pub fn after_fold(
+        &mut self,
+        folded: Result<(), StoreError>,
+        deferred: Vec<Arc<Allowance>>,
+    ) -> Result<(), StoreError> {
+        let kept = folded.and_then(|()| self.keep_term());
+        if let Err(error) = &kept {
+            self.report(Some(error));
+            deferred.iter().for_each(|allowance| allowance.not_served());
+            let _ = self.heartbeat();
+        }
+        kept.and_then(|()| self.exchange(deferred))
+    }
+
+    /// Renews the lease, or begins a new term if the last is over.
+    fn keep_term(&mut self) -> Result<(), StoreError> {
+        self.heartbeat()?;
+        let (term, sent_at) = (self.ledger.lease.term(), self.ledger.clock.real_uptime());
+        if term != self.registered_term {
+            self.store.register(self.ledger.holder, term, self.ledger.clock.now())?;
+            (self.registered_term, self.unanswered, self.steady_since) = (term, None, sent_at);
+            self.ledger.lease.renewed(sent_at);
+        }
+        Ok(())
+    }
+
+    fn heartbeat(&mut self) -> Result<(), StoreError> {
+        let Ledger { lease, clock, holder, .. } = &*self.ledger;
+        if lease.term() != self.registered_term
+            || (lease.silence(clock) < HEARTBEAT_INTERVAL && self.ledger.is_in_touch())
+        {
+            return Ok(());
+        }
+        let sent_at = clock.real_uptime();
+        if !self.store.heartbeat(*holder, self.registered_term)? {
+            tracing::warn!("this node was silent for too long, and its allowances were taken back");
+            lease.end_term();
+            return Ok(());
+        }
+        if lease.length.is_some_and(|length| lease.silence(clock) > length / 2) {
+            self.steady_since = clock.real_uptime();
+        }
+        lease.renewed(sent_at);
+        Ok(())
+    }
+
+    /// Takes back what silent nodes hold. After an outage of the store they all look silent, so this
+    /// node must have been in touch for a whole lease itself.
+    pub fn reclaim(&self) -> Result<(), StoreError> {
+        let steady_for = self.ledger.clock.real_uptime() - self.steady_since;
+        let Some(lease) = self.ledger.lease.length.filter(|&lease| steady_for > lease) else {
+            return Ok(());
+        };
+        for holder in self.store.reclaim(lease, self.ledger.clock.now())? {
+            tracing::warn!(%holder, "took back the allowances of a silent node");
+        }
+        Ok(())
+    }
+
+    /// Hands back each allowance's surplus and checks out what it lacks.
+    pub fn exchange(&mut self, mut allowances: Vec<Arc<Allowance>>) -> Result<(), StoreError> {
+        // Asking twice in one transaction would hand the same surplus back twice.
+        let mut seen = HashSet::new();
+        allowances.retain(|allowance| seen.insert(Arc::as_ptr(allowance)));
+        let (current, others): (Vec<_>, Vec<_>) =
+            allowances.into_iter().partition(|it| it.term == self.registered_term);
+        others.iter().for_each(|allowance| allowance.not_served());
+
+        let mut overtaken = Vec::new();
+        let mut outcome = self.finish_exchange(&mut overtaken);
+        for batch in current.chunks(EXCHANGES_PER_TRANSACTION) {
+            if outcome.is_ok() {
+                let now = self.ledger.clock.uptime();
+                let (asks, epochs) = batch.iter().map(|it| it.ask(now)).unzip();
+                self.exchanges += 1;
+                self.unanswered = Some(PendingExchange { allowances: batch.into(), asks, epochs });
+                outcome = self.finish_exchange(&mut overtaken);
+            }
+            if outcome.is_err() {
+                batch.iter().for_each(|allowance| allowance.not_served());
+            }
+        }
+        if overtaken.is_empty() { outcome } else { outcome.and_then(|()| self.exchange(overtaken)) }
+    }
+
+    fn finish_exchange(&mut self, overtaken: &mut Vec<Arc<Allowance>>) -> Result<(), StoreError> {
+        let Some(PendingExchange { allowances, asks, epochs }) = &self.unanswered else {
+            return Ok(());
+        };
+        let (holder, now) = (self.ledger.holder, self.ledger.clock.now());
+        let grants = self.store.exchange(holder, self.registered_term, self.exchanges, asks, now);
+        // Reported before the waiting calls wake, so that they see why they got nothing.
+        let grants = grants.inspect_err(|error| self.report(Some(error)))?;
+        for (((allowance, ask), epoch), grant) in
+            allowances.iter().zip(asks).zip(epochs).zip(&grants)
+        {
+            if allowance.answer(ask, *epoch, grant) {
+                overtaken.push(allowance.clone());
+            }
+        }
+        self.unanswered = None;
+        Ok(())
+    }
+
+    /// Hands back the allowances that another process is waiting for, or that a debt needs.
+    pub fn yield_wanted(&mut self) -> Result<(), StoreError> {
+        let wanted: HashSet<String> = self.store.wanted(self.ledger.holder)?.into_iter().collect();
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        self.hand_back(|it| wanted.contains(&it.budget.to_string()) && !it.has_nothing_for_debt())
+    }
+
+    pub fn sweep(&mut self) -> Result<(), StoreError> {
+        self.hand_back(|allowance| !allowance.was_used() && !allowance.is_empty())?;
+        let is_held =
+            |allowance: &Allowance| allowance.term == self.registered_term && !allowance.is_empty();
+        self.ledger
+            .allowances
+            .retain(|_, allowance| Arc::strong_count(allowance) > 1 || is_held(allowance));
+        Ok(())
+    }
+
+    fn hand_back(&mut self, chosen: impl Fn(&Allowance) -> bool) -> Result<(), StoreError> {
+        let all = self.ledger.allowances.iter();
+        let allowances: Vec<_> = all.filter(|it| chosen(it.value())).map(|it| it.clone()).collect();
+        allowances.iter().for_each(|allowance| allowance.give_up());
+        self.exchange(allowances)
+    }
+
+    pub fn report(&self, failure: Option<&StoreError>) {
+        match (failure, self.ledger.lease.set_failing(failure.is_some())) {
+            (Some(error), false) if self.ledger.lease.length.is_some() => {
+                tracing::error!(%error, "the ledger cannot be written; spending only what this node holds")
+            }
+            (Some(error), false) => {
+                tracing::error!(%error, "the ledger cannot be written; refusing paid calls")
+            }
+            (None, true) => tracing::info!("the ledger can be written again"),
+            _ => {}
+        }
+    }
+}

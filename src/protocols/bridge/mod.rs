@@ -1,0 +1,60 @@
+//! OpenAI's Responses API, served from a provider that speaks only Chat Completions.
+//!
+//! All but `history` is pure: bytes and values in, bytes and values out.
+
+mod events;
+pub mod history;
+mod input;
+mod output;
+mod request;
+#[cfg(test)]
+mod tests;
+mod translator;
+
+use std::fmt::Display;
+
+pub use request::Request;
+pub use translator::Translator;
+
+use crate::base::ids::random_hex;
+use crate::errors::{Failure, Reason};
+
+/// What takes the place of `/responses` at the end of the path.
+pub const UPSTREAM_PATH: &str = "/chat/completions";
+
+/// The most JSON values in a request, and in all its earlier turns. A parsed value takes far more
+/// memory than its text.
+const VALUES_MAX: usize = 100_000;
+
+/// What a path means to a bridged API.
+pub enum Resource<'a> {
+    Responses,
+    Response(&'a str),
+}
+
+impl<'a> Resource<'a> {
+    pub fn of(path: &'a str) -> Option<Self> {
+        match path.rsplit_once('/')? {
+            (_, "responses") => Some(Self::Responses),
+            (parent, id) => parent.ends_with("/responses").then_some(Self::Response(id)),
+        }
+    }
+}
+
+fn new_id(kind: &str) -> String {
+    format!("{kind}_{}", random_hex::<16>())
+}
+
+/// Names the part of the request that has no translation.
+fn untranslatable(reason: Reason, field: impl Display) -> Failure {
+    let field = field.to_string();
+    Failure::from(reason).saying(format!(
+        "{}: {}",
+        reason.info().message,
+        crate::base::text::clip(&field, 100)
+    ))
+}
+
+fn invalid(field: impl Display, expected: &str) -> Failure {
+    Failure::invalid(format!("body.{field}"), format_args!("expected {expected}"))
+}

@@ -1,0 +1,6 @@
+//! Other people's formats: what paths and bodies mean, and how to talk to the Stellar network.
+
+pub mod bridge;
+pub mod metering;
+pub mod path;
+pub mod soroban;

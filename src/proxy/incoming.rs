@@ -1,0 +1,113 @@
+//! A request before admission: who sent it and what its body is, whichever route asks.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::HeaderMap;
+use pingora_proxy::Session;
+
+use super::body::{self, Bounds, Trust};
+use super::call::Call;
+use crate::auth::{AuthPolicy, Caller};
+use crate::catalog::Catalog;
+use crate::errors::{Failure, Reason};
+use crate::gateway::Gateway;
+use crate::limits::Nonce;
+use crate::protocols::path::Readings;
+
+pub struct Incoming<'a> {
+    pub gateway: &'a Arc<Gateway>,
+    pub catalog: &'a Catalog,
+    pub session: &'a mut Session,
+    pub call: &'a mut Call,
+    /// The whole body, once something has needed it.
+    pub body: Option<Bytes>,
+}
+
+impl Incoming<'_> {
+    /// Proves who is calling, and that they may be served at all.
+    pub async fn authenticate(&mut self, policy: &AuthPolicy) -> Result<Caller, Failure> {
+        let (caller, nonce) = self.identify(policy).await?;
+        spend(self.gateway, nonce).await.map(|()| caller)
+    }
+
+    /// Authenticates without spending the nonce. If one is returned, the request may still be a
+    /// replay until it has been spent.
+    pub async fn identify(
+        &mut self,
+        policy: &AuthPolicy,
+    ) -> Result<(Caller, Option<Box<Nonce>>), Failure> {
+        let (gateway, client) = (self.gateway, self.call.client);
+        let throttled = |failure| gateway.throttle(client, failure);
+        let (caller, signature) = gateway
+            .auth
+            .authenticate(policy, &self.session.req_header().headers, client)
+            .await
+            .map_err(throttled)?;
+        self.call.caller = Some(caller.clone());
+        // Before the signature, so that no one outside `allowed_ips` can get the key frozen.
+        caller.check_address(client)?;
+        let mut nonce = None;
+        if let (Caller::Key(key), Some(signature)) = (&caller, signature) {
+            let body = self.whole_body(body::BYTES_MAX_DEFAULT, Trust::Signer).await?;
+            nonce = Box::pin(signature.verify(&gateway.auth, key.clone(), body))
+                .await
+                .map_err(throttled)?;
+        }
+        caller.check_account()?;
+        Ok((caller, nonce))
+    }
+
+    /// `bytes_max` applies unless the API has its own limit.
+    pub async fn whole_body(&mut self, bytes_max: u64, trust: Trust) -> Result<Bytes, Failure> {
+        if let Some(body) = &self.body {
+            return Ok(body.clone());
+        }
+        let bounds = Bounds { trust, ..bounds(self.gateway, self.catalog, self.call, bytes_max) };
+        Ok(self.body.insert(Box::pin(body::read_whole(self.session, bounds)).await?).clone())
+    }
+
+    /// The part of the path that goes upstream.
+    pub fn upstream_path(&self, rest_at: usize) -> Result<Readings<'_>, Reason> {
+        let rest = self.session.req_header().uri.path().get(rest_at..).unwrap_or_default();
+        Readings::of(rest).ok_or(Reason::PathInvalid)
+    }
+
+    /// Sends `body` upstream in place of the caller's.
+    pub async fn replace_body(&mut self, body: &[u8]) -> Result<Bytes, Failure> {
+        // The caller's goes first, so that the two never count against the quota together.
+        self.body = None;
+        let bounds = bounds(self.gateway, self.catalog, self.call, body::BYTES_MAX_DEFAULT);
+        Ok(self.body.insert(bounds.count(body).await?).clone())
+    }
+
+    pub fn headers(&self) -> &HeaderMap {
+        &self.session.req_header().headers
+    }
+}
+
+fn bounds<'a>(
+    gateway: &'a Gateway,
+    catalog: &Catalog,
+    call: &'a Call,
+    bytes_max: u64,
+) -> Bounds<'a> {
+    Bounds {
+        bytes_max: call.api.as_ref().and_then(|api| api.max_body_bytes).unwrap_or(bytes_max),
+        total: &gateway.admission.buffered_bytes,
+        share: call
+            .caller
+            .as_ref()
+            .and_then(Caller::account)
+            .map_or(&gateway.admission.buffered_anonymous_bytes, |it| &it.buffered_bytes),
+        trust: Trust::Proven,
+        time_max: call.api.as_ref().and_then(|api| api.deadline),
+        total_max: catalog.clients.buffer_bytes,
+        pause_max: catalog.clients.timeout.0,
+    }
+}
+
+pub async fn spend(gateway: &Gateway, nonce: Option<Box<Nonce>>) -> Result<(), Failure> {
+    let Some(nonce) = nonce else { return Ok(()) };
+    Box::pin(nonce.spend(&gateway.clock)).await
+}

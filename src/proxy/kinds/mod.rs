@@ -1,0 +1,162 @@
+//! What differs between kinds of API, behind [`ApiKind`].
+//!
+//! A flat call, which has one price whatever it says, has no kind and runs none of this.
+
+mod bridged;
+mod models;
+mod tokens;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::Method;
+pub use models::check_rendered;
+use pingora::http::{RequestHeader, ResponseHeader};
+use pingora_proxy::Session;
+
+use super::incoming::Incoming;
+use crate::auth::Caller;
+use crate::catalog::Api;
+use crate::domain::{Cost, Money};
+use crate::downstream::Connection;
+use crate::errors::{Failure, Reply};
+use crate::protocols::bridge::Resource;
+use crate::protocols::metering::Reading;
+use crate::protocols::path::Readings;
+
+/// One call whose price depends on what it says. `price` is always its endpoint's flat price.
+pub trait ApiKind: Send + Sync {
+    // What is asked for, and the most that it can cost.
+
+    fn model(&self) -> &str;
+    /// The position of the provider that serves it.
+    fn provider(&self) -> usize;
+    fn cost_max(&self, price: Money) -> Cost;
+
+    // What to do with the request, and with each piece of the answer.
+
+    /// What goes upstream in place of the caller's path.
+    fn rewrite_path(&self, _path: &str) -> Option<String> {
+        None
+    }
+    fn on_request_head(&self, head: &mut RequestHeader) -> pingora::Result<()>;
+    fn on_response_head(
+        &mut self,
+        head: &mut ResponseHeader,
+        facts: HeadFacts,
+    ) -> pingora::Result<()>;
+    /// Runs before the call is settled. An error makes the call free and ends it.
+    fn on_piece(&mut self, piece: &mut Option<Bytes>, end: bool) -> Result<(), Failure>;
+    /// Runs after the call is settled, if this piece is the last. It can put output in `piece`.
+    fn after_piece(&mut self, _piece: &mut Option<Bytes>, _end: bool, _caller: &Connection) {}
+    /// The bytes that tell the caller of a failure after the head, if the format has a way to.
+    fn break_off(&mut self, _failure: &Failure) -> Option<Bytes> {
+        None
+    }
+
+    // What was used.
+
+    /// Whether the answer is finished, and only the report of its usage is still to come.
+    fn awaits_report(&self) -> bool;
+    /// Whether the answer had a successful status and an error for a body.
+    fn has_failed(&self) -> bool;
+    fn usage(&self, price: Money, is_complete: bool) -> Reading<'_>;
+}
+
+#[derive(Clone, Copy)]
+pub struct HeadFacts {
+    pub is_billable: bool,
+    pub has_body: bool,
+}
+
+/// What a request is for, as far as its head tells.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Intent {
+    Flat,
+    Free(Free),
+    Priced(Priced),
+}
+
+/// A request that Tollgate answers by itself.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Free {
+    Models,
+    StoredResponse,
+}
+
+/// A request whose body must be read to price it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Priced {
+    Tokens,
+    Bridged,
+}
+
+impl Intent {
+    pub fn of(
+        api: &Api,
+        session: &Session,
+        rest_at: usize,
+        path: &Readings<'_>,
+        has_body: bool,
+    ) -> Self {
+        if api.models.is_empty() {
+            return Self::Flat;
+        }
+        let request = session.req_header();
+        let rest = request.uri.path().get(rest_at..).filter(|_| api.bridges_responses);
+        match rest.and_then(Resource::of) {
+            _ if models::lists_models(&request.method, path) => Self::Free(Free::Models),
+            Some(Resource::Response(_)) => Self::Free(Free::StoredResponse),
+            Some(Resource::Responses) if request.method == Method::POST => {
+                Self::Priced(Priced::Bridged)
+            }
+            _ if tokens::is_metered(api, session, path, has_body) => Self::Priced(Priced::Tokens),
+            _ => Self::Flat,
+        }
+    }
+
+    /// Any key may list the models that it may use.
+    pub fn is_scoped_by_endpoint(self) -> bool {
+        self != Self::Free(Free::Models)
+    }
+}
+
+impl Free {
+    pub async fn answer(
+        self,
+        request: &mut Incoming<'_>,
+        api: &Api,
+        caller: &Caller,
+        rest_at: usize,
+    ) -> Result<Reply, Failure> {
+        match self {
+            Self::Models => {
+                Ok(models::describe_models(api, caller, &request.upstream_path(rest_at)?)?)
+            }
+            Self::StoredResponse => {
+                bridged::serve_stored(request.gateway, caller, request.session.req_header()).await
+            }
+        }
+    }
+}
+
+impl Priced {
+    /// Reads the request's body, and may replace it.
+    pub async fn read(
+        self,
+        request: &mut Incoming<'_>,
+        api: &Arc<Api>,
+        caller: &Caller,
+        rest_at: usize,
+    ) -> Result<Box<dyn ApiKind>, Failure> {
+        let (target, body) = tokens::read_request(request, api, rest_at).await?;
+        Ok(match self {
+            Self::Tokens => {
+                Box::new(tokens::TokenCall::read(request, api, caller, target, body).await?)
+            }
+            Self::Bridged => {
+                Box::new(bridged::BridgedCall::read(request, api, caller, target, body).await?)
+            }
+        })
+    }
+}

@@ -1,0 +1,212 @@
+//! Calls that are billed by the token: those of an API with `models`.
+
+use bytes::Bytes;
+use http::Method;
+use http::header::{
+    ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING,
+};
+use pingora::http::{RequestHeader, ResponseHeader};
+use pingora_proxy::Session;
+
+use super::models::{ANOTHER_MODEL, choose_model};
+use super::{ApiKind, HeadFacts};
+use crate::auth::Caller;
+use crate::base::media;
+use crate::catalog::Api;
+use crate::domain::{Cost, Money, Tokens};
+use crate::errors::{Failure, Reason};
+use crate::protocols::metering::{self, Meter, ModelRequest, Reading};
+use crate::protocols::path::Readings;
+use crate::proxy::body::{self, Trust};
+use crate::proxy::incoming::Incoming;
+
+/// Parsing more than this would hold up the worker's other calls.
+const PARSED_IN_PLACE_BYTES_MAX: usize = 256 * 1024;
+const COMPLETIONS: &str = "/completions";
+
+pub struct TokenCall {
+    meter: Meter,
+    /// False once the upstream has answered with a status that is not for sale.
+    is_billable: bool,
+    /// A seller who bills a status other than 2xx knows that its body is an error.
+    is_success: bool,
+}
+
+impl TokenCall {
+    pub fn new(meter: Meter) -> Self {
+        Self { meter, is_billable: true, is_success: false }
+    }
+
+    pub async fn read(
+        request: &mut Incoming<'_>,
+        api: &Api,
+        caller: &Caller,
+        target: RequestTarget,
+        body: Bytes,
+    ) -> Result<Self, Failure> {
+        let (meter, edited) = meter(api, caller, target, body).await?;
+        if let Some(edited) = edited {
+            request.replace_body(edited.as_bytes()).await?;
+        }
+        Ok(Self::new(meter))
+    }
+
+    pub fn tokens(&self) -> Tokens {
+        self.meter.tokens()
+    }
+}
+
+impl ApiKind for TokenCall {
+    fn model(&self) -> &str {
+        self.meter.model_name()
+    }
+
+    fn provider(&self) -> usize {
+        self.meter.provider()
+    }
+
+    fn cost_max(&self, price: Money) -> Cost {
+        self.meter.bound(price)
+    }
+
+    fn on_request_head(&self, head: &mut RequestHeader) -> pingora::Result<()> {
+        if self.meter.edits_answer() {
+            head.insert_header(ACCEPT_ENCODING, "identity")?;
+        }
+        Ok(())
+    }
+
+    fn on_response_head(
+        &mut self,
+        head: &mut ResponseHeader,
+        facts: HeadFacts,
+    ) -> pingora::Result<()> {
+        (self.is_billable, self.is_success) = (facts.is_billable, head.status.is_success());
+        self.meter.begin_answer(&head.headers);
+        let is_edited = self.is_billable && facts.has_body && self.meter.edits_answer();
+        if is_edited && head.remove_header(&CONTENT_LENGTH).is_some() {
+            head.insert_header(TRANSFER_ENCODING, "chunked")?;
+        }
+        Ok(())
+    }
+
+    fn on_piece(&mut self, piece: &mut Option<Bytes>, end: bool) -> Result<(), Failure> {
+        if self.is_billable {
+            self.meter.watch(piece, end);
+        }
+        Ok(())
+    }
+
+    fn awaits_report(&self) -> bool {
+        self.meter.awaits_report()
+    }
+
+    fn has_failed(&self) -> bool {
+        self.is_success && self.meter.saw_failure()
+    }
+
+    fn usage(&self, price: Money, is_complete: bool) -> Reading<'_> {
+        self.meter.reading(price, is_complete)
+    }
+}
+
+/// Anything that could carry a prompt is metered, or it would be a way to get tokens free.
+pub fn is_metered(api: &Api, session: &Session, path: &Readings<'_>, has_body: bool) -> bool {
+    api.endpoints.candidates(path).any(|(_, endpoint)| endpoint.metered)
+        && (session.req_header().method == Method::POST || has_body || is_tunnel(api, session))
+}
+
+/// Reads the whole body, and what the head says of the model.
+pub async fn read_request(
+    request: &mut Incoming<'_>,
+    api: &Api,
+    rest_at: usize,
+) -> Result<(RequestTarget, Bytes), Failure> {
+    let body = request.whole_body(body::BYTES_MAX_DEFAULT, Trust::Proven).await?;
+    check_meterable(api, request.session)?;
+    Ok((
+        RequestTarget::of(api, request.session.req_header(), &request.upstream_path(rest_at)?)?,
+        body,
+    ))
+}
+
+fn is_tunnel(api: &Api, session: &Session) -> bool {
+    api.providers[0].upstream.settings.websocket && session.is_upgrade_req()
+}
+
+/// What is known of a metered request before its body is parsed.
+pub struct RequestTarget {
+    task: metering::path::Task,
+    /// The model that the path or the query names.
+    model: Option<String>,
+    /// Whether a stream from it has usage only on request.
+    is_chat: bool,
+    content_type: String,
+}
+
+impl RequestTarget {
+    fn of(api: &Api, request: &RequestHeader, path: &Readings<'_>) -> Result<Self, Failure> {
+        let mut model = metering::path::model_in(path)?;
+        let query = url::form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
+        for (_, named) in query.filter(|(name, _)| name.eq_ignore_ascii_case("model")) {
+            if *model.get_or_insert_with(|| named.to_string()) != named {
+                return Err(Failure::invalid("query.model", ANOTHER_MODEL));
+            }
+        }
+        let mut types = request.headers.get_all(CONTENT_TYPE).into_iter();
+        let content_type = types.next().filter(|_| types.next().is_none());
+        Ok(Self {
+            task: metering::path::task(path),
+            model,
+            is_chat: match &api.endpoints[api.endpoints.charged_for(path)].upstream_path {
+                Some(template) => template.contains(COMPLETIONS),
+                None => memchr::memmem::find(&path.loose, COMPLETIONS.as_bytes()).is_some(),
+            },
+            content_type: content_type.and_then(|it| it.to_str().ok()).unwrap_or_default().into(),
+        })
+    }
+
+    /// The bridge keeps the caller's path up to its last segment, and the query.
+    pub fn check_bridged(&self, api: &Api, meter: &Meter) -> Result<(), Failure> {
+        let agrees = |name: &String| {
+            api.model_known_as(name).is_some_and(|it| *it.name == *meter.model_name())
+        };
+        let agreed = self.model.as_ref().is_none_or(agrees);
+        agreed.then_some(()).ok_or_else(|| Failure::invalid("body.model", ANOTHER_MODEL))
+    }
+}
+
+/// Returns the meter, and the body to send in place of the caller's, if any.
+async fn meter(
+    api: &Api,
+    caller: &Caller,
+    target: RequestTarget,
+    body: Bytes,
+) -> Result<(Meter, Option<String>), Failure> {
+    let RequestTarget { task, model: addressed, is_chat, content_type } = target;
+    let (is_large, edits) = (body.len() > PARSED_IN_PLACE_BYTES_MAX, api.requests_usage && is_chat);
+    let parse = move || {
+        let edited = if edits { metering::ask_for_usage(&body)? } else { None };
+        Ok::<_, Failure>((ModelRequest::read(body, &content_type)?, edited))
+    };
+    let (asked, edited) = match is_large {
+        false => parse()?,
+        // The bound on buffered bodies is what bounds this queue.
+        true => tokio::task::spawn_blocking(parse).await.map_err(|_| Reason::Internal)??,
+    };
+    let mut meter = Meter::new(choose_model(api, caller, addressed, &asked)?.clone(), asked, task);
+    if edited.is_some() {
+        meter.hide_usage_event();
+    }
+    Ok((meter, edited))
+}
+
+/// Refuses a request whose tokens could not be counted.
+fn check_meterable(api: &Api, session: &Session) -> Result<(), Failure> {
+    if is_tunnel(api, session) {
+        let message = "Tokens cannot be counted over a WebSocket";
+        return Err(Failure::from(Reason::JsonInvalid).saying(message));
+    }
+    let plain = media::is_identity(session.req_header().headers.get(CONTENT_ENCODING));
+    plain.then_some(()).ok_or(Reason::EncodingUnsupported.into())
+}
