@@ -68,6 +68,10 @@ impl BufferedStream {
         self.owner_blocked = outcome.is_pending();
         if self.owner_blocked {
             self.owner.clone_from(context.waker());
+            // A waiting flusher has just lost its place as the stream's waker, and must take it back.
+            if self.flush_due {
+                self.flusher.wake_by_ref();
+            }
         }
         outcome.map_err(|error| {
             self.failure = Some(error.kind());
@@ -167,6 +171,27 @@ mod tests {
         flusher.await;
         assert!(owner.await.unwrap().is_err());
         assert_eq!(caller.read_u8().await.unwrap_err().kind(), io::ErrorKind::ConnectionReset);
+    }
+
+    #[tokio::test]
+    async fn a_flush_is_not_forgotten_when_the_owner_waits_for_the_same_hold() {
+        let (mut socket, flusher, connection, mut caller) = flushed().await;
+        let (release, hold) = oneshot::channel();
+        connection.hold_output(OutputHold::Signalled(hold));
+        tokio::spawn(flusher);
+        tokio::task::yield_now().await;
+        let owner = tokio::spawn(async move {
+            socket.write_all(&[0; WRITE_BUFFER_BYTES]).await.unwrap();
+            socket.write_all(b"last").await.unwrap();
+            socket
+        });
+        tokio::task::yield_now().await;
+
+        release.send(()).unwrap();
+        let (_open, mut received) = (owner.await.unwrap(), [0; WRITE_BUFFER_BYTES + 8]);
+        let read = tokio::time::timeout(Duration::from_secs(10), caller.read_exact(&mut received));
+        read.await.unwrap().unwrap();
+        assert!(received.ends_with(b"last"));
     }
 
     #[tokio::test]
