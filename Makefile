@@ -14,6 +14,10 @@ RELEASE ?= a99c079
 
 FUZZ_ROUNDS ?= 5
 
+# These run twice: on the fast path, and with `clients.fast_path = false`.
+CALL_PATH_TESTS := admission:: clients:: fast_path:: free_output:: lifecycle:: money:: names_and_tls:: \
+	passthrough:: resilience:: upstream_failures::
+
 MANIFESTS := Cargo.toml Cargo.lock .cargo/config.toml
 SOURCES := $(shell find src -type f)
 TRAINING := $(wildcard benches/training/*.py)
@@ -37,6 +41,7 @@ demo:
 
 test: lint
 	cargo test --locked
+	TOLLGATE_TEST_GENERAL_LOOP=1 cargo test --locked --test gateway -- $(CALL_PATH_TESTS)
 
 test-upgrade: target/released/$(RELEASE)
 	@scripts/setup test

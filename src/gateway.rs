@@ -9,7 +9,6 @@ use crate::admission::AdmissionControl;
 use crate::auth::Authenticator;
 use crate::base::blocking::BlockingPool;
 use crate::base::clock::Clock;
-use crate::base::ids::AccountId;
 use crate::catalog::Catalog;
 use crate::errors::Failure;
 use crate::ledger::Ledger;
@@ -61,11 +60,6 @@ impl Gateway {
     pub fn throttle(&self, client: IpAddr, failure: Failure) -> Failure {
         let limit = self.catalog.load().clients.auth_failures_per_minute;
         self.auth.flood.judge(client, limit, failure)
-    }
-
-    /// Blocks.
-    pub fn account_id(&self, name: &str) -> Result<AccountId, StoreError> {
-        self.store.account(name).map(|account| account.id)
     }
 
     /// Runs a request's blocking work on a thread that serves no connection.

@@ -103,6 +103,7 @@ pub struct ClientsConfig {
     pub trusted_proxies: Vec<Network>,
     pub auth_failures_per_minute: u32,
     pub buffer_bytes: usize,
+    pub fast_path: bool,
 }
 
 impl Default for ClientsConfig {
@@ -115,6 +116,7 @@ impl Default for ClientsConfig {
             trusted_proxies: Vec::new(),
             auth_failures_per_minute: 100,
             buffer_bytes: 256 * 1024 * 1024,
+            fast_path: true,
         }
     }
 }

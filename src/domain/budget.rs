@@ -113,6 +113,16 @@ impl BudgetId {
     }
 }
 
+impl Owner {
+    /// The owner of the budget that has this name in the store.
+    pub fn in_name(budget: &str) -> Option<Self> {
+        match budget.split_once('/')?.0.split_once(':')? {
+            ("account", id) => id.parse().ok().map(AccountId).map(Self::Account),
+            (_, id) => id.parse().ok().map(KeyId).map(Self::Key),
+        }
+    }
+}
+
 impl fmt::Display for Owner {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

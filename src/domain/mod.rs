@@ -6,8 +6,9 @@ mod cost;
 mod limits;
 mod money;
 mod names;
-mod records;
+pub mod record;
 mod schemas;
+mod terms;
 
 pub use budget::{BudgetId, Claim, Owner, Period, Unit};
 pub use charge::{Charge, Draw, Item, Metered, Purchase, Term, Tokens};
@@ -15,4 +16,4 @@ pub use cost::Cost;
 pub use limits::{HITS, Layered, Limits, Plans};
 pub use money::{Money, MoneyError, SignedMoney};
 pub use names::{Name, Network};
-pub use records::{AccountRecord, AccountTerms, EVERY_API, KeyRecord, KeyTerms, in_scope};
+pub use terms::{AccountRecord, AccountTerms, EVERY_API, KeyRecord, KeyTerms, in_scope};

@@ -9,9 +9,9 @@ use crate::domain::{BudgetId, Claim, Term, Unit};
 use crate::store::{AllowanceRequest, Grant};
 
 /// The first checkout covers this many calls like the one that caused it.
-const FIRST_BATCH_CALLS: i64 = 16;
+const FIRST_BATCH_CALLS: i64 = 128;
 /// Checkouts closer together than this double in size; further apart, they halve.
-const BATCH_PACE: Duration = Duration::from_secs(1);
+const BATCH_PACE: Duration = Duration::from_secs(5);
 
 pub struct Allowance {
     pub budget: BudgetId,

@@ -12,8 +12,9 @@ use crate::store::StoreError;
 const TICK: Duration = Duration::from_millis(100);
 /// How often the journals of dead processes are looked for.
 const RECOVERY_INTERVAL: Duration = Duration::from_secs(1);
-/// An allowance that sees no call from one sweep to the next goes back to the store.
-const SWEEP_INTERVAL: Duration = Duration::from_secs(30);
+/// An allowance that sees no call from one sweep to the next goes back to the store. It is
+/// long, so that a customer who calls every few minutes does not wait for a checkout each time.
+const SWEEP_INTERVAL: Duration = Duration::from_mins(10);
 
 pub struct Bookkeeper {
     pub journal: Journal,
@@ -23,7 +24,7 @@ pub struct Bookkeeper {
 
 impl Bookkeeper {
     pub fn run(mut self) -> Result<(), StoreError> {
-        let (mut ticked, mut recovered) = (Instant::now(), Instant::now());
+        let [mut ticked, mut posted, mut recovered] = [Instant::now(); 3];
         let ledger = self.checkouts.ledger.clone();
         let mut swept = ledger.clock.uptime();
         while !self.checkouts.stopping {
@@ -43,6 +44,10 @@ impl Bookkeeper {
             }
             let mut result = self.checkouts.after_fold(folded, deferred);
             flushes.into_iter().for_each(|flush| flush.send(result.is_ok()).unwrap_or(()));
+            if posted.elapsed() >= TICK {
+                posted = ticked;
+                result = result.and_then(|()| self.checkouts.store.post_some());
+            }
             if recovered.elapsed() >= RECOVERY_INTERVAL || !ledger.is_in_touch() {
                 recovered = ticked;
                 result = result.and_then(|()| self.recover());

@@ -1,16 +1,16 @@
 //! Checking allowances out of the store and handing them back, on the bookkeeper's thread. This is
 //! separate from the journal so that it can run between the batches of a fold.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::Duration;
 
+use foldhash::HashSet;
 use tokio::sync::oneshot;
 
 use super::Ledger;
 use super::allowance::Allowance;
-use crate::domain::Term;
+use crate::domain::{BudgetId, Owner, Term};
 use crate::store::{AllowanceRequest, Store, StoreError};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
@@ -170,7 +170,7 @@ impl Checkouts {
     /// Hands back each allowance's surplus and checks out what it lacks.
     pub fn exchange(&mut self, mut allowances: Vec<Arc<Allowance>>) -> Result<(), StoreError> {
         // Asking twice in one transaction would hand the same surplus back twice.
-        let mut seen = HashSet::new();
+        let mut seen = HashSet::default();
         allowances.retain(|allowance| seen.insert(Arc::as_ptr(allowance)));
         let (current, others): (Vec<_>, Vec<_>) =
             allowances.into_iter().partition(|it| it.term == self.registered_term);
@@ -218,11 +218,18 @@ impl Checkouts {
         if wanted.is_empty() {
             return Ok(());
         }
-        self.hand_back(|it| wanted.contains(&it.budget.to_string()) && !it.has_nothing_for_debt())
+        // Comparing owners first spares writing out the name of every budget that this process holds.
+        let owners: HashSet<Owner> =
+            wanted.iter().filter_map(|name| Owner::in_name(name)).collect();
+        self.hand_back(|budget, allowance| {
+            owners.contains(&budget.owner)
+                && wanted.contains(&budget.to_string())
+                && !allowance.has_nothing_for_debt()
+        })
     }
 
     pub fn sweep(&mut self) -> Result<(), StoreError> {
-        self.hand_back(|allowance| !allowance.was_used() && !allowance.is_empty())?;
+        self.hand_back(|_, allowance| !allowance.was_used() && !allowance.is_empty())?;
         let is_held =
             |allowance: &Allowance| allowance.term == self.registered_term && !allowance.is_empty();
         self.ledger
@@ -231,9 +238,13 @@ impl Checkouts {
         Ok(())
     }
 
-    fn hand_back(&mut self, chosen: impl Fn(&Allowance) -> bool) -> Result<(), StoreError> {
+    fn hand_back(
+        &mut self,
+        chosen: impl Fn(&BudgetId, &Allowance) -> bool,
+    ) -> Result<(), StoreError> {
         let all = self.ledger.allowances.iter();
-        let allowances: Vec<_> = all.filter(|it| chosen(it.value())).map(|it| it.clone()).collect();
+        let allowances: Vec<_> =
+            all.filter(|it| chosen(it.key(), it.value())).map(|it| it.clone()).collect();
         allowances.iter().for_each(|allowance| allowance.give_up());
         self.exchange(allowances)
     }

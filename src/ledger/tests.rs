@@ -161,7 +161,7 @@ async fn follow(steps: Vec<Step>) {
             Step::Settle(_) | Step::Overrun(..) | Step::Void(_) => {}
             Step::Idle => {
                 for _ in 0..2 {
-                    process.ledger.clock.advance(Duration::from_mins(1));
+                    process.ledger.clock.advance(Duration::from_mins(11));
                     process.ledger.flush().await.unwrap();
                 }
             }

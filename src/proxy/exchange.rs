@@ -1,13 +1,14 @@
-//! Exchanging a call whose request body is already whole, in place of Pingora's general loop.
+//! Exchanging a call whose request body is absent or already whole: write it, then read the answer.
 //!
-//! That loop forwards only a body that it reads itself, and drops the upstream the moment the caller
-//! leaves, although a provider's usage report may be a few milliseconds away. This one only moves
-//! bytes: it calls the same hooks, in the same order, and they decide everything.
+//! Pingora's general loop sets up two channels and a duplex state machine for every call. It also
+//! forwards only a body that it reads itself, and drops the upstream the moment the caller leaves,
+//! although a provider's usage report may be a few milliseconds away. This loop only moves bytes: it
+//! calls the same hooks, in the same order, and they decide everything.
 
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use http::header::{self, CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
 use http::{HeaderName, StatusCode, Version};
 use pingora::http::RequestHeader;
 use pingora::protocols::UniqueID;
@@ -26,30 +27,20 @@ const REPORT_WAIT_MAX: Duration = Duration::from_secs(5);
 /// As many pieces of a response as have arrived, up to this many, are written together.
 const BATCH_TASKS_MAX: usize = 8;
 const NOMINATIONS_MAX: usize = 9;
-const HOP_BY_HOP: [HeaderName; 9] = [
-    CONNECTION,
-    HeaderName::from_static("http2-settings"),
-    HeaderName::from_static("keep-alive"),
-    HeaderName::from_static("proxy-connection"),
-    header::PROXY_AUTHENTICATE,
-    header::PROXY_AUTHORIZATION,
-    header::TE,
-    header::TRAILER,
-    header::UPGRADE,
-];
 
 /// Makes attempts until one succeeds, or the hooks say that no other is to be made.
 pub async fn run(proxy: &Proxy, session: &mut Session, call: &mut Call) -> Result<()> {
     loop {
         let peer = proxy.upstream_peer(session, call).await?;
-        let error = match proxy.connector.get_http_session(&*peer).await {
-            Ok((mut upstream, reused)) => {
+        let error = match proxy.pool.get(&peer).await {
+            Ok((stream, reused)) => {
+                let mut upstream = UpstreamSession::new(stream);
                 let mut exchange = Exchange { proxy, session, call, upstream: &mut upstream };
                 match exchange.attempt(&peer, reused).await {
                     Ok(is_reusable) => {
-                        if is_reusable {
-                            let idle_max = peer.options.idle_timeout;
-                            proxy.connector.release_http_session(upstream, &*peer, idle_max).await;
+                        upstream.respect_keepalive();
+                        if is_reusable && let Some(stream) = upstream.reuse().await {
+                            proxy.pool.put(&peer, stream);
                         }
                         return Ok(());
                     }
@@ -103,7 +94,7 @@ impl Exchange<'_> {
             Err(Broken::Upstream(error)) => Err(send_error.unwrap_or(error).into_up()),
             Err(Broken::Hook(error)) => Err(error),
             Err(Broken::Caller(error)) => {
-                let _ = tokio::time::timeout(REPORT_WAIT_MAX, self.await_report()).await;
+                let _ = Box::pin(tokio::time::timeout(REPORT_WAIT_MAX, self.await_report())).await;
                 Err(error)
             }
         }
@@ -205,6 +196,23 @@ fn without_hop_by_hop(callers: &RequestHeader) -> Result<RequestHeader> {
         let name = HeaderName::from_bytes(token).ok().filter(may_go);
         request.remove_header(&name.ok_or_else(|| Error::new_down(ErrorType::InvalidHTTPHeader))?);
     }
-    HOP_BY_HOP.iter().for_each(|name| drop(request.remove_header(name)));
+    for name in callers.headers.keys().filter(|name| is_hop_by_hop(name)) {
+        request.remove_header(name);
+    }
     Ok(request)
+}
+
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "http2-settings"
+            | "keep-alive"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "proxy-connection"
+            | "te"
+            | "trailer"
+            | "upgrade"
+    )
 }

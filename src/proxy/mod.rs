@@ -20,6 +20,7 @@ mod exchange;
 mod failure;
 mod forward;
 mod headers;
+mod http1;
 mod incoming;
 mod kinds;
 mod legacy;
@@ -38,8 +39,8 @@ use admit::Decision;
 use async_trait::async_trait;
 use bytes::Bytes;
 use call::Call;
+pub use http1::Http1;
 use panics::{contain, contain_async};
-use pingora::connectors::http::v1::Connector;
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::modules::http::HttpModules;
 use pingora::protocols::Digest;
@@ -48,6 +49,7 @@ use pingora::{Error, Result};
 use pingora_proxy::{FailToProxy, ProxyHttp, Session};
 
 use crate::gateway::Gateway;
+use crate::upstream::ConnectionPool;
 
 /// One per worker thread.
 #[derive(Clone)]
@@ -55,7 +57,7 @@ pub struct Proxy {
     pub gateway: Arc<Gateway>,
     pub worker: usize,
     /// The pool of the calls that [`exchange`] sends.
-    pub connector: Arc<Connector>,
+    pub pool: Arc<ConnectionPool>,
 }
 
 #[async_trait]

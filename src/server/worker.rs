@@ -9,11 +9,9 @@ use std::thread::JoinHandle;
 use async_trait::async_trait;
 use openssl::ssl::SslAcceptor;
 use pingora::apps::{HttpServerApp, ReusedHttpStream, ServerApp};
-use pingora::connectors::ConnectorOptions;
-use pingora::connectors::http::v1::Connector;
-use pingora::protocols::Stream;
 use pingora::protocols::http::ServerSession;
 use pingora::protocols::tls::server::handshake;
+use pingora::protocols::{ALPN, Stream};
 use pingora::server::ShutdownWatch;
 use pingora::server::configuration::ServerConf;
 use pingora_proxy::HttpProxy;
@@ -24,10 +22,8 @@ use crate::base::sys::allocator;
 use crate::downstream::{self, CURRENT, Connection, Drain, Socket};
 use crate::gateway::Gateway;
 use crate::observe::metrics::CONNECTIONS;
-use crate::proxy::Proxy;
-use crate::upstream::RETRIES_MAX;
-
-const IDLE_UPSTREAM_CONNECTIONS_MAX: usize = 1024;
+use crate::proxy::{Http1, Proxy};
+use crate::upstream::{ConnectionPool, IDLE_CONNECTIONS_MAX, RETRIES_MAX};
 
 /// The tasks polled before the sockets are checked again. More than Tokio's default of 61 keeps
 /// each step's code in the processor's cache.
@@ -38,8 +34,9 @@ const BLOCKING_THREADS_MAX: usize = 2;
 
 pub struct Worker {
     pub runtime: Handle,
-    gateway: Arc<Gateway>,
-    proxy: Arc<HttpProxy<Proxy>>,
+    proxy: Proxy,
+    /// Pingora's own loop around the same hooks.
+    general: Arc<HttpProxy<Proxy>>,
     /// Makes Pingora answer with `Connection: close` or GOAWAY.
     closing: ShutdownWatch,
     drain: Drain,
@@ -68,25 +65,26 @@ impl Worker {
     ) -> io::Result<(Arc<Self>, WorkerThread)> {
         let settings = ServerConf {
             threads: 1,
-            upstream_keepalive_pool_size: IDLE_UPSTREAM_CONNECTIONS_MAX,
+            upstream_keepalive_pool_size: IDLE_CONNECTIONS_MAX,
             // Only a backstop, counted in attempts: each address may get one more for a stale connection.
             max_retries: 2 * (usize::from(RETRIES_MAX) + 1),
             ..ServerConf::default()
         };
-        let connector = Connector::new(Some(ConnectorOptions::from_server_conf(&settings))).into();
-        let proxy = pingora_proxy::http_proxy(
-            &Arc::new(settings),
-            Proxy { gateway: gateway.clone(), worker: index, connector },
-        );
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .event_interval(POLLS_PER_TURN_MAX)
             .max_blocking_threads(BLOCKING_THREADS_MAX)
             .build()?;
+        let pool = {
+            let _context = runtime.enter();
+            ConnectionPool::start()
+        };
+        let proxy = Proxy { gateway, worker: index, pool };
+        let general = Arc::new(pingora_proxy::http_proxy(&Arc::new(settings), proxy.clone()));
         let worker = Self {
             runtime: runtime.handle().clone(),
-            gateway,
-            proxy: Arc::new(proxy),
+            proxy,
+            general,
             closing,
             drain,
             connections: AtomicUsize::new(0),
@@ -126,13 +124,13 @@ impl Worker {
     ) -> io::Result<()> {
         stream.set_nodelay(true)?;
         let connection = Connection::new(peer.ip().to_canonical());
-        let limits = self.gateway.catalog.load().clients.clone();
+        let limits = self.proxy.gateway.catalog.load().clients.clone();
         let (socket, flusher) =
             Socket::new(stream.try_into()?, connection.clone(), limits.timeout.0);
         // Tasks of their own, so that the watchdog's timer is not polled each time either wakes.
         let flusher = tokio::spawn(flusher);
         let mut serving = tokio::spawn(self.clone().serve(socket, tls, connection.clone()));
-        let (clock, drain) = (&self.gateway.clock, self.drain.clone());
+        let (clock, drain) = (&self.proxy.gateway.clock, self.drain.clone());
         tokio::select! {
             _ = &mut serving => {}
             () = downstream::timed_out(&connection, clock, &limits, drain) => serving.abort(),
@@ -152,10 +150,15 @@ impl Worker {
             Some(acceptor) => Box::new(Box::pin(handshake(&acceptor, socket)).await.ok()?),
             None => Box::new(socket),
         };
-        Arc::new(OnConnection { proxy: self.proxy.clone(), connection })
-            .process_new(stream, &self.closing)
+        let (proxy, general, closing) = (&self.proxy, &self.general, &self.closing);
+        if stream.selected_alpn_proto() == Some(ALPN::H2) {
+            let app = Arc::new(OnConnection { proxy: general.clone(), connection });
+            return app.process_new(stream, closing).await.map(drop);
+        }
+        let has_fast_path = proxy.gateway.catalog.load().clients.fast_path;
+        CURRENT
+            .scope(connection, Http1 { proxy, general, closing, has_fast_path }.serve(stream))
             .await
-            .map(drop)
     }
 }
 
@@ -167,7 +170,7 @@ impl WorkerThread {
     }
 }
 
-/// The proxy, run so that each call can find its connection. HTTP/2 gives every call its own task.
+/// Lets each HTTP/2 call, which has a task of its own, find its connection.
 struct OnConnection {
     proxy: Arc<HttpProxy<Proxy>>,
     connection: Arc<Connection>,

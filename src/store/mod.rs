@@ -116,6 +116,7 @@ pub trait Registry {
     ) -> Result<AccountRow>;
     fn edit_account(&self, name: &str, edit: Edit<'_, AccountRecord>) -> Result<AccountRow>;
     fn account(&self, name: &str) -> Result<AccountRow>;
+    fn account_id(&self, name: &str) -> Result<AccountId>;
     /// Those whose names contain `search`, in either case.
     fn accounts(&self, search: &str, page: Page) -> Result<Vec<AccountRow>>;
     fn create_key(&self, key: &NewKey, now: Timestamp) -> Result<KeyRow>;
@@ -180,6 +181,9 @@ pub trait Books {
         bytes: Range<u64>,
         charges: &[Charge<'_>],
     ) -> Result<u64>;
+    /// Posts some of the charges that folds have only staged. Calling it at every tick posts them all
+    /// within seconds. No read needs it: each posts what it shows.
+    fn post_some(&self) -> Result<()>;
     /// How far a journal has been folded. This is kept for good, since a deleted file can come back
     /// with a disk snapshot or after a power cut.
     fn folded(&self, journal: &str) -> Result<Option<u64>>;

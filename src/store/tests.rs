@@ -46,6 +46,10 @@ on_both!(
     a_dead_holders_allowance_pays_what_is_owed,
     charges_from_a_lost_checkout_cannot_overdraw,
     absurd_charges_do_not_stop_the_fold,
+    every_read_shows_staged_charges,
+    staged_charges_are_posted_before_their_allowance_is_freed,
+    a_contended_checkout_learns_what_staged_charges_took,
+    ticks_and_racing_readers_post_each_staged_charge_once,
     retention_and_notices_keep_the_books,
     the_outbox_has_one_settler_and_one_transaction,
 );
@@ -94,6 +98,95 @@ fn charge(account: AccountId, amount: i64) -> [Charge<'static>; 1] {
 fn assert_balance(store: &SqlStore, balance: i64) {
     assert_eq!(store.account("acme").unwrap().balance.units(), balance);
     assert_eq!(store.audit().unwrap().faults, [""; 0]);
+}
+
+/// `acme` has 100, of which `ONE` has checked out 50. It and 99 other accounts each have one staged charge of 7.
+fn with_staged_charges(store: &SqlStore) -> AccountId {
+    let account = funded(store, 100);
+    let import = |number: u8| ImportedKey {
+        account: format!("other-{number}"),
+        opening_balance: Money::from_units(100),
+        digest: KeyDigest { hash: [number; 32], prefix: None },
+        record: KeyRecord::default(),
+    };
+    store.import(&(1..100).map(import).collect::<Vec<_>>(), "r", NOW).unwrap();
+    let accounts: Vec<_> = store.accounts("", PAGE).unwrap().iter().map(|row| row.id).collect();
+    let asks: Vec<_> = accounts.iter().flat_map(|&id| ask(id, 50)).collect();
+    assert!(store.exchange(ONE, 0, 1, &asks, NOW).unwrap().iter().all(|it| it.amount == 50));
+    let charges: Vec<_> = accounts.iter().flat_map(|&id| charge(id, 7)).collect();
+    for _repeat in 0..2 {
+        assert_eq!(store.fold(Running(ONE), "j", 8..99, &charges).unwrap(), 99);
+    }
+    assert_eq!(store.staged_shards().unwrap().len(), 4);
+    account
+}
+
+fn every_read_shows_staged_charges(store: &SqlStore) {
+    let account = with_staged_charges(store);
+    let usage = |account| {
+        let filter = UsageFilter { account, api: None, from: NOW.day(), to: NOW, page: PAGE };
+        store.usage(&filter).unwrap()[0].amount.units()
+    };
+    let nothing =
+        Credit { account, amount: Money::ZERO, request_id: "r".into(), idempotency_key: None };
+    let spent: [&dyn Fn() -> i64; 9] = [
+        &|| 100 - store.account("acme").unwrap().balance.units(),
+        &|| 100 - store.accounts("acme", PAGE).unwrap()[0].balance.units(),
+        &|| 100 - store.edit_account("acme", &|_| Ok(())).unwrap().balance.units(),
+        &|| 100 - store.credit(&nothing, NOW).unwrap().balance.units(),
+        &|| {
+            100 - store
+                .entries(account, PAGE)
+                .unwrap()
+                .iter()
+                .map(|it| it.amount.units())
+                .sum::<i64>()
+        },
+        &|| store.spent(&[BudgetId::balance(account)]).unwrap()[0],
+        &|| usage(Some(account)),
+        &|| usage(None),
+        &|| 7 + store.find_entries("later", 1000).unwrap().entries.len() as i64,
+    ];
+    for (spent, round) in spent.into_iter().zip(1..) {
+        // Charges for many accounts make a fold stage them.
+        let mut charges: Vec<_> =
+            (0..50).flat_map(|other| charge(AccountId(account.0 + other), 1)).collect();
+        charges[0].purchase.request_id = "later";
+        store.fold(Running(ONE), &format!("j{round}"), 8..9, &charges).unwrap();
+        assert_eq!(spent(), 7 + round, "read {round}");
+    }
+}
+
+fn staged_charges_are_posted_before_their_allowance_is_freed(store: &SqlStore) {
+    let account = with_staged_charges(store);
+    store.register(ONE, 1, NOW).unwrap();
+    assert_eq!(store.exchange(TWO, 0, 1, &ask(account, 100), NOW).unwrap()[0].amount, 93);
+    assert_balance(store, 93);
+    assert_eq!(store.owed().unwrap(), Money::ZERO);
+}
+
+fn a_contended_checkout_learns_what_staged_charges_took(store: &SqlStore) {
+    let account = with_staged_charges(store);
+    let grant =
+        |number, need| store.exchange(TWO, 0, number, &ask(account, need), NOW).unwrap().remove(0);
+    assert_eq!(grant(1, 100).amount, 50);
+    assert_eq!(grant(2, 50).with_others, 43);
+}
+
+fn ticks_and_racing_readers_post_each_staged_charge_once(store: &SqlStore) {
+    with_staged_charges(store);
+    store.post_some().unwrap();
+    assert_eq!(store.staged_shards().unwrap().len(), 3);
+    std::thread::scope(|threads| {
+        for _ in 0..3 {
+            threads.spawn(|| {
+                let accounts = store.accounts("", PAGE).unwrap();
+                assert!(accounts.iter().all(|row| row.balance.units() == 93));
+            });
+        }
+    });
+    let Audit { entries, faults, .. } = store.audit().unwrap();
+    assert_eq!((entries, faults), (200, vec![]));
 }
 
 fn keys_are_unique_and_followed(store: &SqlStore) {

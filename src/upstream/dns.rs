@@ -9,7 +9,7 @@ use hickory_resolver::TokioResolver;
 use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig};
 use hickory_resolver::net::NetError;
 
-use super::{Node, Pool, Upstream};
+use super::{Addresses, Node, Upstream};
 use crate::config::Target;
 use crate::errors::{Failure, Reason};
 
@@ -62,7 +62,7 @@ fn build_resolver(nameservers: &[SocketAddr]) -> Result<TokioResolver, NetError>
 async fn refresh(upstream: &Upstream, resolver: Option<&TokioResolver>) -> Duration {
     let (settings, old) = (&upstream.settings, upstream.pool.load_full());
     let lookups = settings.targets.iter().map(|target| resolve(upstream, target, resolver));
-    let (mut pool, mut valid_for) = (Pool::default(), Duration::MAX);
+    let (mut pool, mut valid_for) = (Addresses::default(), Duration::MAX);
     for (target, outcome) in settings.targets.iter().zip(join_all(lookups).await) {
         let known = old.nodes.iter().filter(|node| node.target == *target);
         match outcome {

@@ -4,6 +4,7 @@ mod breaker;
 mod dns;
 mod health;
 mod node;
+mod pool;
 mod settings;
 
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 pub use breaker::Sender;
 pub use node::Node;
+pub use pool::{ConnectionPool, IDLE_CONNECTIONS_MAX};
 pub use settings::{RETRIES_MAX, UpstreamSettings};
 use tokio::sync::SetOnce;
 
@@ -20,7 +22,7 @@ use crate::errors::{Failure, Reason};
 
 pub struct Upstream {
     pub settings: UpstreamSettings,
-    pool: ArcSwap<Pool>,
+    pool: ArcSwap<Addresses>,
     /// Set once the first pool is published, whatever it holds.
     resolved: SetOnce<()>,
     maintained: AtomicBool,
@@ -28,7 +30,7 @@ pub struct Upstream {
 }
 
 #[derive(Default)]
-struct Pool {
+struct Addresses {
     nodes: Vec<Arc<Node>>,
     /// Why some targets have no address.
     trouble: Vec<Failure>,

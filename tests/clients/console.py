@@ -1,4 +1,6 @@
-"""An operator's daily tasks in the console, in headless Chromium. Usage: console.py ADMIN_URL TOKEN API_URL LLM_URL
+"""An operator's daily tasks in the console, in headless Chromium.
+
+Usage: console.py ADMIN_URL TOKEN API_URL LLM_URL
 
 The API costs 0.01 a call, the LLM charges for the usage that it is sent, and
 the gateway has no accounts yet.

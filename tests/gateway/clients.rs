@@ -169,8 +169,7 @@ fn slow_and_idle_clients_are_disconnected() {
             .and_then(|()| (0..10_000).try_for_each(|_| exchange.write(chunk([0; 65_536])))),
         _ => exchange.as_asked(),
     });
-    let clients =
-        "[clients]\nheader_timeout = '500ms'\nidle_timeout = '500ms'\ntimeout = '500ms'\n";
+    let clients = "clients.header_timeout = '500ms'\nclients.idle_timeout = '500ms'\nclients.timeout = '500ms'\n";
     let (gateway, key) =
         Gateway::selling(&format!("{clients}{}", api(&origin.url(), "breaker.failures = 1")));
 

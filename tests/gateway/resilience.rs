@@ -214,7 +214,7 @@ fn without_a_deadline_a_live_stream_outlasts_every_timeout() {
     let origin = Origin::with(|exchange| {
         exchange.write(CHUNKED_HEAD).and_then(|()| exchange.drip(&chunk("x")))
     });
-    let clients = "[clients]\nidle_timeout = '200ms'\ntimeout = '200ms'\n";
+    let clients = "clients.idle_timeout = '200ms'\nclients.timeout = '200ms'\n";
     let (gateway, key) =
         Gateway::selling(&format!("{clients}{}", api(&origin.url(), "timeout = '1s'")));
     let mut client = gateway.connect();

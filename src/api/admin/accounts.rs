@@ -242,7 +242,7 @@ pub async fn credit(
     let posted = admin
         .change(move |gateway| {
             let credit = Credit {
-                account: gateway.account_id(&name)?,
+                account: gateway.store.account_id(&name)?,
                 amount: new.amount,
                 request_id,
                 idempotency_key,
@@ -260,7 +260,7 @@ pub async fn ledger(
 ) -> Answer<Listing<Entry>> {
     let page = page(query.cursor, query.limit)?;
     let entries = admin
-        .report(move |gateway| gateway.store.entries(gateway.account_id(&name)?, page))
+        .report(move |gateway| gateway.store.entries(gateway.store.account_id(&name)?, page))
         .await?;
     Ok(listing(page, entries.into_iter().map(|entry| (entry.id, entry))))
 }

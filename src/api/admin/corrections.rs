@@ -45,7 +45,7 @@ pub async fn adjust(
         return Err(Failure::invalid("body.amount", "an adjustment is not zero"));
     }
     let (kind, owner) =
-        (CorrectionKind::Adjustment(new.amount.0), move |it: &Gateway| it.account_id(&name));
+        (CorrectionKind::Adjustment(new.amount.0), move |it: &Gateway| it.store.account_id(&name));
     post(&admin, owner, kind, new.reason, &request_id, key).await
 }
 
@@ -68,7 +68,7 @@ pub async fn forgive(
     key: IdempotencyKey,
     Body(body): Body<Justification>,
 ) -> Answer<Created<PostedView>> {
-    let owner = move |gateway: &Gateway| gateway.account_id(&name);
+    let owner = move |gateway: &Gateway| gateway.store.account_id(&name);
     post(&admin, owner, CorrectionKind::Forgiveness, body.reason, &request_id, key).await
 }
 

@@ -29,7 +29,7 @@ const COLUMNS: [&str; 13] = [
 
 /// If the store fails part way, the connection breaks, so that a short file never looks whole.
 pub async fn ledger(admin: State, Id(name): Id) -> Answer<Csv> {
-    let account = admin.report(move |gateway| gateway.account_id(&name)).await?;
+    let account = admin.report(move |gateway| gateway.store.account_id(&name)).await?;
     let first = Some(Page { after: None, limit: ENTRIES_PER_PAGE });
     let pages = try_unfold((admin.gateway.clone(), first), move |(gateway, page)| async move {
         let Some(page) = page else { return Ok::<_, StoreError>(None) };

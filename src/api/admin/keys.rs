@@ -99,7 +99,7 @@ pub async fn create(admin: State, Body(new): Body<NewKeyRequest>) -> Answer<Crea
     let digest = secret::digest(key.as_bytes());
     let row = admin
         .change(move |gateway| {
-            let account = gateway.account_id(&account)?;
+            let account = gateway.store.account_id(&account)?;
             gateway.store.create_key(&NewKey { account, digest, record }, gateway.clock.now())
         })
         .await?;
@@ -119,7 +119,7 @@ pub async fn list(admin: State, Query(filter): Query<KeyFilter>) -> Answer<Listi
     let rows = admin
         .gateway
         .off_thread(move |gateway| {
-            let account = filter.account.map(|name| gateway.account_id(&name)).transpose()?;
+            let account = filter.account.map(|name| gateway.store.account_id(&name)).transpose()?;
             gateway.store.keys(account, page)
         })
         .await?;

@@ -39,7 +39,7 @@ pub async fn list(admin: State, Query(query): Query<UsageQuery>) -> Answer<Listi
         .report(move |gateway| {
             let catalog = gateway.catalog.load();
             gateway.store.usage(&UsageFilter {
-                account: query.account.map(|name| gateway.account_id(&name)).transpose()?,
+                account: query.account.map(|name| gateway.store.account_id(&name)).transpose()?,
                 // An API that has left the configuration is still found by its id.
                 api: query
                     .api

@@ -3,7 +3,6 @@
 //! A process owns the files `<holder>.<n>.journal` for as long as it holds the lock on
 //! `<holder>.lock`. The store keeps how far each file has been folded, so folding is idempotent.
 
-mod format;
 mod recovery;
 mod segment;
 mod syncer;

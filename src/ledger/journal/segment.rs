@@ -5,8 +5,8 @@ use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use super::format::{self, HEADER, RECORD_BYTES_MAX};
 use crate::base::files;
+use crate::domain::record::{self, HEADER, RECORD_BYTES_MAX};
 use crate::store::{Payer, Store, StoreError};
 
 /// Bounds one transaction, and with it how long a checkout can wait behind a fold.
@@ -72,7 +72,7 @@ impl Segment {
         end: u64,
     ) -> Result<u64, StoreError> {
         let bytes = self.read(from, end.saturating_sub(from).min(FOLD_BYTES_MAX))?;
-        let (charges, length) = format::decode(&bytes);
+        let (charges, length) = record::decode(&bytes);
         let to = from + length as u64;
         if to > from { store.fold(payer, &self.name, from..to, &charges) } else { Ok(from) }
     }
@@ -80,7 +80,7 @@ impl Segment {
     /// Whether the bad record at `offset` has good ones after it, which a torn tail does not.
     pub fn is_damaged_at(&self, offset: u64) -> io::Result<bool> {
         let length = self.size()?.saturating_sub(offset).min(FOLD_BYTES_MAX);
-        Ok(format::has_later_record(&self.read(offset, length)?))
+        Ok(record::has_later_record(&self.read(offset, length)?))
     }
 
     /// Keeps the file for the operator under a name that is never folded.

@@ -11,10 +11,9 @@ use futures_util::FutureExt;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
-use super::format;
 use super::segment::{FIRST_RECORD, Segment};
 use crate::base::clock::Timestamp;
-use crate::domain::Charge;
+use crate::domain::{Charge, record};
 use crate::ledger::LedgerError;
 use crate::ledger::reservation::Hold;
 
@@ -74,7 +73,7 @@ impl JournalWriter {
         let (batch, at) = (&mut state.batch, charges.first().map(|it| it.purchase.at));
         let start = batch.records.len();
         if self.is_broken()
-            || charges.iter().any(|charge| format::encode(charge, &mut batch.records).is_err())
+            || charges.iter().any(|charge| record::encode(charge, &mut batch.records).is_err())
         {
             batch.records.truncate(start);
             return Err(LedgerError::Unavailable);

@@ -2,13 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Access, Db, Durability, Json, Row, SqlStore, debts};
+use super::{Access, Db, Durability, Json, Row, SqlStore, debts, exchange, staging};
 use crate::base::clock::{Timestamp, millis};
 use crate::domain::{Draw, Term};
 use crate::store::{AllowanceRequest, Allowances, Grant, Holder, Result, StoreError};
-
-/// A live holder sends heartbeats more often than this.
-const SILENT_AFTER_MS: i64 = 1500;
 
 impl Allowances for SqlStore {
     fn lease(&self) -> Option<Duration> {
@@ -19,6 +16,7 @@ impl Allowances for SqlStore {
         // A node that joins has nothing to free, and must not hold up the others.
         let access = if term == 0 { Access::ROWS } else { Access::All };
         self.transact(access, Durability::Synced, |db| {
+            staging::post_holder(db, holder)?;
             let sql = "INSERT INTO holders (id, term, seen_at) VALUES (?1, ?2, now_ms())
                 ON CONFLICT (id) DO UPDATE SET term = ?2, seen_at = now_ms()";
             db.run(sql, (holder.0, term))?;
@@ -39,6 +37,8 @@ impl Allowances for SqlStore {
     }
 
     fn release(&self, holder: Holder, now: Timestamp) -> Result<()> {
+        // In small transactions first, so that the one that shuts out all others is short.
+        self.post_all()?;
         self.transact(Access::All, Durability::Synced, |db| release(db, holder, now))
     }
 
@@ -67,26 +67,32 @@ impl Allowances for SqlStore {
         now: Timestamp,
     ) -> Result<Vec<Grant>> {
         let budgets: Vec<_> = asks.iter().map(|ask| &ask.budget).collect();
-        self.transact(Access::Budgets(&budgets), Durability::Lazy, |db| {
-            // An update, so that a repeat waits for the first attempt if that is still running.
-            let sql =
+        let grants: Vec<Grant> =
+            self.transact(Access::Budgets(&budgets), Durability::Lazy, |db| {
+                // An update, so that a repeat waits for the first attempt if that is still running.
+                let sql =
                 "UPDATE holders SET exchange = exchange WHERE id = ? AND term = ? AND exchange <= ?
                 RETURNING exchange, grants";
-            let last = db.first(sql, (holder.0, term, number), Row::tuple::<(i64, Json<_>)>)?;
-            let (last, Json(grants)) = last.ok_or(StoreError::Fenced)?;
-            if last == number {
-                return Ok(grants);
-            }
-            let grants = asks
-                .iter()
-                .map(|ask| exchange(db, holder, ask, now))
-                .collect::<Result<Vec<_>>>()?;
-            db.run(
-                "UPDATE holders SET exchange = ?, grants = ? WHERE id = ?",
-                (number, Json(&grants), holder.0),
-            )?;
-            Ok(grants)
-        })
+                let last = db.first(sql, (holder.0, term, number), Row::tuple::<(i64, Json<_>)>)?;
+                let (last, Json(grants)) = last.ok_or(StoreError::Fenced)?;
+                if last == number {
+                    return Ok(grants);
+                }
+                let grants = exchange::answer(db, holder, asks, now)?;
+                db.run(
+                    "UPDATE holders SET exchange = ?, grants = ? WHERE id = ?",
+                    (number, Json(&grants), holder.0),
+                )?;
+                Ok(grants)
+            })?;
+        // What others seem to hold includes their staged charges. The next request must see the truth.
+        let is_contended = |(ask, grant): &(&AllowanceRequest, &Grant)| {
+            grant.amount < ask.need && grant.with_others > 0
+        };
+        self.post_budgets(
+            asks.iter().zip(&grants).filter(is_contended).map(|(ask, _)| &ask.budget),
+        );
+        Ok(grants)
     }
 
     fn wanted(&self, holder: Holder) -> Result<Vec<String>> {
@@ -122,55 +128,8 @@ fn free_allowances(db: &Db, holder: Holder, now: Timestamp) -> Result<()> {
 }
 
 fn release(db: &Db, holder: Holder, now: Timestamp) -> Result<()> {
+    staging::post_holder(db, holder)?;
     free_allowances(db, holder, now)?;
     db.run("DELETE FROM leases WHERE holder = ?", [holder.0])?;
     db.run("DELETE FROM holders WHERE id = ?", [holder.0]).map(drop)
-}
-
-fn exchange(db: &Db, holder: Holder, ask: &AllowanceRequest, now: Timestamp) -> Result<Grant> {
-    let name = ask.budget.to_string();
-    let sql = "SELECT credited, spent, ceiling,
-        (SELECT coalesce(sum(owed), 0) FROM debts WHERE budget = name AND owed > 0)
-        FROM budgets WHERE name = ?";
-    let (credited, spent, ceiling, owed): (i64, i64, Option<i64>, i64) =
-        db.first(sql, [&name], Row::tuple)?.unwrap_or_default();
-    let withheld = ceiling.map_or(0, |ceiling| (credited - ceiling).max(0));
-
-    let (mut kept, mut with_others, mut stranded) = (-ask.give_back, 0, false);
-    let sql = "SELECT a.holder, a.amount, h.seen_at < now_ms() - ?
-        FROM allowances a JOIN holders h ON h.id = a.holder WHERE a.budget = ?";
-    for (id, amount, silent) in
-        db.all(sql, (SILENT_AFTER_MS, &name), Row::tuple::<(i64, i64, bool)>)?
-    {
-        if id == holder.0 {
-            kept += amount;
-        } else {
-            with_others += amount;
-            stranded |= silent && amount > 0;
-        }
-    }
-
-    let free = (ask.limit.unwrap_or(credited - withheld) - spent)
-        .saturating_sub(kept + with_others + owed);
-    let amount = ask.share_of(free);
-    if kept + amount > 0 {
-        let still_wanted = ask.give_back == 0 && ask.want > 0;
-        db.run(
-            "INSERT INTO allowances (budget, holder, amount) VALUES (?1, ?2, ?3)
-             ON CONFLICT (budget, holder) DO UPDATE SET amount = ?3, wanted = allowances.wanted * ?4",
-            (&name, holder.0, kept + amount, still_wanted),
-        )?;
-    } else {
-        db.run("DELETE FROM allowances WHERE budget = ? AND holder = ?", (&name, holder.0))?;
-    }
-    if amount < ask.need && with_others > 0 {
-        db.run(
-            "UPDATE allowances SET wanted = 1 WHERE budget = ? AND holder != ? AND wanted = 0",
-            (&name, holder.0),
-        )?;
-    }
-    if owed > 0 && debts::collect(db, &name, now)? < owed {
-        debts::recall_allowances(db, &name)?;
-    }
-    Ok(Grant { amount, in_store: free - amount, with_others, stranded, withheld })
 }

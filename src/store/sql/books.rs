@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::entries::NewEntry;
 use super::idempotency::IdempotentRequest;
-use super::{Access, Db, Durability, SqlStore, debts, fold, reports, retention, vaults};
+use super::{Access, Db, Durability, SqlStore, debts, posting, reports, retention, vaults};
 use crate::base::clock::Timestamp;
 use crate::base::ids::AccountId;
 use crate::domain::{BudgetId, Charge, Money};
@@ -23,6 +23,7 @@ impl Books for SqlStore {
             credit.idempotency_key.as_deref(),
             &fingerprint,
         );
+        self.post_accounts([credit.account]);
         self.transact(Access::Registry, Durability::Synced, |db| {
             let earlier = once.recall(db, now)?;
             let id = match earlier {
@@ -42,7 +43,9 @@ impl Books for SqlStore {
         charges: &[Charge<'_>],
     ) -> Result<u64> {
         let (start, end) = (bytes.start as i64, bytes.end as i64);
-        self.transact(Access::Budgets(&fold::budgets(charges)), Durability::Lazy, |db| {
+        let plan = self.plan(payer, charges)?;
+        let budgets = posting::budgets(plan.posted.iter().copied());
+        self.transact(Access::Budgets(&budgets), Durability::Lazy, |db| {
             // An update, so that a repeat waits for the first attempt if that is still running.
             let sql = "INSERT INTO journals VALUES (?, ?)
                 ON CONFLICT (name) DO UPDATE SET folded = journals.folded RETURNING folded";
@@ -55,8 +58,13 @@ impl Books for SqlStore {
                 }
                 _ => db.run("UPDATE journals SET folded = ? WHERE name = ?", (end, journal))?,
             };
-            fold::absorb(db, payer, charges).map(|()| bytes.end)
+            plan.stage(db, payer.holder())?;
+            posting::post(db, plan.posted.iter().map(|&charge| (payer, charge))).map(|()| bytes.end)
         })
+    }
+
+    fn post_some(&self) -> Result<()> {
+        self.post_next_shard()
     }
 
     fn folded(&self, journal: &str) -> Result<Option<u64>> {

@@ -21,6 +21,7 @@ impl Corrections for SqlStore {
 
     fn recall_correction(&self, correction: &Correction, now: Timestamp) -> Result<Option<Posted>> {
         let fingerprint = fingerprint(correction);
+        self.post_accounts([correction.account]);
         self.snapshot(|db| {
             let earlier = once(correction, &fingerprint).recall(db, now)?;
             if earlier.is_none() {
@@ -39,6 +40,7 @@ impl Corrections for SqlStore {
     ) -> Result<Posted> {
         let (account, fingerprint) = (correction.account, fingerprint(correction));
         let once = once(correction, &fingerprint);
+        self.post_accounts([account]);
         self.transact(Access::All, Durability::Synced, |db| {
             if let Some(entry) = once.recall(db, now)? {
                 return books::posted(db, account, entry, true);

@@ -47,6 +47,8 @@ pub trait Statements {
     fn execute_each(&self, sql: &str, sets: &[Values<'_>]) -> Result<()>;
     /// `values` holds row after row of the comma-separated `columns`.
     fn insert_many(&self, table: &str, columns: &str, values: &[Value<'_>]) -> Result<()>;
+    /// Takes what [`Access::Budgets`] would have, for a transaction that began with none of them.
+    fn lock(&self, budgets: &[&BudgetId]) -> Result<()>;
     /// Runs a migration, which is written for SQLite.
     fn define(&self, schema: &str) -> Result<()>;
 }
@@ -57,7 +59,28 @@ impl Db<'_> {
     }
 
     pub fn run_each(&self, sql: &str, sets: &[impl Params]) -> Result<()> {
+        if sets.is_empty() {
+            return Ok(());
+        }
         self.execute_each(sql, &sets.iter().map(Params::values).collect::<Vec<_>>())
+    }
+
+    /// Runs `sql` over all of `rows`, with `{rows}` standing for a list of `(placeholders)`.
+    pub fn run_rows(&self, sql: &str, placeholders: &str, rows: &[impl Params]) -> Result<()> {
+        in_groups(sql, placeholders, rows, |sql, sets| self.execute_each(sql, sets))
+    }
+
+    /// The same for a query.
+    pub fn each_of_rows(
+        &self,
+        sql: &str,
+        placeholders: &str,
+        rows: &[impl Params],
+        mut visit: impl FnMut(&Row<'_>) -> Result<()>,
+    ) -> Result<()> {
+        in_groups(sql, placeholders, rows, |sql, sets| {
+            sets.iter().try_for_each(|set| self.query(sql, set, &mut visit))
+        })
     }
 
     pub fn each(
@@ -106,4 +129,22 @@ impl Db<'_> {
             "INSERT INTO counters VALUES (?1, ?2) ON CONFLICT (name) DO UPDATE SET value = ?2";
         self.run(sql, (name, value)).map(drop)
     }
+}
+
+/// A statement costs more than a row, so each takes several. With only three sizes, all stay prepared.
+fn in_groups(
+    sql: &str,
+    placeholders: &str,
+    mut rows: &[impl Params],
+    mut run: impl FnMut(&str, &[Values<'_>]) -> Result<()>,
+) -> Result<()> {
+    for size in [32, 4, 1] {
+        let groups = rows.chunks_exact(size);
+        rows = groups.remainder();
+        let sets: Vec<_> = groups.map(|it| it.iter().flat_map(Params::values).collect()).collect();
+        if !sets.is_empty() {
+            run(&sql.replace("{rows}", &vec![format!("({placeholders})"); size].join(",")), &sets)?;
+        }
+    }
+    Ok(())
 }

@@ -1,7 +1,7 @@
 //! The billing API's deductions.
 
 use super::idempotency::IdempotentRequest;
-use super::{Access, Db, Durability, SqlStore, fold, outbox};
+use super::{Access, Db, Durability, SqlStore, outbox, posting};
 use crate::base::clock::Timestamp;
 use crate::base::ids::AccountId;
 use crate::domain::{BudgetId, Charge, Money};
@@ -34,15 +34,16 @@ impl Deductions for SqlStore {
         charges: &[Charge<'_>],
         now: Timestamp,
     ) -> Result<Deducted> {
+        self.post_accounts([new.account]);
         // The balance's lock is what makes copies of a request take turns.
         let (once, balance) = (once(new), BudgetId::balance(new.account));
-        let mut budgets = fold::budgets(charges);
+        let mut budgets = posting::budgets(charges);
         budgets.push(&balance);
         self.transact(Access::Budgets(&budgets), Durability::Synced, |db| {
             if let Some(found) = repeat(db, new, &once, now)? {
                 return Ok(found);
             }
-            fold::absorb(db, Payer::Running(holder), charges)?;
+            posting::post(db, charges.iter().map(|charge| (Payer::Running(holder), charge)))?;
             let entry = db.number("SELECT max(id) FROM entries WHERE account = ? AND kind IS NULL", [new.account.0])?;
             let queued = outbox::queue_deduction(db, new, now)?;
             let state = if queued { DeductionState::Pending } else { DeductionState::Settled };

@@ -8,21 +8,24 @@ mod db;
 mod debts;
 mod deductions;
 mod entries;
-mod fold;
+mod exchange;
 mod idempotency;
 mod notices;
 mod outbox;
 mod postgres;
+mod posting;
 mod registry;
 mod reports;
 mod retention;
 mod sqlite;
+mod staging;
 mod transfer;
 mod turns;
 mod value;
 mod vaults;
 
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicI64;
 use std::time::Duration;
 
 use db::{Access, Db, Durability};
@@ -36,8 +39,11 @@ use crate::base::clock::Timestamp;
 use crate::config::PostgresSettings;
 
 /// A store's format is the number of these that it has had. A released one never changes.
-const MIGRATIONS: &[&str] =
-    &[include_str!("001_initial.sql"), include_str!("002_debts_and_refunds.sql")];
+const MIGRATIONS: &[&str] = &[
+    include_str!("001_initial.sql"),
+    include_str!("002_debts_and_refunds.sql"),
+    include_str!("003_staged_charges.sql"),
+];
 const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) STRICT, WITHOUT ROWID";
 
 pub struct SqlStore {
@@ -46,6 +52,7 @@ pub struct SqlStore {
     pub home: PathBuf,
     /// Only where other machines use the store too.
     lease: Option<Duration>,
+    last_posted_shard: AtomicI64,
 }
 
 enum Database {
@@ -62,7 +69,7 @@ impl SqlStore {
                 let database =
                     Database::Postgres(Postgres::new(postgres.clone(), tls.clone()).into());
                 // A folder of its own, so that no journal is ever folded into the wrong store.
-                Self { database, home: dir.join("cluster"), lease: Some(*lease) }.migrated()
+                Self::migrated(database, dir.join("cluster"), Some(*lease))
             }
         }
     }
@@ -81,16 +88,17 @@ impl SqlStore {
     }
 
     fn embedded(sqlite: Sqlite, dir: &Path) -> Result<Self> {
-        Self { database: Database::Sqlite(sqlite.into()), home: dir.into(), lease: None }.migrated()
+        Self::migrated(Database::Sqlite(sqlite.into()), dir.into(), None)
     }
 
-    fn migrated(self) -> Result<Self> {
+    fn migrated(database: Database, home: PathBuf, lease: Option<Duration>) -> Result<Self> {
+        let store = Self { database, home, lease, last_posted_shard: 0.into() };
         let known = MIGRATIONS.len() as i64;
         // A node that joins must not hold up the others.
-        if self.read(|db| db.counter("format")).is_ok_and(|found| found == known) {
-            return Ok(self);
+        if store.read(|db| db.counter("format")).is_ok_and(|found| found == known) {
+            return Ok(store);
         }
-        self.transact(Access::All, Durability::Synced, |db| {
+        store.transact(Access::All, Durability::Synced, |db| {
             db.define(COUNTERS)?;
             let found = db.counter("format")?;
             if found > known {
@@ -99,7 +107,7 @@ impl SqlStore {
             MIGRATIONS.iter().skip(found as usize).try_for_each(|sql| db.define(sql))?;
             db.set_counter("format", known)
         })?;
-        Ok(self)
+        Ok(store)
     }
 
     fn transact<T>(

@@ -36,6 +36,7 @@ impl Registry for SqlStore {
     }
 
     fn edit_account(&self, name: &str, edit: Edit<'_, AccountRecord>) -> Result<AccountRow> {
+        self.post_accounts([self.account_id(name)?]);
         self.transact(Access::Registry, Durability::Synced, |db| {
             let mut row = account(db, name)?;
             edit(&mut row.record)?;
@@ -45,7 +46,14 @@ impl Registry for SqlStore {
     }
 
     fn account(&self, name: &str) -> Result<AccountRow> {
+        self.post_accounts([self.account_id(name)?]);
         self.read(|db| account(db, name))
+    }
+
+    fn account_id(&self, name: &str) -> Result<AccountId> {
+        let sql = "SELECT id FROM accounts WHERE name = ?";
+        let found = self.read(|db| db.first(sql, [name], |row| row.get(0).map(AccountId)))?;
+        found.ok_or(StoreError::UnknownAccount)
     }
 
     fn accounts(&self, search: &str, page: Page) -> Result<Vec<AccountRow>> {
@@ -58,9 +66,12 @@ impl Registry for SqlStore {
             .replace('%', "!%")
             .replace('_', "!_")
             .replace('\0', "\u{fffd}");
-        self.read(|db| {
-            db.all(&sql, (page.after.unwrap_or(0), format!("%{literal}%"), page.limit), account_row)
-        })
+        let params = (page.after.unwrap_or(0), format!("%{literal}%"), page.limit);
+        let read = || self.read(|db| db.all(&sql, params.clone(), account_row));
+        let rows = read()?;
+        // They are read again even if nothing is staged now, since another process may have just posted.
+        self.post_accounts(rows.iter().map(|row| row.id));
+        read()
     }
 
     fn create_key(&self, new: &NewKey, now: Timestamp) -> Result<KeyRow> {

@@ -28,6 +28,7 @@ const AUDIT: &str = "
 
 impl Reports for SqlStore {
     fn entries(&self, account: AccountId, page: Page) -> Result<Vec<Entry>> {
+        self.post_accounts([account]);
         let sql = format!("{ENTRIES} WHERE account = ? AND id < ? ORDER BY id DESC LIMIT ?");
         self.read(|db| {
             db.all(&sql, (account.0, page.after.unwrap_or(i64::MAX), page.limit), entry_row)
@@ -35,6 +36,7 @@ impl Reports for SqlStore {
     }
 
     fn find_entries(&self, request_id: &str, newest: i64) -> Result<FoundEntries> {
+        let _ = self.post_all();
         self.snapshot(|db| {
             let after = db.number("SELECT max(id) FROM entries", ())? - newest;
             let sql = format!(
@@ -50,6 +52,10 @@ impl Reports for SqlStore {
     }
 
     fn usage(&self, filter: &UsageFilter) -> Result<Vec<UsageRow>> {
+        match filter.account {
+            Some(account) => self.post_accounts([account]),
+            None => drop(self.post_all()),
+        }
         let owned = owned_by("u.account", filter.account);
         let sql = format!(
             "SELECT u.id, u.day, a.name, u.api, u.calls, u.amount, u.input, u.output
@@ -64,6 +70,7 @@ impl Reports for SqlStore {
     }
 
     fn spent(&self, budgets: &[BudgetId]) -> Result<Vec<i64>> {
+        self.post_budgets(budgets);
         let sql = "SELECT spent FROM budgets WHERE name = ?";
         self.read(|db| budgets.iter().map(|budget| db.number(sql, [budget.to_string()])).collect())
     }
@@ -75,6 +82,7 @@ impl Reports for SqlStore {
     }
 
     fn audit(&self) -> Result<Audit> {
+        self.post_all()?;
         self.snapshot(|db| {
             let (mut audit, owed_by_entries) = (Audit::default(), owed_by_entries(db)?);
             db.each(AUDIT, (), |row| {

@@ -13,6 +13,7 @@ use super::db::{Access, Db, Durability, RowVisitor, Statements};
 use super::value::{Row, Value, Values};
 use crate::base::clock::millis;
 use crate::base::files;
+use crate::domain::BudgetId;
 use crate::store::{Result, StoreError};
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
@@ -43,7 +44,8 @@ impl Sqlite {
         let writer = connect(&path, OpenFlags::default())?;
         writer.execute_batch(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
-             PRAGMA journal_size_limit = 67108864; PRAGMA wal_autocheckpoint = 4000;",
+             PRAGMA journal_size_limit = 67108864; PRAGMA wal_autocheckpoint = 4000;
+             PRAGMA cache_size = -16384; PRAGMA temp_store = MEMORY;",
         )?;
         Ok(Self { path, readers: Mutex::default(), writer: Mutex::new(writer) })
     }
@@ -185,6 +187,11 @@ impl Statements for Connection {
             }
             values = batches.remainder();
         }
+        Ok(())
+    }
+
+    /// The one writer has every lock already.
+    fn lock(&self, _budgets: &[&BudgetId]) -> Result<()> {
         Ok(())
     }
 

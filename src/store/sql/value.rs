@@ -103,6 +103,12 @@ impl Param for [u8] {
     }
 }
 
+impl Param for Vec<u8> {
+    fn value(&self) -> Value<'_> {
+        self.as_slice().value()
+    }
+}
+
 impl<T: Param + ?Sized> Param for &T {
     fn value(&self) -> Value<'_> {
         T::value(self)
@@ -124,6 +130,12 @@ impl<T: Serialize> Param for Json<T> {
 impl Column for String {
     fn read(value: &Value<'_>) -> Option<Self> {
         if let Value::Text(text) = value { Some(text.as_ref().into()) } else { None }
+    }
+}
+
+impl Column for Vec<u8> {
+    fn read(value: &Value<'_>) -> Option<Self> {
+        if let Value::Blob(bytes) = value { Some(bytes.to_vec()) } else { None }
     }
 }
 

@@ -59,6 +59,7 @@ impl Vaults for SqlStore {
     }
 
     fn vaults(&self, page: Page) -> Result<Vec<VaultRow>> {
+        let _ = self.post_all();
         let sql =
             format!("SELECT {COLUMNS} {JOINED} WHERE v.account > ? ORDER BY v.account LIMIT ?");
         self.read(|db| db.all(&sql, (page.after.unwrap_or(0), page.limit), vault_row))

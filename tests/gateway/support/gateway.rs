@@ -64,6 +64,10 @@ impl Site {
         {
             required += &format!("\nstore.postgres = '{}'", postgres.url());
         }
+        // `make test` runs the tests of the call path a second time with this set.
+        if std::env::var_os("TOLLGATE_TEST_GENERAL_LOOP").is_some() {
+            required += "\nclients.fast_path = false";
+        }
         self.write("tollgate.toml", format!("{required}\n{config}"));
     }
 

@@ -11,7 +11,7 @@ use postgres_openssl::MakeTlsConnector;
 use session::Session;
 use tokio_postgres::config::{Config, SslMode, TargetSessionAttrs};
 
-use super::db::{Access, Db};
+use super::db::{Access, Db, Statements};
 use crate::store::{Result, StoreError};
 
 const CONNECTIONS_MAX: usize = 4;

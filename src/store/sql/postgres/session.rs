@@ -59,20 +59,6 @@ impl Session {
         self.wait(self.client.batch_execute(sql))
     }
 
-    /// Locks the budgets' rows, in one order for everyone, and makes those that are missing.
-    pub fn lock(&self, budgets: &[&BudgetId]) -> Result<()> {
-        if budgets.is_empty() {
-            return Ok(());
-        }
-        let rows = budgets.iter().map(|budget| (budget.to_string(), budget.end().map(|end| end.0)));
-        let (names, ends): (Vec<_>, Vec<_>) = rows.unzip();
-        let statement = self.prepare(
-            "INSERT INTO budgets (name, ends_at) SELECT DISTINCT * FROM unnest(?::text[], ?::bigint[]) ORDER BY 1
-             ON CONFLICT (name) DO UPDATE SET spent = 0 WHERE false",
-        )?;
-        self.wait(self.client.execute(&statement, &[&names, &ends])).map(drop)
-    }
-
     /// Every use of a statement comes through here, and is counted.
     fn prepare(&self, sql: &str) -> Result<Statement> {
         STORE_STATEMENTS.inc();
@@ -139,6 +125,20 @@ impl Statements for Session {
             }
             writer.finish().await.map(drop)
         })
+    }
+
+    /// Locks the budgets' rows, in one order for everyone, and makes those that are missing.
+    fn lock(&self, budgets: &[&BudgetId]) -> Result<()> {
+        if budgets.is_empty() {
+            return Ok(());
+        }
+        let rows = budgets.iter().map(|budget| (budget.to_string(), budget.end().map(|end| end.0)));
+        let (names, ends): (Vec<_>, Vec<_>) = rows.unzip();
+        let statement = self.prepare(
+            "INSERT INTO budgets (name, ends_at) SELECT DISTINCT * FROM unnest(?::text[], ?::bigint[]) ORDER BY 1
+             ON CONFLICT (name) DO UPDATE SET spent = 0 WHERE false",
+        )?;
+        self.wait(self.client.execute(&statement, &[&names, &ends])).map(drop)
     }
 
     fn define(&self, schema: &str) -> Result<()> {

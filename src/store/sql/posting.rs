@@ -1,5 +1,6 @@
-//! Absorbing a batch of journalled charges: an entry each, and one update per total they touch.
+//! Posting a batch of charges: an entry each, and one update per total they touch.
 
+use std::collections::BTreeMap;
 use std::collections::hash_map::Entry;
 
 use foldhash::{HashMap, HashSet};
@@ -8,14 +9,18 @@ use serde_json::value::RawValue;
 
 use super::value::{Param, Value};
 use super::{Db, Json, allowances, debts};
-use crate::domain::{BudgetId, Charge, Metered, Money, Purchase, Term, Unit};
-use crate::store::{Holder, Payer, Result};
+use crate::domain::{BudgetId, Charge, Draw, Metered, Money, Purchase, Term, Unit};
+use crate::store::{Payer, Result};
 
 const ENTRY_COLUMNS: &str = "at, account, amount, key, api, endpoint, request_id, metered";
 
 /// A charge, with its price divided by how it is paid.
 struct SplitCharge<'a> {
     purchase: &'a Purchase<'a>,
+    draws: &'a [Draw],
+    payer: Payer,
+    /// The payer's current term.
+    term: Option<Term>,
     /// Out of the holder's allowance.
     covered: i64,
     /// The rest of the price: first all of it, and then what the balance could not pay.
@@ -36,28 +41,37 @@ struct ChargeDetails<'a> {
     owed: Option<Money>,
 }
 
-/// The budgets that absorbing these charges will change.
-pub fn budgets<'a>(charges: &'a [Charge<'_>]) -> Vec<&'a BudgetId> {
-    let all = charges.iter().flat_map(|charge| &charge.draws).map(|draw| &draw.budget);
+/// The budgets that posting these charges will change.
+pub fn budgets<'a>(charges: impl IntoIterator<Item = &'a Charge<'a>>) -> Vec<&'a BudgetId> {
+    let all = charges.into_iter().flat_map(|charge| &charge.draws).map(|draw| &draw.budget);
     all.collect::<HashSet<_>>().into_iter().collect()
 }
 
-pub fn absorb(db: &Db, payer: Payer, charges: &[Charge<'_>]) -> Result<()> {
-    let (holder, term) = (payer.holder(), allowances::term_of(db, payer.holder())?);
-    let mut splits: Vec<_> = charges.iter().map(|charge| SplitCharge::of(charge, term)).collect();
-    if matches!(payer, Payer::Dead(_)) {
-        limit_to_allowances(db, holder, &mut splits)?;
+pub fn post<'a>(db: &Db, charges: impl Iterator<Item = (Payer, &'a Charge<'a>)>) -> Result<()> {
+    let (mut terms, mut splits) = (BTreeMap::new(), Vec::new());
+    for (payer, charge) in charges {
+        let term = match terms.get(&payer.holder()) {
+            Some(known) => *known,
+            None => {
+                *terms.entry(payer.holder()).or_insert(allowances::term_of(db, payer.holder())?)
+            }
+        };
+        splits.push(SplitCharge::of(charge, payer, term));
     }
+    // One account's entries then go into its index together. The sort keeps their order.
+    splits.sort_by_key(|split| split.purchase.account.0);
+    limit_to_allowances(db, &mut splits)?;
     collect_excess(db, &mut splits)?;
     add_entries(db, &splits)?;
     add_usage(db, &splits)?;
-    spend(db, holder, charges.iter().zip(&splits), term)
+    spend(db, &splits)
 }
 
 impl<'a> SplitCharge<'a> {
-    fn of(charge: &'a Charge<'a>, term: Option<Term>) -> Self {
+    fn of(charge: &'a Charge<'a>, payer: Payer, term: Option<Term>) -> Self {
         let (covered, uncollected) = charge.payment().map(|it| it.split(term)).unwrap_or_default();
-        Self { purchase: &charge.purchase, covered, uncollected, paid: covered, owed: 0 }
+        let Charge { purchase, draws } = charge;
+        Self { purchase, draws, payer, term, covered, uncollected, paid: covered, owed: 0 }
     }
 
     fn budget(&self) -> String {
@@ -90,9 +104,10 @@ impl<'a> SplitCharge<'a> {
 
 /// A power cut can lose a checkout and keep the charges made from it. Those count as excess, since
 /// the store may have put that money towards a debt by now.
-fn limit_to_allowances(db: &Db, holder: Holder, splits: &mut [SplitCharge<'_>]) -> Result<()> {
+fn limit_to_allowances(db: &Db, splits: &mut [SplitCharge<'_>]) -> Result<()> {
     let mut held = HashMap::default();
     for charge in splits {
+        let Payer::Dead(holder) = charge.payer else { continue };
         let left = match held.entry(charge.purchase.account) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(new) => new.insert(allowances::held(db, holder, &charge.budget())?),
@@ -158,53 +173,47 @@ fn add_usage(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
     let mut rows: Vec<_> = totals.into_iter().map(row).collect();
     // One order for every node, so that two folds cannot deadlock.
     rows.sort_unstable();
-    db.run_each(
-        "INSERT INTO usage (day, account, api, calls, amount, input, output) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
-         ON CONFLICT (account, day, api) DO UPDATE SET calls = usage.calls + ?4, amount = usage.amount + least(?5, 9223372036854775807 - greatest(usage.amount, 0)),
-           
-            input = usage.input + ?6, output = usage.output + ?7",
+    db.run_rows(
+        "INSERT INTO usage (day, account, api, calls, amount, input, output) VALUES {rows}
+         ON CONFLICT (account, day, api) DO UPDATE SET calls = usage.calls + excluded.calls,
+            amount = usage.amount + least(excluded.amount, 9223372036854775807 - greatest(usage.amount, 0)),
+            input = usage.input + excluded.input, output = usage.output + excluded.output",
+        "?, ?, ?, ?, ?, ?, ?",
         &rows,
     )
 }
 
-/// Moves what was drawn from the holder's allowances to the budgets' spending.
-fn spend<'a>(
-    db: &Db,
-    holder: Holder,
-    splits: impl Iterator<Item = (&'a Charge<'a>, &'a SplitCharge<'a>)>,
-    term: Option<Term>,
-) -> Result<()> {
-    let mut totals: HashMap<&BudgetId, (i64, i64)> = HashMap::default();
-    for (draw, split) in
-        splits.flat_map(|(it, split)| it.draws.iter().map(move |draw| (draw, split)))
-    {
-        let (drawn, over_quota) = totals.entry(&draw.budget).or_default();
-        let (covered, excess) = match draw.budget.unit {
+/// Moves what was drawn from the holders' allowances to the budgets' spending.
+fn spend(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
+    let (mut spent, mut drawn) = (HashMap::<_, i64>::default(), HashMap::<_, i64>::default());
+    for (draw, split) in splits.iter().flat_map(|it| it.draws.iter().map(move |draw| (draw, it))) {
+        let (covered, over_quota) = match draw.budget.unit {
             Unit::Balance => (split.covered, 0),
-            _ => draw.split(term),
+            _ => draw.split(split.term),
         };
-        *drawn += covered;
-        *over_quota = over_quota.saturating_add(excess);
+        let total = spent.entry(&draw.budget).or_default();
+        *total = total.saturating_add(covered).saturating_add(over_quota);
+        *drawn.entry((&draw.budget, split.payer.holder().0)).or_default() += covered;
     }
-    let (mut spent, mut held, mut windows) = (Vec::new(), Vec::new(), Vec::new());
-    for (budget, (drawn, over_quota)) in totals {
-        spent.push((
-            budget.to_string(),
-            drawn.saturating_add(over_quota),
-            budget.end().map(|end| end.0),
-        ));
-        held.push((drawn, budget.to_string(), holder.0));
-        windows.extend(budget.end().map(|_| (budget.to_string(), holder.0)));
-    }
+    let row =
+        |(budget, spent): (&BudgetId, _)| (budget.to_string(), spent, budget.end().map(|it| it.0));
     // The `least` keeps an absurd report from overflowing, which would stop every later fold.
-    db.run_each(
-        "INSERT INTO budgets (name, spent, ends_at) VALUES (?1, ?2, ?3)
-         ON CONFLICT (name) DO UPDATE SET spent = budgets.spent + least(?2, 9223372036854775807 - budgets.spent)",
-        &spent,
+    db.run_rows(
+        "INSERT INTO budgets (name, spent, ends_at) VALUES {rows} ON CONFLICT (name)
+         DO UPDATE SET spent = budgets.spent + least(excluded.spent, 9223372036854775807 - budgets.spent)",
+        "?, ?, ?",
+        &spent.into_iter().map(row).collect::<Vec<_>>(),
     )?;
+    let (mut held, mut windows) = (Vec::new(), Vec::new());
+    for ((budget, holder), drawn) in drawn.into_iter().filter(|(_, drawn)| *drawn > 0) {
+        held.push((budget.to_string(), holder, drawn));
+        windows.extend(budget.end().map(|_| (budget.to_string(), holder)));
+    }
     // After a power cut, a quota's allowance can be less than was spent from it.
-    db.run_each(
-        "UPDATE allowances SET amount = greatest(amount - ?, 0) WHERE budget = ? AND holder = ?",
+    db.run_rows(
+        "UPDATE allowances SET amount = greatest(amount - drawn.column3, 0)
+         FROM (VALUES {rows}) AS drawn WHERE budget = drawn.column1 AND holder = drawn.column2",
+        "?, CAST(? AS BIGINT), CAST(? AS BIGINT)",
         &held,
     )?;
     // No exchange comes for a quota that was used up exactly, and each window would leave a row.

@@ -1,4 +1,5 @@
-//! The bytes of a journal segment: a header, then records of length, checksum and charge.
+//! Charges as bytes: records of length, checksum and charge. A journal file is a header and then
+//! records, and the store's staged batches are records alone.
 //!
 //! A metered charge can be followed by its items, within the record. Readers that know nothing of
 //! them ignore those bytes.
