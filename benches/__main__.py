@@ -11,7 +11,9 @@ from .harness.checks import EXPECTED_ERRORS, describe
 from .harness.lab import ROOT, Lab, open_lab, unwind_on_termination
 from .harness.peers import BASELINE, PEERS
 from .scenarios import (
+    accounts,
     bodies,
+    chat,
     cluster,
     large,
     latency,
@@ -28,6 +30,7 @@ from .scenarios import (
 from .scenarios.options import Options
 
 SCENARIOS: dict[str, Callable[[Lab, Options], None]] = {
+    "accounts": accounts.run,
     "throughput": throughput.run,
     "latency": latency.run,
     "refusals": refusals.run,
@@ -36,6 +39,7 @@ SCENARIOS: dict[str, Callable[[Lab, Options], None]] = {
     "settings": settings.run,
     "scale": scale.run,
     "metering": metering.run,
+    "chat": chat.run,
     "cluster": cluster.run,
     "bodies": bodies.run,
     "streams": streams.run,

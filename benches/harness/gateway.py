@@ -36,6 +36,15 @@ class Customer:
         return {"X-Api-Key": self.key}
 
 
+@dataclass(frozen=True)
+class Crowd:
+    """Many customers with one key each, among whom the load picks at random."""
+
+    keys: list[str]
+    # One key to a line.
+    file: Path
+
+
 class Gateway:
     address: str
     # The process that serves now; an upgrade changes it.
@@ -90,6 +99,15 @@ class Gateway:
         )
         return Customer(account, key["key"])
 
+    def enrol_crowd(self, size: int, apis: Sequence[str]) -> Crowd:
+        keys = [f"tg_live_{secrets.token_hex(24)}" for _ in range(size)]
+        rows = (f"crowd-{index},{key},{CREDIT},{AMPLE_RPM}\n" for index, key in enumerate(keys))
+        sheet = "account,key,balance,rpm\n" + "".join(rows)
+        self._admin("POST", f"/admin/keys/import?apis={','.join(apis)}", sheet)
+        file = self._lab.subfolder("crowd") / "keys"
+        file.write_text("".join(f"{key}\n" for key in keys))
+        return Crowd(keys, file)
+
     def charges(self, customer: Customer) -> int:
         """How many calls at `PRICE` a customer who began with `CREDIT` has paid for."""
         balance = Decimal(self._admin("GET", f"/admin/accounts/{customer.account}")["balance"])
@@ -125,7 +143,9 @@ class Gateway:
         os.kill(self.pid, signal.SIGTERM)
         self._require_clean_exit(self.pid)
 
-    def stop_and_audit(self, customer: Customer, responses: int, abandoned_max: int = 0) -> int:
+    def stop_and_audit(
+        self, customer: Customer | Crowd, responses: int, abandoned_max: int = 0
+    ) -> int:
         """Requires a sound ledger with one charge per response, and returns the charges.
 
         A call that the client abandoned may have been answered, and so charged, unseen.
@@ -137,10 +157,15 @@ class Gateway:
         )
         require(verify.returncode == 0, f"ledger verify failed:\n{verify.stdout}{verify.stderr}")
 
-        # A new process knows only what reached the disk.
-        self.start()
-        charges = self.charges(customer)
-        self.stop()
+        if isinstance(customer, Crowd):
+            # Each account has one credit, and `verify` has matched its entries to its balance.
+            accounts, entries = map(int, re.findall(r"\d+", verify.stdout))
+            charges = entries - accounts
+        else:
+            # A new process knows only what reached the disk.
+            self.start()
+            charges = self.charges(customer)
+            self.stop()
         require(
             responses <= charges <= responses + abandoned_max,
             f"{charges} charges for {responses} responses, with up to {abandoned_max} abandoned",
@@ -158,7 +183,7 @@ class Gateway:
 
     def _admin(self, method: str, path: str, body: object = None) -> Any:
         headers = {"Authorization": f"Bearer {self._token}", "Content-Type": "application/json"}
-        payload = None if body is None else json.dumps(body)
+        payload = body if body is None or isinstance(body, str) else json.dumps(body)
         status, answer = call(self._admin_address, method, path, headers, payload)
         require(200 <= status < 300, f"{method} {path} gave {status}: {answer!r}")
         return json.loads(answer) if answer else None

@@ -60,20 +60,21 @@ class Postgres:
 
 
 class Redis:
-    def __init__(self, lab: Lab) -> None:
-        address, self._password = free_address(), secrets.token_hex(16)
-        self._host, self._port = host_and_port(address)
-        self.url = f"redis://:{self._password}@{address}"
+    def __init__(self, lab: Lab, *, is_durable: bool = False) -> None:
+        address, self.password = free_address(), secrets.token_hex(16)
+        self.host, self.port = host_and_port(address)
+        self.url = f"redis://:{self.password}@{address}"
 
         folder = lab.subfolder("redis-data")
         config = folder / "redis.conf"
         config.write_text(
             render(
                 "redis.conf",
-                host=self._host,
-                port=self._port,
-                password=self._password,
+                host=self.host,
+                port=self.port,
+                password=self.password,
                 folder=folder,
+                appendonly="yes" if is_durable else "no",
             )
         )
         self._process = lab.serve("redis", [find_program("redis-server"), config], address)
@@ -88,8 +89,8 @@ class Redis:
 
     def _info(self, field: str) -> str:
         answer = subprocess.run(
-            [find_program("redis-cli"), "-h", self._host, "-p", str(self._port), "info"],
-            env=os.environ | {"REDISCLI_AUTH": self._password},
+            [find_program("redis-cli"), "-h", self.host, "-p", str(self.port), "info"],
+            env=os.environ | {"REDISCLI_AUTH": self.password},
             capture_output=True,
             text=True,
             timeout=PATIENCE_SECONDS,

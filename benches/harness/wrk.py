@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .checks import PATIENCE_SECONDS, require
-from .lab import TEMPLATES, Lab, find_program
+from .lab import Lab, find_program, render
 
 CONNECTIONS = 64
 
@@ -41,9 +41,12 @@ class Wrk:
         *,
         key: str | None = None,
         connections: int = CONNECTIONS,
-        script: Path = TEMPLATES / "wrk-summary.lua",
-        script_arguments: Sequence[Path] = (),
+        template: str | None = None,
+        script_arguments: Sequence[str | Path] = (),
     ) -> None:
+        """`template` names a Lua script that makes the requests."""
+        script = lab.subfolder("script") / "wrk.lua"
+        script.write_text((render(template) if template else "") + render("wrk-summary.lua"))
         options = ["--threads=1", f"--connections={connections}", f"--duration={seconds}s"]
         # wrk leaves slower calls out of its latency figures, and counts them as errors.
         options += ["--timeout=5s", f"--script={script}"]

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 from ..harness import report
 from ..harness.checks import require
-from ..harness.gateway import Customer, Gateway, api_section
+from ..harness.gateway import Crowd, Customer, Gateway, api_section
 from ..harness.lab import Lab
 from ..harness.origins import BODY_BYTES, start_fixed_origin
 from ..harness.peers import Proxy
 from ..harness.stores import Postgres, Redis
 from ..harness.wrk import CONNECTIONS
+from .accounts import HEADLINE_ACCOUNTS
 from .contest import SLUG, Contender, abandoned_max, compete
 from .options import Options
 
@@ -29,7 +30,7 @@ REDIS_COMMANDS = "Redis's commands"
 @dataclass
 class Node:
     gateway: Gateway
-    customer: Customer
+    customer: Customer | Crowd
     contender: Contender
     idle_statements_per_second: float | None = None
 
@@ -41,10 +42,12 @@ def run(lab: Lab, options: Options) -> None:
     single = _start_node(lab, options, apis, "Single, SQLite")
     without_redis = _start_node(lab, options, apis, "Cluster", postgres)
     with_redis = _start_node(lab, options, apis, "Cluster, Redis limits", other_postgres, redis)
-    nodes = [single, without_redis, with_redis]
+    name = f"Cluster, {HEADLINE_ACCOUNTS:,} accounts"
+    crowded = _start_node(lab, options, apis, name, Postgres(lab), accounts=HEADLINE_ACCOUNTS)
+    nodes = [single, without_redis, crowded, with_redis]
 
     idle_seconds = IDLE_ROUNDS * options.seconds
-    _watch_idle([without_redis, with_redis], idle_seconds)
+    _watch_idle(nodes[1:], idle_seconds)
     compete(lab, [node.contender for node in nodes], options)
     _require_counting_in_redis(with_redis.contender)
     _print_table(nodes, single.contender)
@@ -74,11 +77,14 @@ def _start_node(
     name: str,
     postgres: Postgres | None = None,
     redis: Redis | None = None,
+    accounts: int = 1,
 ) -> Node:
     servers = {"postgres": postgres, "redis": redis}
     store = {setting: server.url for setting, server in servers.items() if server}
     gateway = Gateway(lab, options.binary, apis, store=store)
-    customer = gateway.enrol("bench", [SLUG])
+    crowd = gateway.enrol_crowd(accounts, [SLUG]) if accounts > 1 else None
+    customer = crowd or gateway.enrol("bench", [SLUG])
+    key = customer.keys[0] if isinstance(customer, Crowd) else customer.key
 
     meters: dict[str, Callable[[], float]] = {}
     if postgres:
@@ -88,7 +94,7 @@ def _start_node(
         meters[REDIS_CPU] = redis.cpu_seconds
         meters[REDIS_COMMANDS] = redis.commands
     proxy = Proxy(name, "key, rate, balance on disk", gateway.address, gateway.pid)
-    return Node(gateway, customer, Contender(proxy, customer.key, meters))
+    return Node(gateway, customer, Contender(proxy, key, meters, crowd=crowd))
 
 
 def _watch_idle(nodes: list[Node], seconds: int) -> None:

@@ -7,6 +7,7 @@ from statistics import median
 
 from ..harness import report
 from ..harness.checks import require
+from ..harness.gateway import Crowd
 from ..harness.lab import Lab
 from ..harness.net import call
 from ..harness.origins import BODY
@@ -44,6 +45,8 @@ class Contender:
     path: str = PATH
     body: str = BODY
     certificate: Path | None = None
+    # In place of `key`, for the load.
+    crowd: Crowd | None = None
 
     @property
     def url(self) -> str:
@@ -88,10 +91,16 @@ class Contender:
     def judge(self, summary: Summary) -> None:
         summary.require_success(self.proxy.name)
 
+    def start_wrk(self, lab: Lab, seconds: int) -> Wrk:
+        if self.crowd is None:
+            return Wrk(lab, self.url, seconds, key=self.key)
+        keys = [self.crowd.file]
+        return Wrk(lab, self.url, seconds, template="wrk-crowd.lua", script_arguments=keys)
+
     def load(self, lab: Lab, seconds: int) -> Round:
         before = {name: read() for name, read in self.meters.items()}
         cpu_before = cpu_seconds(self.proxy.pid)
-        summary = Wrk(lab, self.url, seconds, key=self.key).finish()
+        summary = self.start_wrk(lab, seconds).finish()
         cpu_used = cpu_seconds(self.proxy.pid) - cpu_before
         self.judge(summary)
         self.responses += summary.responses

@@ -5,7 +5,7 @@ from pathlib import Path
 from statistics import median
 
 from ..harness import report
-from ..harness.gateway import Gateway, api_section
+from ..harness.gateway import Crowd, Gateway, api_section
 from ..harness.lab import Lab
 from ..harness.peers import PEERS, Proxy, Task
 from .contest import PREFIX, SLUG, Contender
@@ -22,19 +22,22 @@ class Field:
         origin: str,
         peers: Iterable[str],
         certificate: Path | None = None,
+        accounts: int = 1,
     ) -> None:
         self._gateway = Gateway(
             lab, options.binary, api_section(SLUG, origin), certificate=certificate
         )
-        self._customer = self._gateway.enrol("bench", [SLUG])
-        key = self._customer.key
-        task = Task(origin, PREFIX, key, options.bare_pingora, certificate=certificate)
+        crowd = self._gateway.enrol_crowd(accounts, [SLUG]) if accounts > 1 else None
+        self._customer = crowd or self._gateway.enrol("bench", [SLUG])
+        keys = self._customer.keys if isinstance(self._customer, Crowd) else [self._customer.key]
+        task = Task(origin, PREFIX, keys, options.bare_pingora, certificate=certificate)
+
+        def contender(proxy: Proxy) -> Contender:
+            return Contender(proxy, keys[0], certificate=certificate, crowd=crowd)
+
         work = "key, rate, balance on disk"
-        ours = Proxy("Tollgate", work, self._gateway.address, self._gateway.pid)
-        self.tollgate = Contender(ours, key, certificate=certificate)
-        self.peers = {
-            name: Contender(PEERS[name](lab, task), key, certificate=certificate) for name in peers
-        }
+        self.tollgate = contender(Proxy("Tollgate", work, self._gateway.address, self._gateway.pid))
+        self.peers = {name: contender(PEERS[name](lab, task)) for name in peers}
         self.contenders = [self.tollgate, *self.peers.values()]
 
     def ratio_to(self, contender: Contender) -> float:

@@ -39,11 +39,11 @@ def run(lab: Lab, options: Options) -> None:
     bystander = gateway.enrol("bystander", [SLUG])
     penniless = gateway.enrol("penniless", [SLUG], credit=Decimal(0))
     hasty = gateway.enrol("hasty", [SLUG], limits={"rpm": 1})
-    task = Task(origin, PREFIX, bystander.key, options.bare_pingora)
+    task = Task(origin, PREFIX, [bystander.key], options.bare_pingora)
     cases = {
         401: (near_miss(bystander.key), task),
-        402: (penniless.key, replace(task, key=penniless.key, balance=0)),
-        429: (hasty.key, replace(task, key=hasty.key, rpm=0)),
+        402: (penniless.key, replace(task, keys=[penniless.key], balance=0)),
+        429: (hasty.key, replace(task, keys=[hasty.key], rpm=0)),
     }
 
     rows = []

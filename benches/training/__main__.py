@@ -25,8 +25,7 @@ def train(lab: Lab, binary: Path, seconds: int) -> None:
         fixed_origin=start_fixed_origin(lab, mix.FILE_SIZES),
         streaming_origin=start_streaming_origin(lab),
     )
-    script, recording = lab.folder / "replay.lua", lab.folder / "requests"
-    script.write_text(render("wrk-replay.lua") + render("wrk-summary.lua"))
+    recording = lab.folder / "requests"
 
     for threads, access_log, connections, tls in PHASES:
         pem = make_certificate(lab) if tls else None
@@ -43,7 +42,7 @@ def train(lab: Lab, binary: Path, seconds: int) -> None:
             f"{'https' if tls else 'http'}://{gateway.address}",
             seconds,
             connections=connections,
-            script=script,
+            template="wrk-replay.lua",
             script_arguments=[recording],
         ).finish()
         gateway.stop()

@@ -16,7 +16,11 @@ from ..harness.streaming_origin import chunk
 
 APIS = ["catalogue", "lookup", "weather", "archive", "free", "live", "llm"]
 FILE_SIZES = {"small.json": 400, "medium.json": 6_000, "large.json": 150_000}
-CUSTOMERS = 12
+BUSY_CUSTOMERS = 12
+QUIET_CUSTOMERS = 5000
+QUIET_SHARE = 0.7
+# Each repeat of the mix has other callers.
+REPEATS = 4
 LIMITS: list[Mapping[str, int]] = [{"rpm": AMPLE_RPM}, {"rpm": AMPLE_RPM // 2}, {}]
 CHUNK_BYTES = 4096
 NEW_CONNECTION_SHARE = 0.03
@@ -71,8 +75,9 @@ def build(gateway: Gateway) -> list[Request]:
     """Enrols the customers, and returns their requests in a shuffled but repeatable order."""
     keys = [
         gateway.enrol(f"customer-{index}", APIS, limits=LIMITS[index % len(LIMITS)]).key
-        for index in range(CUSTOMERS)
+        for index in range(BUSY_CUSTOMERS)
     ]
+    quiet_keys = gateway.enrol_crowd(QUIET_CUSTOMERS, APIS).keys
     penniless = gateway.enrol("penniless", APIS, credit=Decimal(0)).key
     hasty = gateway.enrol("hasty", APIS, limits={"rpm": 1}).key
     calls = [
@@ -112,10 +117,14 @@ def build(gateway: Gateway) -> list[Request]:
     )
 
     chance = random.Random(0)
+
+    def any_key() -> str:
+        return chance.choice(quiet_keys if chance.random() < QUIET_SHARE else keys)
+
     requests = [
-        Request(call, _encode(call, chance.choice(keys) if call.key is None else call.key, chance))
+        Request(call, _encode(call, any_key() if call.key is None else call.key, chance))
         for call in calls
-        for _ in range(call.weight)
+        for _ in range(call.weight * REPEATS)
     ]
     chance.shuffle(requests)
     return requests
