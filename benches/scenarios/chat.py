@@ -97,6 +97,6 @@ def _start_litellm(lab: Lab, origin: str) -> tuple[Proxy, str]:
     config = lab.folder / "litellm.yaml"
     config.write_text(render("litellm.yaml", origin=origin, key=key))
     host, port = host_and_port(address)
-    options = [f"--host={host}", f"--port={port}", f"--config={config}", "--telemetry=False"]
+    options = [f"--host={host}", f"--port={port}", f"--config={config}"]
     process = lab.serve("litellm", [*OFFLINE, LITELLM, *options], address, is_proxy=True)
     return Proxy("LiteLLM", "master key", address, process.child.pid), key

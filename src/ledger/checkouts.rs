@@ -15,6 +15,9 @@ use crate::store::{AllowanceRequest, Store, StoreError};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
 const EXCHANGES_PER_TRANSACTION: usize = 1024;
+/// While checkouts come in a crowd, as after a start, each batch waits this long for company. A
+/// commit costs as much as dozens of checkouts.
+const GATHER_TIME: Duration = Duration::from_millis(1);
 
 pub enum Request {
     Refill(Arc<Allowance>),
@@ -36,6 +39,8 @@ pub struct Checkouts {
     /// Since when heartbeats have gone through without a gap.
     steady_since: Duration,
     exchanges: i64,
+    /// Whether the last batch of requests had several checkouts.
+    is_crowded: bool,
     /// A failed exchange may have been committed, so it is repeated before any other is made.
     unanswered: Option<PendingExchange>,
 }
@@ -65,6 +70,7 @@ impl Checkouts {
             registered_term,
             steady_since,
             exchanges: 0,
+            is_crowded: false,
             unanswered: None,
         })
     }
@@ -80,6 +86,9 @@ impl Checkouts {
             Err(RecvTimeoutError::Timeout) => return,
             Err(RecvTimeoutError::Disconnected) => Request::Stop,
         };
+        if self.is_crowded {
+            std::thread::sleep(GATHER_TIME.min(timeout));
+        }
         let mut refills = Vec::new();
         let waiting = std::iter::once(first).chain(self.requests.try_iter());
         for request in waiting.take(EXCHANGES_PER_TRANSACTION) {
@@ -92,6 +101,7 @@ impl Checkouts {
                 Request::Stop => self.stopping = true,
             }
         }
+        self.is_crowded = refills.len() > 1;
         if self.registered_term != self.ledger.lease.term() {
             self.deferred.append(&mut refills);
         }
