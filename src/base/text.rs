@@ -9,11 +9,20 @@ pub struct NotText {
 
 /// Follows a byte-order mark, and turns every kind of line ending into `\n`.
 pub fn decode(bytes: &[u8]) -> Result<String, NotText> {
-    let (text, _, malformed) = encoding_rs::UTF_8.decode(bytes);
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    match text.find(|c| c == '\0' || (malformed && c == char::REPLACEMENT_CHARACTER)) {
+    let (text, is_damaged) = decode_lossy(bytes)?;
+    match text.find(char::REPLACEMENT_CHARACTER).filter(|_| is_damaged) {
         Some(offset) => Err(NotText { line: line_at(&text, offset) }),
         None => Ok(text),
+    }
+}
+
+/// Likewise, but puts U+FFFD for the bytes of another encoding, and says whether there were any.
+pub fn decode_lossy(bytes: &[u8]) -> Result<(String, bool), NotText> {
+    let (text, _, is_damaged) = encoding_rs::UTF_8.decode(bytes);
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    match text.find('\0') {
+        Some(offset) => Err(NotText { line: line_at(&text, offset) }),
+        None => Ok((text, is_damaged)),
     }
 }
 

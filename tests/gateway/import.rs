@@ -100,3 +100,22 @@ fn a_dry_run_finds_an_app_id_that_another_key_has() {
         );
     }
 }
+
+#[test]
+fn dates_numbers_and_notes_are_read_as_a_spreadsheet_wrote_them() {
+    let gateway = Gateway::start(&api("http://127.0.0.1:9", ""));
+    let import = |account: &[u8], note: &[u8]| {
+        let header = "account,key,balance,rpm,expires_at,note\n";
+        let first = format!("{header}a,{FIRST},3.25E+00,\"1,000\",02/01/2032,\n");
+        let second = format!(",{SECOND},,,30/01/2032,");
+        let file = [first.as_bytes(), account, second.as_bytes(), note].concat();
+        gateway.admin(post("/admin/keys/import?apis=shop&dry_run=true", file)).json()
+    };
+    let row = &import(b"b", b"caf\xe9 \x80")["rows"][0];
+    assert_eq!((&row["balance"], &row["terms"]["limits"]["rpm"]), (&json!("3.25"), &json!(1000)));
+    assert!(row["terms"]["expires_at"].as_str().unwrap().starts_with("2032-01-02T00:00:00"));
+
+    let fault = &import(b"caf\xe9", b"")["details"][0];
+    assert_eq!(fault["field"], "line 3");
+    assert!(fault["message"].as_str().unwrap().contains("save it as UTF-8"));
+}

@@ -1,12 +1,14 @@
 //! Importing existing keys, with opening balances, from CSV: all of them or none.
 
 mod cells;
+mod dates;
 mod sheet;
 
 use std::collections::HashMap;
 
 use axum::extract::Request;
 use axum::{Extension, Json};
+use dates::Order;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -18,6 +20,7 @@ use super::terms;
 use super::{Answer, State};
 use crate::auth::Directory;
 use crate::base::request_id::RequestId;
+use crate::base::text::NotText;
 use crate::catalog::Catalog;
 use crate::domain::{KeyRecord, KeyTerms, Limits, Money};
 use crate::errors::{Detail, Failure, Reason};
@@ -157,10 +160,12 @@ fn read(file: &[u8], catalog: &Catalog, apis: Option<&str>) -> Answer<Vec<(usize
         return Err(only(sheet.header_line, "an import has 1 to 100,000 rows below its header"));
     }
 
+    let expiry = columns.iter().position(|column| *column == Some(Column::Expiry));
+    let order = Order::of_column(sheet.rows.iter().filter_map(|row| row.cells.get(expiry?)));
     let (mut keys, mut faults) = (Vec::new(), Vec::new());
     let (mut digests, mut app_ids, mut balances) = (HashMap::new(), HashMap::new(), HashMap::new());
     for row in &sheet.rows {
-        let key = read_row(row, &columns, &sheet, catalog, apis).and_then(|key| {
+        let key = read_row(row, &columns, &sheet, order, catalog, apis).and_then(|key| {
             if let Some(earlier) = digests.insert(key.digest.hash, row.line) {
                 return Err(format!("line {earlier} has the same key"));
             }
@@ -211,6 +216,7 @@ fn read_row(
     row: &Row,
     columns: &[Option<Column>],
     sheet: &Sheet,
+    order: Option<Order>,
     catalog: &Catalog,
     apis: Option<&str>,
 ) -> Result<ImportedKey, String> {
@@ -224,6 +230,10 @@ fn read_row(
             .ok_or_else(|| format!("cell {} is under no column name", position + 1))?;
         let named = |cause: String| format!("{}: {cause}", sheet.columns[position]);
         match column {
+            Column::Ignored => {}
+            _ if sheet.has_foreign_bytes && cell.contains(char::REPLACEMENT_CHARACTER) => {
+                return Err(NotText { line: row.line }.to_string());
+            }
             Column::Account => {
                 account = Some(
                     AccountName::try_from(cell.clone()).map_err(|cause| named(cause.into()))?.0,
@@ -237,14 +247,13 @@ fn read_row(
             Column::Balance => {
                 opening_balance = cells::amount(cell, sheet.comma_separated).map_err(named)?
             }
-            Column::Expiry => fields["expires_at"] = cells::moment(cell).map_err(named)?,
+            Column::Expiry => fields["expires_at"] = dates::moment(cell, order).map_err(named)?,
             Column::Text(name) => fields[name] = cell.as_str().into(),
             Column::List(name) => fields[name] = cells::list(cell),
             Column::Limit(name) => {
                 fields["limits"][name] =
                     cells::limit(name, cell, sheet.comma_separated).map_err(named)?
             }
-            Column::Ignored => {}
         }
     }
     let (account, digest) =

@@ -14,6 +14,8 @@ pub struct Sheet {
     pub rows: Vec<Row>,
     /// Where commas separate cells, they are not the decimal mark.
     pub comma_separated: bool,
+    /// Some cells are in another encoding, such as Windows-1252, and have U+FFFD for its bytes.
+    pub has_foreign_bytes: bool,
 }
 
 pub struct Row {
@@ -26,7 +28,7 @@ pub fn read(
     bytes: &[u8],
     is_header: impl Fn(&[String]) -> bool,
 ) -> Result<Option<Sheet>, text::NotText> {
-    let text = text::decode(bytes)?;
+    let (text, has_foreign_bytes) = text::decode_lossy(bytes)?;
     Ok(DELIMITERS.into_iter().find_map(|delimiter| {
         let mut rows = rows(&text, delimiter);
         let mut candidates = rows.by_ref().take(PREAMBLE_ROWS_MAX).map(|row| {
@@ -38,6 +40,7 @@ pub fn read(
             header_line,
             rows: rows.take(ROWS_MAX + 1).collect(),
             comma_separated: delimiter == b',',
+            has_foreign_bytes,
         })
     }))
 }
@@ -80,7 +83,7 @@ fn column_name(cell: &str) -> String {
 mod fuzz {
     use proptest::prelude::*;
 
-    use super::super::cells;
+    use super::super::{cells, dates};
     use super::*;
 
     const FILES: [&str; 2] = [
@@ -95,10 +98,10 @@ mod fuzz {
         fn a_damaged_file_has_rows_in_the_order_of_its_lines(file in crate::base::fuzzing::damaged(FILES.map(Into::into).into())) {
             if let Ok(Some(sheet)) = read(&file, |names| names.len() > 1) {
                 let lines: Vec<_> = std::iter::once(sheet.header_line).chain(sheet.rows.iter().map(|row| row.line)).collect();
-                let last = text::decode(&file).unwrap().split('\n').count();
+                let last = text::decode_lossy(&file).unwrap().0.split('\n').count();
                 prop_assert!(lines.is_sorted_by(|a, b| a < b) && lines.iter().all(|line| (1..=last).contains(line)), "{:?}", lines);
                 for cell in sheet.rows.iter().flat_map(|row| &row.cells) {
-                    let _ = (cells::key(cell), cells::sha256(cell), cells::moment(cell), cells::list(cell));
+                    let _ = (cells::key(cell), cells::sha256(cell), dates::moment(cell, None), cells::list(cell));
                     let amount = cells::amount(cell, sheet.comma_separated);
                     prop_assert!(amount.is_err() || cell.is_empty() || cell.contains(|c: char| c.is_ascii_digit()), "{}", cell);
                 }
