@@ -99,6 +99,8 @@ impl Buffer {
             sleep(EVICTION_POLL).await;
         }
         self.counted += bytes;
+        // The wait was not the caller's doing, so it does not make the upload slow.
+        self.evictable_at = self.evictable_at.map(|at| at + started.elapsed());
         Ok(())
     }
 
