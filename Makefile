@@ -15,8 +15,8 @@ RELEASE ?= a99c079
 FUZZ_ROUNDS ?= 5
 
 # These run twice: on the fast path, and with `clients.fast_path = false`.
-CALL_PATH_TESTS := admission:: clients:: fast_path:: free_output:: lifecycle:: money:: names_and_tls:: \
-	passthrough:: resilience:: upstream_failures::
+CALL_PATH_TESTS := admission:: clients:: fast_path:: forwarding:: free_output:: lifecycle:: \
+	money:: names_and_tls:: passthrough:: resilience:: upstream_failures::
 
 MANIFESTS := Cargo.toml Cargo.lock .cargo/config.toml
 SOURCES := $(shell find src -type f)

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 
@@ -25,6 +26,7 @@ pub struct Gateway {
     pub clock: Arc<Clock>,
     pub telemetry: Telemetry,
     blocking: BlockingPool,
+    stopping: AtomicBool,
 }
 
 impl Gateway {
@@ -47,7 +49,21 @@ impl Gateway {
             clock.clone(),
             blocking.clone(),
         )?;
-        Ok(Arc::new(Self { catalog, auth, admission, ledger, store, clock, telemetry, blocking }))
+        let stopping = false.into();
+        Ok(Self { catalog, auth, admission, ledger, store, clock, telemetry, blocking, stopping }
+            .into())
+    }
+
+    /// Whether a load balancer should send calls here.
+    pub fn is_ready(&self) -> bool {
+        !self.stopping.load(Relaxed)
+            && self.ledger.is_writable()
+            && self.admission.shared_rates.as_ref().is_none_or(|rates| rates.is_serving())
+    }
+
+    /// For a stop, and not for an upgrade, after which a successor serves the same address.
+    pub fn mark_stopping(&self) {
+        self.stopping.store(true, Relaxed);
     }
 
     /// Adds the calls since the last time to the charts. Blocks.

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use http::HeaderMap;
 
 use super::flood::{self, FloodGuard};
-use super::{Caller, Directory, Jwt, Signature, bearer, credential, jwt};
+use super::{Caller, Directory, Jwt, Signature, bearer, jwt};
 use crate::base::blocking::BlockingPool;
 use crate::base::clock::Clock;
+use crate::config::KeyPlace;
 use crate::domain::Limits;
 use crate::errors::{Failure, Reason};
 use crate::ledger::{Ledger, LedgerError};
@@ -22,6 +23,8 @@ pub struct AuthPolicy {
     /// Whether a key that does not sign its requests will do.
     pub plain_keys: bool,
     pub takes_keys: bool,
+    /// Set if a key may come anywhere but in a header.
+    pub key_places: Option<Vec<KeyPlace>>,
     pub jwt: Option<Arc<Jwt>>,
     /// What a token needs here, on top of `jwt.scopes`.
     pub scopes: Vec<String>,
@@ -74,9 +77,9 @@ impl Authenticator {
         &self,
         policy: &AuthPolicy,
         request: &HeaderMap,
+        offered: Result<&[u8], Reason>,
         client: IpAddr,
     ) -> Result<(Caller, Option<Box<Signature>>), Failure> {
-        let offered = credential(request);
         if let Some(limits) = &policy.public
             && (offered == Err(Reason::KeyMissing) || !(policy.takes_keys || policy.jwt.is_some()))
         {

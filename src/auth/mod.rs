@@ -15,7 +15,7 @@ pub use caller::{Caller, OwnerLimits};
 pub use directory::{Account, Directory, Key};
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName};
-pub use jwt::Jwt;
+pub use jwt::{Jwt, resembles_token};
 pub use signature::{Signature, signing_secret};
 
 use crate::errors::Reason;

@@ -7,7 +7,7 @@ use subtle::ConstantTimeEq;
 use crate::base::ids::random_hex;
 use crate::store::KeyDigest;
 
-const MARK: &str = "tg_live_";
+pub const MARK: &str = "tg_live_";
 const RANDOM_BYTES: usize = 24;
 const PREFIX_CHARS: usize = 16;
 

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{Method, StatusCode};
+use http::{HeaderName, Method, StatusCode};
+use toml::Spanned;
 
+use super::headers::passed_header;
 use super::{Catalog, Cors, Endpoints, Provider, Service};
 use crate::auth::AuthPolicy;
 use crate::config::{
@@ -32,6 +34,11 @@ pub struct Api {
     pub dialect: Dialect,
     pub maps_errors: bool,
     pub security_headers: bool,
+    /// The caller's headers that go upstream although they would otherwise be removed.
+    pub passed_headers: Vec<HeaderName>,
+    pub rewrites_redirects: bool,
+    /// A `path_prefix` that stays in the upstream's path.
+    pub kept_prefix: Option<Box<str>>,
     pub service: Option<Service>,
     pub auth: AuthPolicy,
     pub endpoints: Endpoints,
@@ -73,12 +80,19 @@ impl Api {
         let providers = Provider::build_all(api, &config.upstreams, source, previous)?;
         let provider_names: Vec<_> = providers.iter().map(|it| &*it.name).collect();
         let method = |method: &Method| method.as_str().to_ascii_uppercase().parse().ok();
+        let passed = |name: &Spanned<String>| {
+            passed_header(name.get_ref()).map_err(|cause| source.error(name.span(), cause))
+        };
         Ok(Self {
             id: id.into(),
             slug: api.slug.get_ref().0.as_str().into(),
             dialect: api.errors.unwrap_or(config.errors),
             maps_errors: api.upstream_errors == UpstreamErrors::Map,
             security_headers: api.security_headers,
+            passed_headers: api.pass_headers.iter().map(passed).collect::<Result<_, _>>()?,
+            rewrites_redirects: api.rewrite_redirects.unwrap_or(true),
+            kept_prefix: (api.path_prefix.as_ref().filter(|_| api.strip_prefix == Some(false)))
+                .map(|prefix| prefix.get_ref().trim_end_matches('/').into()),
             service,
             auth,
             endpoints: Endpoints::build(api, source)?,

@@ -4,7 +4,7 @@ use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use crate::auth::{AuthPolicy, Jwt};
-use crate::config::{ApiConfig, AuthMethod, ConfigError, ConfigFile};
+use crate::config::{ApiConfig, AuthMethod, ConfigError, ConfigFile, KeyPlace};
 use crate::domain::{Layered, Limits, Money};
 
 const PUBLIC_RPM: u64 = 60;
@@ -44,6 +44,9 @@ pub fn build(
         name: api.id().into(),
         plain_keys: allows(AuthMethod::Key),
         takes_keys: allows(AuthMethod::Key) || allows(AuthMethod::Signed),
+        key_places: (api.key_in.as_ref())
+            .map(|places| places.0.iter().map(|place| place.0.clone()).collect::<Vec<_>>())
+            .filter(|places| *places != [KeyPlace::Header]),
         jwt: jwt.filter(|_| allows(AuthMethod::Jwt)).cloned(),
         scopes: api.scopes.clone(),
         public: allows(AuthMethod::Public).then(|| Arc::new(public_limits)),

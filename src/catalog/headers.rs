@@ -1,4 +1,4 @@
-//! Headers that the operator adds to every request for an upstream.
+//! Headers that the operator adds to every request for an upstream, or lets through to it.
 
 use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderName, HeaderValue};
@@ -25,6 +25,22 @@ pub struct AddedHeader {
     start: HeaderValue,
     /// Each placeholder, with the text that follows it.
     rest: Vec<(Fact, String)>,
+}
+
+/// A name in `pass_headers`.
+pub fn passed_header(name: &str) -> Result<HeaderName, String> {
+    let name: HeaderName = name.parse().map_err(|_| format!("`{name}` is not a header name"))?;
+    match name.as_str() {
+        "connection"
+        | "expect"
+        | "host"
+        | "keep-alive"
+        | "proxy-authorization"
+        | "te"
+        | "trailer"
+        | "upgrade" => Err(format!("`{name}` is meant for Tollgate and cannot be passed")),
+        _ => Ok(name),
+    }
 }
 
 impl AddedHeader {
@@ -64,6 +80,13 @@ impl AddedHeader {
             value.extend(lookup(*fact).unwrap_or_default().bytes().chain(text.bytes()));
         }
         value.try_into().ok()
+    }
+
+    /// The header as a health check sends it.
+    pub fn without_caller(&self) -> Option<(HeaderName, HeaderValue)> {
+        let mut value = self.value(|_| None)?;
+        value.set_sensitive(true);
+        Some((self.name.clone(), value))
     }
 
     /// CGI, WSGI and PHP read `X_Account` and `X-Account` as the same header.

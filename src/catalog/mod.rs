@@ -51,6 +51,7 @@ impl Catalog {
         source: &ConfigFile,
         previous: Option<&Self>,
     ) -> Result<Self, ConfigError> {
+        config.clients.check(source)?;
         let previous_jwt = previous.and_then(|catalog| catalog.account_auth.jwt.as_deref());
         let jwt = config
             .jwt
@@ -100,6 +101,7 @@ impl Catalog {
                 name: "".into(),
                 plain_keys: true,
                 takes_keys: true,
+                key_places: None,
                 jwt,
                 scopes: Vec::new(),
                 public: None,

@@ -25,18 +25,22 @@ impl Provider {
         let build = |name: &str, targets: Option<&OneOrMany<Parsed<Target>>>, headers: &Headers| {
             let targets =
                 targets.iter().flat_map(|list| &list.0).map(|target| target.0.clone()).collect();
-            let settings = UpstreamSettings::build(api, targets, shared, source)?;
-            // An upstream that a reload leaves as it was keeps its addresses, health and breakers.
-            let unchanged =
-                previous.into_iter().flat_map(Api::upstreams).find(|it| it.settings == settings);
             let headers = headers.iter().map(|(name, value)| {
                 AddedHeader::new(name.get_ref(), value.expose())
                     .map_err(|cause| source.error(name.span(), cause))
             });
+            let headers: Vec<_> = headers.collect::<Result<_, _>>()?;
+            let settings = UpstreamSettings {
+                probe_headers: headers.iter().filter_map(AddedHeader::without_caller).collect(),
+                ..UpstreamSettings::build(api, targets, shared, source)?
+            };
+            // An upstream that a reload leaves as it was keeps its addresses, health and breakers.
+            let unchanged =
+                previous.into_iter().flat_map(Api::upstreams).find(|it| it.settings == settings);
             Ok(Self {
                 name: name.into(),
                 upstream: unchanged.cloned().unwrap_or_else(|| Arc::new(Upstream::new(settings))),
-                headers: headers.collect::<Result<_, _>>()?,
+                headers,
             })
         };
         let mut all: Vec<Self> =

@@ -1,4 +1,4 @@
-//! Where a request path leads. Tollgate's own routes come before any API's prefix.
+//! Where a request path leads. Tollgate's own routes, but for its probes, come before any prefix.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -31,6 +31,8 @@ pub enum Route<'c> {
         id_at: usize,
     },
     ThreeScale(Operation),
+    Health,
+    Readiness,
     Nowhere,
 }
 
@@ -148,7 +150,29 @@ impl Catalog {
         }
         match Operation::at(path).filter(|_| self.apis.iter().any(|api| api.service.is_some())) {
             Some(operation) => Route::ThreeScale(operation),
-            None => self.prefixes.route(path).unwrap_or(Route::Nowhere),
+            None => self.prefixes.route(path).unwrap_or(match path {
+                "/health" => Route::Health,
+                "/ready" => Route::Readiness,
+                _ => Route::Nowhere,
+            }),
+        }
+    }
+}
+
+impl Api {
+    /// The path at which a caller reaches `rest` of the upstream's, given the `prefix` that it used.
+    pub fn public_path(&self, prefix: &str, rest: &str) -> String {
+        let path = rest.split(['?', '#']).next().unwrap_or(rest);
+        let leads_here = match &self.kept_prefix {
+            Some(kept) if prefix.is_empty() => is_under(path.as_bytes(), kept.as_bytes()),
+            _ => !prefix.starts_with(LEGACY_PREFIX),
+        };
+        // With no prefix before them, `//` and `/\` would begin another host's name.
+        let is_path = path.starts_with('/') && !path[1..].starts_with(['/', '\\']);
+        if leads_here && (is_path || !prefix.is_empty()) {
+            format!("{prefix}{rest}")
+        } else {
+            format!("{CALL_PREFIX}{}{rest}", self.slug)
         }
     }
 }

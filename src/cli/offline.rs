@@ -6,13 +6,16 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Subcommand;
+use futures_util::future::join_all;
 
 use super::{ConfigPath, print};
 use crate::base::clock::Clock;
+use crate::catalog::Catalog;
 use crate::config::{ConfigFile, PostgresSettings, StoreConfig};
-use crate::ledger;
-use crate::server::Setup;
+use crate::errors::Failure;
+use crate::server::{self, Setup};
 use crate::store::{Allowances, Reports, SqlStore, sqlite_path};
+use crate::{ledger, upstream};
 
 #[derive(Subcommand)]
 pub enum LedgerCommand {
@@ -35,7 +38,9 @@ pub enum LedgerCommand {
 }
 
 pub fn check(path: &Path) -> Result<()> {
-    let apis = Setup::load(path, None)?.config.apis;
+    let setup = Setup::load(path, None)?;
+    warn_of_unusable_targets(&setup.catalog)?;
+    let apis = setup.config.apis;
     for api in apis.iter().filter(|api| !api.models.is_empty() && api.request_usage.is_none()) {
         let _ = writeln!(
             std::io::stderr(),
@@ -46,6 +51,21 @@ pub fn check(path: &Path) -> Result<()> {
     }
     let apis = apis.len();
     print(format_args!("{}: ok, {apis} API{}", path.display(), if apis == 1 { "" } else { "s" }))
+}
+
+/// Only a warning, since a name may resolve differently where and when the gateway runs.
+fn warn_of_unusable_targets(catalog: &Catalog) -> Result<()> {
+    server::block_on(async {
+        let upstreams: Vec<_> = catalog.apis.iter().flat_map(|api| api.upstreams()).collect();
+        let findings = join_all(upstreams.iter().map(|it| upstream::diagnose(it))).await;
+        for (upstream, failures) in upstreams.iter().zip(findings) {
+            for cause in failures.iter().filter_map(Failure::cause) {
+                let api = &upstream.settings.api;
+                writeln!(std::io::stderr(), "warning: `{api}` cannot use a target: {cause}")?;
+            }
+        }
+        Ok(())
+    })
 }
 
 pub fn ledger(command: LedgerCommand) -> Result<()> {

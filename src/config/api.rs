@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
+use std::str::FromStr;
 
 use http::Method;
 use http::uri::PathAndQuery;
@@ -50,6 +51,7 @@ pub struct ApiConfig {
     pub history: HistoryConfig,
 
     pub auth: Option<Spanned<OneOrMany<AuthMethod>>>,
+    pub key_in: Option<OneOrMany<Parsed<KeyPlace>>>,
     #[serde(default)]
     pub scopes: Vec<String>,
     pub public_limits: Option<Spanned<Limits>>,
@@ -57,6 +59,7 @@ pub struct ApiConfig {
     pub max_body_bytes: Option<u64>,
     #[serde(default)]
     pub websocket: bool,
+    pub websocket_idle: Option<Span>,
     pub cors: Option<CorsConfig>,
 
     /// Required, unless the API is only a 3scale service.
@@ -64,7 +67,12 @@ pub struct ApiConfig {
     pub upstream_path: Option<Spanned<String>>,
     #[serde(default)]
     pub headers: Headers,
+    #[serde(default)]
+    pub pass_headers: Vec<Spanned<String>>,
+    pub rewrite_redirects: Option<bool>,
     pub ca: Option<Spanned<PathBuf>>,
+    pub client_cert: Option<Spanned<PathBuf>>,
+    pub client_key: Option<Spanned<PathBuf>>,
     pub timeout: Option<Span>,
     pub connect_timeout: Option<Span>,
     pub deadline: Option<Span>,
@@ -83,6 +91,30 @@ pub enum AuthMethod {
     Jwt,
     Signed,
     Public,
+}
+
+/// Where a caller may put its key.
+#[derive(Clone, Debug, PartialEq)]
+pub enum KeyPlace {
+    Header,
+    /// In the parameter of this name.
+    Query(String),
+    Basic,
+    Subprotocol,
+}
+
+impl FromStr for KeyPlace {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match (text, text.strip_prefix("query:")) {
+            ("header", _) => Ok(Self::Header),
+            ("basic", _) => Ok(Self::Basic),
+            ("subprotocol", _) => Ok(Self::Subprotocol),
+            (_, Some(name)) if !name.is_empty() => Ok(Self::Query(name.into())),
+            _ => Err(r#"expected "header", "query:NAME", "basic" or "subprotocol""#),
+        }
+    }
 }
 
 pub type Headers = BTreeMap<Spanned<String>, Secret>;
@@ -193,17 +225,19 @@ pub struct TierConfig {
     pub audio_output_price: Option<Money>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct BreakerConfig {
     /// Failures in a row that open it; zero turns it off.
     pub failures: u32,
     pub cooldown: Span,
+    /// Responses that count as failures.
+    pub statuses: Option<OneOrMany<Parsed<StatusRange>>>,
 }
 
 impl Default for BreakerConfig {
     fn default() -> Self {
-        Self { failures: 5, cooldown: Span::seconds(10) }
+        Self { failures: 5, cooldown: Span::seconds(10), statuses: None }
     }
 }
 

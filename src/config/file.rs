@@ -5,6 +5,7 @@ use std::io::Read;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use openssl::pkey::{PKey, Private};
 use openssl::x509::X509;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer};
@@ -77,6 +78,25 @@ impl ConfigFile {
                 format!("{} holds no PEM certificate", setting.get_ref().display()),
             )
         })
+    }
+
+    /// A certificate, its issuers, and the private key that goes with it.
+    pub fn identity(
+        &self,
+        cert: &Spanned<PathBuf>,
+        key: &Spanned<PathBuf>,
+    ) -> Result<(Vec<X509>, PKey<Private>), ConfigError> {
+        let chain = self.certificates(cert)?;
+        // An empty passphrase, or OpenSSL would prompt on the terminal for one.
+        let private = PKey::private_key_from_pem_passphrase(&self.file(key)?, b"")
+            .map_err(|_| self.error(key.span(), "the file holds no unencrypted PEM private key"))?;
+        match chain.first().map(|leaf| leaf.public_key()) {
+            Some(Ok(public)) if public.public_eq(&private) => Ok((chain, private)),
+            _ => Err(self.error(
+                key.span(),
+                "the certificate and key cannot be used together: the key is another certificate's",
+            )),
+        }
     }
 
     pub fn error(&self, span: Range<usize>, cause: impl fmt::Display) -> ConfigError {

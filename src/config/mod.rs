@@ -3,22 +3,24 @@
 mod allowlist;
 mod api;
 mod file;
+mod postgres;
 mod store;
 mod target;
 mod values;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::num::{NonZeroU16, NonZeroU32};
 use std::path::PathBuf;
 
 pub use allowlist::Allowlist;
 pub use api::{
     ApiConfig, AuthMethod, BreakerConfig, EndpointConfig, Headers, HealthCheckConfig,
-    HistoryConfig, ModelConfig, TierConfig, UpstreamErrors,
+    HistoryConfig, KeyPlace, ModelConfig, TierConfig, UpstreamErrors,
 };
 pub use file::{ConfigError, ConfigFile};
+pub use postgres::PostgresSettings;
 use serde::Deserialize;
-pub use store::{PostgresSettings, RedisUrl, StoreConfig, SyncPolicy, WhenDown};
+pub use store::{RedisUrl, StoreConfig, SyncPolicy, WhenDown};
 pub use target::Target;
 use toml::Spanned;
 pub use values::{Listen, OneOrMany, Origin, Parsed, Secret, Span, StatusRange, WebUrl};
@@ -101,9 +103,29 @@ pub struct ClientsConfig {
     pub timeout: Span,
     pub max_connections: NonZeroU32,
     pub trusted_proxies: Vec<Network>,
+    pub proxy_protocol: Option<Spanned<bool>>,
     pub auth_failures_per_minute: u32,
     pub buffer_bytes: usize,
     pub fast_path: bool,
+}
+
+impl ClientsConfig {
+    pub fn trusts(&self, address: IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|network| network.0.contains(&address))
+    }
+
+    pub fn expects_proxy_header(&self, peer: IpAddr) -> bool {
+        self.proxy_protocol.as_ref().is_some_and(|it| *it.get_ref()) && self.trusts(peer)
+    }
+
+    pub fn check(&self, source: &ConfigFile) -> Result<(), ConfigError> {
+        match &self.proxy_protocol {
+            Some(setting) if *setting.get_ref() && self.trusted_proxies.is_empty() => {
+                Err(source.error(setting.span(), "`proxy_protocol` needs `trusted_proxies`"))
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
 impl Default for ClientsConfig {
@@ -114,6 +136,7 @@ impl Default for ClientsConfig {
             timeout: Span::seconds(60),
             max_connections: const { NonZeroU32::new(50_000).unwrap() },
             trusted_proxies: Vec::new(),
+            proxy_protocol: None,
             auth_failures_per_minute: 100,
             buffer_bytes: 256 * 1024 * 1024,
             fast_path: true,

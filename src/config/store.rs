@@ -3,13 +3,16 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use openssl::pkey::{PKey, Private};
 use openssl::ssl::{SslConnector, SslMethod};
+use openssl::x509::X509;
 use openssl::x509::store::X509StoreBuilder;
 use redis::RedisConnectionInfo;
 use serde::Deserialize;
 use toml::Spanned;
 use url::Url;
 
+use super::postgres::{PostgresSettings, PostgresUrl};
 use super::{ConfigError, ConfigFile, Secret, Span};
 
 /// A lease must outlast four heartbeats.
@@ -22,7 +25,7 @@ pub struct StoreConfig {
     #[serde(default)]
     pub sync: SyncPolicy,
     pub retention: Option<Span>,
-    pub postgres: Option<PostgresUrl>,
+    pub postgres: Option<Spanned<PostgresUrl>>,
     pub redis: Option<RedisUrl>,
     #[serde(default)]
     pub redis_down: WhenDown,
@@ -30,10 +33,6 @@ pub struct StoreConfig {
     pub lease: LeaseLength,
     ca: Option<Spanned<PathBuf>>,
 }
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(try_from = "Secret")]
-pub struct PostgresUrl(tokio_postgres::Config);
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "Span")]
@@ -64,53 +63,51 @@ pub enum WhenDown {
     Refuse,
 }
 
-/// How to reach a store that several machines use.
-pub struct PostgresSettings {
-    pub postgres: tokio_postgres::Config,
-    pub tls: openssl::ssl::SslConnector,
-    pub lease: Duration,
-}
-
 impl StoreConfig {
     /// `None` for the embedded store.
     pub fn shared(&self, source: &ConfigFile) -> Result<Option<PostgresSettings>, ConfigError> {
-        let shared = |url: &PostgresUrl| {
-            Ok(PostgresSettings {
-                postgres: url.0.clone(),
-                tls: self.tls(source)?,
-                lease: self.lease.0,
-            })
-        };
-        self.postgres.as_ref().map(shared).transpose()
+        let Some(url) = &self.postgres else { return Ok(None) };
+        let file = |path: &Option<PathBuf>| Some(Spanned::new(url.span(), path.clone()?));
+        let PostgresUrl { config, checks_name, root_cert, cert, key } = url.get_ref();
+        let ca = file(root_cert).or_else(|| self.ca.clone());
+        let identity =
+            file(cert).map(|cert| source.identity(&cert, &file(key).unwrap_or(cert.clone())));
+        Ok(Some(PostgresSettings {
+            postgres: config.clone(),
+            tls: connector(ca.as_ref(), identity.transpose()?, source)?,
+            checks_name: *checks_name,
+            lease: self.lease.0,
+        }))
     }
 
-    /// Trusts `ca` alone if that is set, and otherwise the system's roots.
-    pub fn tls(&self, source: &ConfigFile) -> Result<SslConnector, ConfigError> {
-        let ca = self.ca.as_ref().map(|file| source.certificates(file)).transpose()?;
-        let build = || {
-            let mut connector = SslConnector::builder(SslMethod::tls_client())?;
-            if let Some(certificates) = ca {
-                let mut roots = X509StoreBuilder::new()?;
-                certificates.into_iter().try_for_each(|certificate| roots.add_cert(certificate))?;
-                connector.set_cert_store(roots.build());
-            }
-            Ok::<_, openssl::error::ErrorStack>(connector.build())
-        };
-        build().map_err(|error| source.error(self.ca.as_ref().map_or(0..0, Spanned::span), error))
+    pub fn redis_tls(&self, source: &ConfigFile) -> Result<SslConnector, ConfigError> {
+        connector(self.ca.as_ref(), None, source)
     }
 }
 
-impl TryFrom<Secret> for PostgresUrl {
-    type Error = &'static str;
-
-    /// `require` checks the certificate and its name here, which libpq calls `verify-full`.
-    fn try_from(text: Secret) -> Result<Self, Self::Error> {
-        let parsed = text.expose().replace("sslmode=verify-full", "sslmode=require").parse().ok();
-        let parsed = parsed.filter(|it: &tokio_postgres::Config| !it.get_hosts().is_empty());
-        parsed.map(Self).ok_or(
-            "expected postgres://user:password@host[:port]/database, with ?sslmode=require for TLS",
-        )
-    }
+/// Trusts `ca` alone if that is set, and otherwise the system's roots.
+fn connector(
+    ca: Option<&Spanned<PathBuf>>,
+    identity: Option<(Vec<X509>, PKey<Private>)>,
+    source: &ConfigFile,
+) -> Result<SslConnector, ConfigError> {
+    let trusted = ca.map(|file| source.certificates(file)).transpose()?;
+    let build = || {
+        let mut connector = SslConnector::builder(SslMethod::tls_client())?;
+        if let Some(certificates) = trusted {
+            let mut roots = X509StoreBuilder::new()?;
+            certificates.into_iter().try_for_each(|certificate| roots.add_cert(certificate))?;
+            connector.set_cert_store(roots.build());
+        }
+        if let Some((chain, key)) = identity {
+            let mut chain = chain.into_iter();
+            chain.next().map_or(Ok(()), |leaf| connector.set_certificate(&leaf))?;
+            chain.try_for_each(|issuer| connector.add_extra_chain_cert(issuer))?;
+            connector.set_private_key(&key)?;
+        }
+        Ok::<_, openssl::error::ErrorStack>(connector.build())
+    };
+    build().map_err(|error| source.error(ca.map_or(0..0, Spanned::span), error))
 }
 
 impl Default for LeaseLength {

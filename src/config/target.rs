@@ -22,6 +22,12 @@ impl Target {
         self.host.parse().ok()
     }
 
+    /// The inverse of [`Self::join`]: what follows the base path in `path`, if that is under it.
+    pub fn rest_of<'a>(&self, path: &'a str) -> Option<&'a str> {
+        let rest = path.strip_prefix(self.base_path.trim_end_matches('/'))?;
+        (rest.is_empty() || rest.starts_with(['/', '?', '#'])).then_some(rest)
+    }
+
     /// The request target for `rest`, which is empty or starts with `/`. Neither part is re-encoded.
     pub fn join(&self, rest: &str, query: Option<&str>) -> String {
         let base =

@@ -1,7 +1,9 @@
 //! A caller's connection, below HTTP: its socket, its TLS and how long it may sit idle.
 
 mod flush;
+mod heads;
 mod linger;
+pub mod proxy_protocol;
 mod socket;
 mod stalls;
 mod tcp;
@@ -15,6 +17,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use heads::HeadMeter;
 use parking_lot::Mutex;
 pub use socket::Socket;
 pub use stalls::Stalls;
@@ -39,6 +42,7 @@ pub struct Connection {
     /// Whether the caller has sent any bytes since its last call ended, and so may be starting
     /// another.
     has_input: AtomicBool,
+    head: HeadMeter,
     /// The waits of the socket's writes.
     pub stalls: Arc<Stalls>,
     write_blocked: AtomicBool,
@@ -69,7 +73,18 @@ impl Connection {
 
     pub fn open_call(self: &Arc<Self>) -> OpenCall {
         self.open_calls.fetch_add(1, Relaxed);
+        self.release_head();
         OpenCall { connection: self.clone(), open: true }
+    }
+
+    /// What has been received so far is no part of an unfinished head.
+    pub fn release_head(&self) {
+        self.head.release();
+    }
+
+    /// Whether reading has failed for want of memory for a head.
+    pub fn is_head_refused(&self) -> bool {
+        self.head.is_refused()
     }
 
     /// Lets what was sent reach the caller, once the socket has been dropped.

@@ -42,6 +42,11 @@ impl AsyncRead for Tcp {
     ) -> Poll<io::Result<()>> {
         let (start, has_room) = (buffer.filled().len(), buffer.remaining() > 0);
         let result = ready!(self.stream()?.poll_read(context, buffer));
+        let (received, connection) = (buffer.filled().len() - start, &self.connection);
+        if connection.open_calls.load(Relaxed) == 0 && !connection.head.add(received) {
+            buffer.set_filled(start);
+            return Poll::Ready(Err(io::ErrorKind::OutOfMemory.into()));
+        }
         match &buffer.filled()[start..] {
             [] => self.peer_closed |= has_room,
             // Some clients send a stray line ending after a request. A drain must not wait for it

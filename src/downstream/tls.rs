@@ -10,12 +10,7 @@ use crate::config::{ConfigError, ConfigFile, TlsConfig};
 const PROTOCOLS: &[u8] = b"\x02h2\x08http/1.1";
 
 pub fn acceptor(config: &TlsConfig, source: &ConfigFile) -> Result<SslAcceptor, ConfigError> {
-    let chain = source.certificates(&config.cert)?;
-    // An empty passphrase, or OpenSSL would prompt on the terminal for one.
-    let key =
-        PKey::private_key_from_pem_passphrase(&source.file(&config.key)?, b"").map_err(|_| {
-            source.error(config.key.span(), "the file holds no unencrypted PEM private key")
-        })?;
+    let (chain, key) = source.identity(&config.cert, &config.key)?;
     build(chain, &key).map_err(|errors| {
         let reason = errors.errors().first().and_then(|error| error.reason()).unwrap_or("unknown");
         source.error(

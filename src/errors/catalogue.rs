@@ -62,8 +62,8 @@ catalogue! {
         remedy: "Use a method in the `Allow` header.";
 
     RequestMalformed "request.malformed" Client 400 retry=false "Bad request",
-        cause: "The request breaks HTTP, for example with a bad chunk or `Connection` header.",
-        remedy: "Fix the client.";
+        cause: "The request breaks HTTP, for example with a bad header or chunk, or a raw `<` in its target.",
+        remedy: "Fix the client. Percent-encode the target.";
     PathInvalid "request.path.invalid" Client 400 retry=false "Bad request: the path is ambiguous",
         cause: "Some reading of the path has a `..` segment or a NUL byte, or belongs to another API's prefix.",
         remedy: "Send the resolved path.";
@@ -98,8 +98,11 @@ catalogue! {
         cause: "The call's upper bound alone is above `tpm` or `tpd`, so waiting cannot help.",
         remedy: "Shorten the input or lower the output cap.";
     BufferFull "request.buffer.full" Gateway 503 retry=true "Service unavailable",
-        cause: "Bodies that are being inspected fill `clients.buffer_bytes`.",
+        cause: "Bodies that are being inspected fill `clients.buffer_bytes`, or unfinished request heads fill their 64 MiB.",
         remedy: "Wait for `Retry-After`.";
+    TunnelIdle "request.websocket.idle" Client 408 retry=true "Request timed out",
+        cause: "Neither side of a WebSocket sent anything for `websocket_idle`. Seen only in logs and metrics.",
+        remedy: "Send pings, or connect again.";
     CallerLeft "request.cancelled" Client 499 retry=true "Request cancelled",
         cause: "The caller hung up or stopped reading. Seen only in logs and metrics.",
         remedy: "Lengthen the client's timeout.";
@@ -282,7 +285,7 @@ catalogue! {
         remedy: "Retry.";
     UpstreamTls "upstream.tls.failed" Upstream 502 retry=false "Bad Gateway: upstream unreachable",
         cause: "The TLS handshake failed, or the upstream's certificate is not trusted.",
-        remedy: "The operator checks the certificate and `ca`.";
+        remedy: "The operator checks the certificate, `ca` and `client_cert`.";
     UpstreamBroke "upstream.connection.lost" Upstream 502 retry=true "Bad Gateway: upstream unreachable",
         cause: "The upstream closed or reset the connection before its response was whole.",
         remedy: "Retry if the call is safe to repeat.";

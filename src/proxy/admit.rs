@@ -34,6 +34,9 @@ pub async fn decide(
     set_limits(session, &catalog);
     let route = catalog.route(session.req_header().uri.path());
     call.note_request(&catalog, route.api(), session);
+    if let Some(unreadable_head) = call.failure.take() {
+        return Err(unreadable_head);
+    }
     if let Some(answer) = call.cors.as_ref().and_then(|cors| cors.preflight(session.req_header())) {
         return Ok(Decision::Answer(answer.into()));
     }
@@ -49,6 +52,9 @@ pub async fn decide(
         Route::Deduct => Box::pin(request.deduct()).await,
         Route::Deduction { id_at } => Box::pin(request.read_deduction(id_at)).await,
         Route::Statement => Box::pin(request.read_statement()).await,
+        Route::Health => request.answer_probe(true, "ok"),
+        Route::Readiness if gateway.is_ready() => request.answer_probe(true, "ready"),
+        Route::Readiness => request.answer_probe(false, "not ready"),
         // The contract looks for a credential before it looks the API up.
         Route::UnknownApi => {
             Err(auth::credential(request.headers()).err().unwrap_or(Reason::ApiUnknown).into())
@@ -93,7 +99,10 @@ impl Incoming<'_> {
 
         // Check the target.
         let (method, started) = (&self.session.req_header().method, self.call.started);
-        let attempts = Attempts::begin(control, &selection, &caller, method, started, now).await?;
+        let mut attempts =
+            Attempts::begin(control, &selection, &caller, method, started, now).await?;
+        let websocket_idle = selection.provider().upstream.settings.websocket_idle;
+        attempts.tunnel_idle = websocket_idle.filter(|_| self.session.is_upgrade_req());
 
         admission.proceed();
         let (body, is_uploading) = (self.body.take(), !self.session.is_body_done());
@@ -177,7 +186,10 @@ impl Call {
         let request = &session.req_header().headers;
         let cors = api.map_or(&catalog.cors, |api| &api.cors);
         self.id = RequestId::of(request);
-        self.client = client::address(self.client, request, &catalog.clients.trusted_proxies);
+        self.is_proxied = catalog.clients.trusts(self.client);
+        if self.is_proxied {
+            self.client = client::address(self.client, request, &catalog.clients);
+        }
         self.dialect = api.map_or(catalog.dialect, |api| api.dialect);
         self.cors = cors.as_ref().map(|cors| CorsGrant::new(cors, request));
         self.api = api.cloned();

@@ -4,7 +4,7 @@ use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::Method;
+use http::{Method, StatusCode};
 use pingora::protocols::Digest;
 use pingora::upstreams::peer::HttpPeer;
 use pingora_limits::inflight::Guard;
@@ -26,6 +26,8 @@ pub struct Attempts {
     /// This attempt uses a new connection and closes it afterwards.
     pub fresh: bool,
     pub count: u8,
+    /// For a WebSocket: how long it may be silent once it is open.
+    pub tunnel_idle: Option<Duration>,
     failed: Vec<Arc<Node>>,
     sender: Sender,
     idempotent: bool,
@@ -44,6 +46,8 @@ struct UpstreamConnection {
     /// For a request that must not run twice: the bytes acknowledged before it was sent.
     acked_before: Option<(TcpHandle, u64)>,
     _deadline_timer: Option<DeadlineTimer>,
+    /// Pingora has one read timeout for a WebSocket's handshake and its life, and that is the idle time.
+    upgrade_timer: Option<DeadlineTimer>,
 }
 
 /// Cuts the upstream connection at the deadline, unless it is dropped first.
@@ -83,6 +87,7 @@ impl Attempts {
             fresh: !idempotent && node.closes_early(now),
             node,
             count: 0,
+            tunnel_idle: None,
             failed: Vec::new(),
             sender,
             idempotent,
@@ -101,6 +106,7 @@ impl Attempts {
         self.check_deadline(clock)?;
         self.count += 1;
         let mut peer = self.node.peer(self.fresh);
+        peer.options.read_timeout = self.tunnel_idle.or(peer.options.read_timeout);
         if let Some(left) = self.time_left(clock) {
             peer.options.total_connection_timeout =
                 peer.options.total_connection_timeout.min(Some(left));
@@ -113,6 +119,7 @@ impl Attempts {
         reused: bool,
         fd: RawFd,
         digest: Option<&Digest>,
+        timeout: Duration,
         clock: &Clock,
     ) -> Result<(), Failure> {
         if !self.node.is_verified(digest) {
@@ -123,18 +130,31 @@ impl Attempts {
             TcpHandle::duplicate(fd, self.node.address.port())
                 .map_err(|error| Failure::from(Reason::Internal).because(error))
         };
+        let cut_after = |time| socket().map(|socket| DeadlineTimer::set(socket, time));
         let acked_before = if reused && !self.idempotent { Some(socket()?) } else { None };
         self.connection = UpstreamConnection {
             connected: true,
             reused,
             acked_before: acked_before
                 .and_then(|socket| socket.acknowledged().map(|before| (socket, before))),
-            _deadline_timer: self
-                .time_left(clock)
-                .map(|left| socket().map(|socket| DeadlineTimer::set(socket, left)))
-                .transpose()?,
+            _deadline_timer: self.time_left(clock).map(cut_after).transpose()?,
+            upgrade_timer: self.tunnel_idle.map(|_| cut_after(timeout)).transpose()?,
         };
         Ok(())
+    }
+
+    /// The response's head has come.
+    pub fn answered(&mut self, status: StatusCode, now: Duration) {
+        self.connection.upgrade_timer = None;
+        self.node.breaker.answered(status, self.sender, now);
+    }
+
+    pub fn is_on_new_tls_connection(&self) -> bool {
+        self.node.target.tls && self.connection.connected && !self.connection.reused
+    }
+
+    pub fn upgrade_timed_out(&self) -> bool {
+        self.connection.upgrade_timer.as_ref().is_some_and(|timer| timer.0.is_finished())
     }
 
     /// The response is complete. The deadline's timer stops, since the connection may now serve

@@ -4,6 +4,8 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::HeaderValue;
+
 use super::cors::CorsGrant;
 use super::forward::Forward;
 use crate::auth::Caller;
@@ -20,6 +22,10 @@ pub struct Call {
     pub started: Duration,
     pub id: RequestId,
     pub client: IpAddr,
+    /// The connection is from one of `trusted_proxies`.
+    pub is_proxied: bool,
+    /// The WebSocket subprotocol in which the key came.
+    pub key_subprotocol: Option<Box<HeaderValue>>,
     pub dialect: Dialect,
     pub cors: Option<CorsGrant>,
     pub api: Option<Arc<Api>>,
@@ -44,6 +50,8 @@ impl Call {
             connection,
             started,
             id: RequestId::default(),
+            is_proxied: false,
+            key_subprotocol: None,
             dialect: Dialect::default(),
             cors: None,
             api: None,

@@ -20,6 +20,7 @@ use pingora_proxy::{ProxyHttp, Session};
 
 use super::Proxy;
 use super::call::Call;
+use super::failure::is_tls_alert;
 use super::reply::head_is_out;
 
 /// How long a usage report is waited for once the caller has left.
@@ -91,7 +92,9 @@ impl Exchange<'_> {
         let is_reusable = send_error.is_none();
         match self.relay().await {
             Ok(()) => Ok(is_reusable),
-            Err(Broken::Upstream(error)) => Err(send_error.unwrap_or(error).into_up()),
+            Err(Broken::Upstream(error)) => {
+                Err(send_error.filter(|_| !is_tls_alert(&error)).unwrap_or(error).into_up())
+            }
             Err(Broken::Hook(error)) => Err(error),
             Err(Broken::Caller(error)) => {
                 let _ = Box::pin(tokio::time::timeout(REPORT_WAIT_MAX, self.await_report())).await;

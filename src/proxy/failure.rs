@@ -10,6 +10,9 @@ use super::call::Call;
 use crate::base::clock::Clock;
 use crate::errors::{Failure, FailureSource, Reason};
 
+/// How much of a body can be written in the round trip that a refusal of the handshake takes.
+const FIRST_FLIGHT_BYTES_MAX: usize = 1024 * 1024;
+
 /// A failure crosses Pingora as the cause of an error, and [`classify`] finds it again.
 impl From<Failure> for Box<Error> {
     fn from(failure: Failure) -> Self {
@@ -33,6 +36,7 @@ pub fn classify(error: &Error) -> Failure {
             ReadTimedout | WriteTimedout => Reason::UpstreamTimeout,
             ConnectRefused | ConnectNoRoute | ConnectError => Reason::UpstreamUnreachable,
             TLSHandshakeFailure | InvalidCert | HandshakeError => Reason::UpstreamTls,
+            ReadError if is_tls_alert(error) => Reason::UpstreamTls,
             ConnectionClosed | ReadError | WriteError | Custom("PrematureBodyEnd") => {
                 Reason::UpstreamBroke
             }
@@ -44,6 +48,16 @@ pub fn classify(error: &Error) -> Failure {
         _ => Reason::Internal,
     };
     Failure::from(reason).because(describe(error))
+}
+
+/// In TLS 1.3 the client's handshake ends first, so it learns on its first read that its certificate
+/// was refused.
+pub fn is_tls_alert(error: &Error) -> bool {
+    let io = error.root_cause().downcast_ref::<io::Error>();
+    let tls = io.and_then(|io| io.get_ref()?.downcast_ref::<openssl::ssl::Error>()?.ssl_error());
+    let is_alert =
+        |error: &openssl::error::Error| error.reason().is_some_and(|it| it.contains("alert"));
+    tls.is_some_and(|stack| stack.errors().iter().any(is_alert))
 }
 
 /// Leaves out Pingora's context where that quotes raw bytes, which can hold secrets.
@@ -73,8 +87,23 @@ pub fn of_attempt(
     let stopped_reading = *error.esource() == ErrorSource::Upstream
         && matches!(error.etype(), ErrorType::WriteError | ErrorType::WriteTimedout);
     forward.upload_active_at.take_if(|_| stopped_reading);
+    let follows_handshake = forward.head.is_none()
+        && forward.attempts.is_on_new_tls_connection()
+        && session.body_bytes_read() <= FIRST_FLIGHT_BYTES_MAX;
     match forward.attempts.check_deadline(clock) {
         Err(late) if !by_caller || forward.head.is_none() => failure = late,
+        _ if forward.attempts.upgrade_timed_out() && !by_caller => {
+            failure = Reason::UpstreamTimeout.into()
+        }
+        // The reset that follows a TLS 1.3 alert can fail a write before the alert has been read.
+        _ if stopped_reading && failure.reason == Reason::UpstreamBroke && follows_handshake => {
+            failure = Failure::from(Reason::UpstreamTls).because(
+                "the upstream closed after the handshake, as when it refuses a certificate",
+            )
+        }
+        _ if session.was_upgraded() && *error.etype() == ErrorType::ReadTimedout => {
+            failure = Reason::TunnelIdle.into()
+        }
         // The origin is silent because it is waiting for the rest of the body.
         _ if !request_complete && *error.etype() == ErrorType::ReadTimedout && !by_caller => {
             failure = Reason::RequestTimeout.into()

@@ -133,8 +133,9 @@ pub fn on_response_head(
         return Ok(());
     }
     test_hooks::panic_if_asked(&session.req_header().headers, "head");
-    (forward.head, forward.body) = (Some(clock.uptime()), None);
-    forward.attempts.node.breaker.succeeded();
+    let now = clock.uptime();
+    (forward.head, forward.body) = (Some(now), None);
+    forward.attempts.answered(status, now);
     let api = &forward.selection.api;
     let mapping = api.maps_errors.then(|| Mapping::of(response)).flatten();
     let is_billable = mapping.is_none() && api.is_billable(status);
@@ -151,7 +152,7 @@ pub fn on_response_head(
         kind.on_response_head(response, HeadFacts { is_billable, has_body })?;
     }
     if upgrading {
-        // A tunnel is one charge, and lasts while either side speaks within the API's timeout.
+        // A tunnel is one charge, and lasts while either side speaks within `websocket_idle`.
         session.set_read_timeout(None);
         conclude(proxy, call, Ending::Complete, true)?;
     } else if !has_body {

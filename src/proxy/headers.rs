@@ -3,9 +3,9 @@
 use std::net::IpAddr;
 
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
+use http::header::{CONNECTION, CONTENT_LENGTH, HOST, SEC_WEBSOCKET_PROTOCOL, TRANSFER_ENCODING};
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderName, StatusCode, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, Version};
 use pingora::Result;
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora_proxy::Session;
@@ -13,6 +13,7 @@ use smallvec::SmallVec;
 
 use super::call::{Call, not_admitted};
 use super::forward::Selection;
+use super::redirects;
 use crate::auth::Caller;
 use crate::base::request_id::X_REQUEST_ID;
 use crate::catalog::Fact;
@@ -39,8 +40,14 @@ pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
 
     let signed = forward.body.is_some()
         && forward.caller.key().is_some_and(|key| key.record.load().signing_salt.is_some());
+    let is_withheld = |name: &HeaderName| {
+        // A proxy overwrites the usual spelling, and lets the caller's `X_Forwarded_Host` through.
+        let is_unvouched = || !call.is_proxied || name.as_str().contains('_');
+        (stays_here(name) || (describes_original_request(name) && is_unvouched()))
+            && !forward.selection.api.passed_headers.contains(name)
+    };
     let unwanted = |name: &HeaderName| {
-        stays_here(name)
+        is_withheld(name)
             || (signed && is_signature(name))
             || added.iter().any(|ours| ours.is_forged_by(name))
     };
@@ -94,6 +101,34 @@ fn stays_here(name: &HeaderName) -> bool {
     )
 }
 
+/// Upstreams build links and choose routes by these. CGI, WSGI and PHP read `_` as `-`.
+fn describes_original_request(name: &HeaderName) -> bool {
+    let begins = |start: &str| {
+        let dashed = name.as_str().bytes().map(|byte| if byte == b'_' { b'-' } else { byte });
+        dashed.take(start.len()).eq(start.bytes())
+    };
+    ["x-forwarded-", "x-real-ip", "x-original-url", "x-rewrite-url"].into_iter().any(begins)
+}
+
+/// HTTP/1 clients put up with a repeated length, or one on a 204. HTTP/2 clients drop the response.
+pub fn mend_framing(response: &mut ResponseHeader) -> Result<()> {
+    if response.status == StatusCode::NO_CONTENT || response.status.is_informational() {
+        response.remove_header(&CONTENT_LENGTH);
+        response.remove_header(&TRANSFER_ENCODING);
+        return Ok(());
+    }
+    let mut lengths = response.headers.get_all(CONTENT_LENGTH).into_iter();
+    let Some(first) = lengths.next().map(HeaderValue::as_bytes) else { return Ok(()) };
+    if lengths.next().is_none() && first.iter().all(u8::is_ascii_digit) {
+        return Ok(());
+    }
+    // Pingora has refused lengths that differ, unless the body is framed without them.
+    let text = str::from_utf8(first).ok().and_then(|list| list.split(',').next());
+    let length = text.and_then(|text| text.trim().parse::<u64>().ok());
+    response.remove_header(&CONTENT_LENGTH);
+    length.map_or(Ok(()), |length| response.insert_header(CONTENT_LENGTH, length))
+}
+
 fn is_signature(name: &HeaderName) -> bool {
     matches!(name.as_str(), "x-timestamp" | "x-nonce" | "x-signature" | "x-api-secret")
 }
@@ -126,6 +161,13 @@ pub fn prepare_response(
     };
     for name in names(&response.headers, unwanted) {
         response.remove_header(&name);
+    }
+    redirects::rewrite(session.req_header(), response, call)?;
+    // A browser drops a WebSocket unless one of the subprotocols that it offered is chosen.
+    if let Some(offered) = call.key_subprotocol.as_deref().filter(|_| upgrading)
+        && !response.headers.contains_key(SEC_WEBSOCKET_PROTOCOL)
+    {
+        response.insert_header(SEC_WEBSOCKET_PROTOCOL, offered)?;
     }
     response.set_version(Version::HTTP_11);
     // HTTP/1.0 has no chunks: the body ends where the connection does.

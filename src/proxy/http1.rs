@@ -13,12 +13,12 @@ use pingora::apps::HttpServerApp;
 use pingora::protocols::Stream;
 use pingora::protocols::http::ServerSession;
 use pingora::server::ShutdownWatch;
-use pingora::{ErrorType, Result};
+use pingora::{Error, Result};
 use pingora_proxy::{HttpProxy, ProxyHttp, Session};
 
 use super::body::content_length;
 use super::call::Call;
-use super::{Proxy, exchange};
+use super::{Proxy, exchange, unreadable};
 
 /// To Pingora, zero seconds is no limit. The connection's watchdog times idle callers out.
 const KEEP_ALIVE: Option<u64> = Some(0);
@@ -35,7 +35,7 @@ impl Http1<'_> {
     pub async fn serve(&self, stream: Stream) -> Option<()> {
         let mut session = new_session(stream, None);
         loop {
-            self.read_head(&mut session).await?;
+            session = self.read_head(session).await?;
             let request = session.req_header();
             let is_plain = self.has_fast_path
                 && request.version == Version::HTTP_11
@@ -54,7 +54,7 @@ impl Http1<'_> {
                     session = Box::pin(self.serve_in_general_loop(session)).await?;
                     continue;
                 }
-                self.read_head(&mut session).await?;
+                session = self.read_head(session).await?;
             }
             self.serve_common_call(&mut session).await.ok()?;
             let reusable = session.downstream_session.finish().await.ok()??;
@@ -63,17 +63,26 @@ impl Http1<'_> {
         }
     }
 
-    async fn read_head(&self, session: &mut Session) -> Option<()> {
+    /// Returns the session once it has a request. A head that cannot be read is refused.
+    async fn read_head(&self, mut session: Session) -> Option<Session> {
         match session.read_request().await {
-            Ok(has_request) => has_request.then_some(()),
-            Err(error) => {
-                if error.etype == ErrorType::InvalidHTTPHeader {
-                    let _ = Box::pin(session.respond_error(400)).await;
-                }
-                session.shutdown().await;
-                None
-            }
+            Ok(has_request) => has_request.then_some(session),
+            Err(error) => Box::pin(self.refuse_head(session, error)).await.and(None),
         }
+    }
+
+    /// The hooks need a request, so they get one that stands in for the caller's.
+    async fn refuse_head(&self, session: Session, error: Box<Error>) -> Option<()> {
+        let ServerSession::H1(session) = *session.downstream_session else { return None };
+        let (failure, stand_in) = unreadable::diagnose(&error)?;
+        let mut session = new_session(session.into_inner(), Some(stand_in));
+        session.read_request().await.ok()?;
+        let call = &mut self.proxy.new_ctx();
+        call.failure = Some(failure);
+        let refused = self.proxy.request_filter(&mut session, call).await;
+        self.proxy.logging(&mut session, refused.err().as_deref(), call).await;
+        session.shutdown().await;
+        Some(())
     }
 
     async fn serve_common_call(&self, session: &mut Session) -> Result<()> {

@@ -8,7 +8,8 @@ use pingora_proxy::Session;
 
 use super::body::{self, Bounds, Trust};
 use super::call::Call;
-use crate::auth::{AuthPolicy, Caller};
+use super::credentials;
+use crate::auth::{self, AuthPolicy, Caller};
 use crate::catalog::Catalog;
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
@@ -39,11 +40,20 @@ impl Incoming<'_> {
     ) -> Result<(Caller, Option<Box<Nonce>>), Failure> {
         let (gateway, client) = (self.gateway, self.call.client);
         let throttled = |failure| gateway.throttle(client, failure);
-        let (caller, signature) = gateway
-            .auth
-            .authenticate(policy, &self.session.req_header().headers, client)
-            .await
-            .map_err(throttled)?;
+        let (request, directory) = (self.session.req_header_mut(), &gateway.auth.directory);
+        let take = |places: &Vec<_>| credentials::take(request, places, policy, directory);
+        let offer = policy.key_places.as_ref().map(take).transpose()?;
+        let offered = match &offer {
+            Some(offer) => offer.credential.as_deref().map_err(|reason| *reason),
+            None => auth::credential(&request.headers),
+        };
+        let proven = gateway.auth.authenticate(policy, &request.headers, offered, client).await;
+        let (caller, signature) = proven.map_err(throttled)?;
+        if let Some(api) = self.call.api.as_ref().filter(|api| !api.passed_headers.is_empty()) {
+            let used = offered.ok().filter(|_| caller.account().is_some()).map(<[u8]>::to_vec);
+            credentials::withhold_ours(request, &api.passed_headers, used.as_deref(), directory);
+        }
+        self.call.key_subprotocol = offer.and_then(|offer| offer.subprotocol).map(Box::new);
         self.call.caller = Some(caller.clone());
         // Before the signature, so that no one outside `allowed_ips` can get the key frozen.
         caller.check_address(client)?;

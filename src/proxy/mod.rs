@@ -15,6 +15,7 @@ mod body;
 mod call;
 mod client;
 mod cors;
+mod credentials;
 mod delivery;
 mod exchange;
 mod failure;
@@ -28,8 +29,10 @@ mod mapping;
 mod own_routes;
 mod panics;
 mod record;
+mod redirects;
 mod reply;
 mod settle;
+mod unreadable;
 
 use std::os::fd::RawFd;
 use std::sync::Arc;
@@ -105,7 +108,9 @@ impl ProxyHttp for Proxy {
         digest: Option<&Digest>,
         call: &mut Call,
     ) -> Result<()> {
-        Ok(call.forward()?.attempts.connected(reused, fd, digest, &self.gateway.clock)?)
+        let forward = call.forward()?;
+        let timeout = forward.selection.provider().upstream.settings.timeout;
+        Ok(forward.attempts.connected(reused, fd, digest, timeout, &self.gateway.clock)?)
     }
 
     async fn upstream_request_filter(
@@ -134,6 +139,7 @@ impl ProxyHttp for Proxy {
         call: &mut Call,
     ) -> Result<()> {
         contain(|| {
+            headers::mend_framing(response)?;
             forward::on_response_head(self, session, response, call)?;
             headers::prepare_response(session, response, call)
         })
@@ -185,5 +191,8 @@ impl ProxyHttp for Proxy {
     async fn logging(&self, session: &mut Session, _error: Option<&Error>, call: &mut Call) {
         forward::on_end(self, session, call);
         record::record(self, session, call);
+        if session.is_http2() && !session.is_body_done() {
+            Box::pin(reply::outlast_upload(session, call)).await;
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 use http::Method;
 use http::header::AUTHORIZATION;
+use serde_json::json;
 
 use super::admit::Decision;
 use super::body::Trust;
@@ -32,6 +33,16 @@ impl Incoming<'_> {
         (self.call.api, self.call.caller, self.call.failure) =
             (outcome.api, outcome.caller, outcome.failure);
         self.call.paid(outcome.receipt);
+        Ok(Decision::Answer(reply.into()))
+    }
+
+    /// For load balancers, and so for anyone: it says nothing of why.
+    pub fn answer_probe(&self, is_good: bool, status: &str) -> Result<Decision, Failure> {
+        let methods = [Method::GET, Method::HEAD];
+        if !methods.contains(&self.session.req_header().method) {
+            return Err(Failure::method_not_allowed(&methods));
+        }
+        let reply = Reply::json(if is_good { 200 } else { 503 }, &json!({ "status": status }));
         Ok(Decision::Answer(reply.into()))
     }
 

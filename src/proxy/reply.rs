@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use http::header::CONTENT_LENGTH;
-use http::{HeaderMap, Method, StatusCode, Version};
+use http::header::{CONTENT_LENGTH, WWW_AUTHENTICATE};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Version};
 use pingora::Result;
 use pingora::http::ResponseHeader;
 use pingora_proxy::Session;
@@ -11,15 +11,22 @@ use pingora_proxy::Session;
 use super::body::{awaits_continue, content_length};
 use super::call::Call;
 use super::headers;
+use crate::config::KeyPlace;
 use crate::errors::{Failure, FailureSource, Reason, Reply};
 
 /// An unwanted body within these bounds is read and dropped, which keeps the connection usable.
 const DISCARD_BYTES_MAX: usize = 64 * 1024;
 const DISCARD_TIME_MAX: Duration = Duration::from_millis(500);
+const UPLOAD_WAIT_MAX: Duration = Duration::from_secs(5);
 
 /// Answers before anything went upstream.
 pub async fn refuse(session: &mut Session, call: &mut Call, failure: Failure) -> Result<()> {
-    let reply = failure.render(call.dialect, call.id.as_str());
+    let mut reply = failure.render(call.dialect, call.id.as_str());
+    // Some clients send Basic credentials only once they have been asked to.
+    let places = call.api.as_ref().and_then(|api| api.auth.key_places.as_ref());
+    if reply.status == 401 && places.is_some_and(|places| places.contains(&KeyPlace::Basic)) {
+        reply.headers.append(WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"API\""));
+    }
     if let Some(forward) = &mut call.forward {
         forward.release();
     }
@@ -36,9 +43,12 @@ pub async fn fail(session: &mut Session, call: &mut Call, failure: Failure) {
     if let Some(ending) = kind.filter(|_| is_ours_to_end).and_then(|it| it.break_off(&failure)) {
         let _ = session.write_response_body(Some(ending).filter(|it| !it.is_empty()), true).await;
         call.failure.get_or_insert(failure);
-    } else if call.failure.is_some() || session.was_upgraded() {
-        // Either the refusal itself could not be written, or a WebSocket has closed, which is no
-        // failure.
+    } else if call.failure.is_some() {
+        // The refusal itself could not be written.
+    } else if session.was_upgraded() {
+        let is_ordinary_close =
+            matches!(failure.reason, Reason::CallerLeft | Reason::UpstreamBroke);
+        call.failure = (!is_ordinary_close).then_some(failure);
     } else if let Some(body) = head_is_out(session).then(|| call.end_mapping()).flatten() {
         // The upstream's error was cut short, but ours need not be.
         let _ = session.write_response_body(Some(body), true).await;
@@ -90,6 +100,21 @@ async fn discard_body(session: &mut Session) {
                 Err(_) => return session.set_keepalive(None),
             }
         }
+    }
+}
+
+/// Reads and drops the rest of an HTTP/2 request that has been answered. Ending the stream instead would
+/// reset it, and a client that is still sending, as curl 7 is, then reports that and not the answer.
+pub async fn outlast_upload(session: &mut Session, call: &Call) {
+    let answered_in_full =
+        call.failure.is_none() || call.forward.as_ref().is_none_or(|it| it.head.is_none());
+    let discard = async {
+        while let Ok(Some(_)) = session.read_request_body().await {
+            call.connection.release_head();
+        }
+    };
+    if answered_in_full {
+        let _ = tokio::time::timeout(UPLOAD_WAIT_MAX, discard).await;
     }
 }
 

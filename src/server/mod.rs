@@ -91,7 +91,7 @@ impl Server {
         let shared_rates = match &startup.store.redis {
             Some(url) => Some(SharedRates::start(
                 url.clone(),
-                startup.store.tls(&setup.source)?,
+                startup.store.redis_tls(&setup.source)?,
                 startup.store.redis_down,
                 startup.store.lease.0,
             )?),
@@ -199,6 +199,7 @@ impl Server {
         if replaced {
             admin.stop_accepting();
         } else {
+            gateway.mark_stopping();
             notify(&[NotifyState::Stopping]);
         }
         admin.mark_draining();

@@ -7,6 +7,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use http::StatusCode;
 use parking_lot::Mutex;
 
 use crate::base::ids::AccountId;
@@ -58,8 +59,11 @@ impl Breaker {
         Ok(())
     }
 
-    pub fn succeeded(&self) {
-        if self.has_failures.load(Relaxed) {
+    /// A caller can provoke a status, so a listed one counts as a request that got no answer.
+    pub fn answered(&self, status: StatusCode, sender: Sender, now: Duration) {
+        if self.config.statuses.iter().flat_map(|list| &list.0).any(|it| it.0.contains(status)) {
+            self.failed_to_answer(sender, now);
+        } else if self.has_failures.load(Relaxed) {
             let mut state = self.state.lock();
             *state = State::default();
             self.has_failures.store(false, Relaxed);

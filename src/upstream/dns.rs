@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use hickory_resolver::TokioResolver;
 use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig};
 use hickory_resolver::net::NetError;
+use hickory_resolver::proto::rr::Name;
 
 use super::{Addresses, Node, Upstream};
 use crate::config::Target;
@@ -96,6 +97,21 @@ async fn refresh(upstream: &Upstream, resolver: Option<&TokioResolver>) -> Durat
     valid_for
 }
 
+/// Why each target that cannot be used now cannot be.
+pub async fn diagnose(upstream: &Upstream) -> Vec<Failure> {
+    let settings = &upstream.settings;
+    let resolver = build_resolver(&settings.shared.nameservers).ok();
+    let lookups = settings.targets.iter().map(|it| resolve(upstream, it, resolver.as_ref()));
+    join_all(lookups).await.into_iter().filter_map(|it| Some(it.err()?.failure)).collect()
+}
+
+/// Label by label, since hickory's parser refuses names that containers have, such as `tide_tables`.
+fn dns_name(host: &str) -> Option<Name> {
+    let mut name = Name::from_labels(host.split_terminator('.').map(str::as_bytes)).ok()?;
+    name.set_fqdn(host.ends_with('.'));
+    Some(name)
+}
+
 struct DnsFailure {
     failure: Failure,
     /// The resolver failed, not the name, so the last good addresses stay in use.
@@ -113,7 +129,8 @@ async fn resolve(
         passing,
     };
     if !allow.may_permit(host) {
-        return Err(trouble(Reason::TargetBlocked, false, "is not in upstreams.allow".into()));
+        let advice = format!("is not in upstreams.allow; add \"{host}\" there");
+        return Err(trouble(Reason::TargetBlocked, false, advice));
     }
     let unresolved = |passing, why: &str| {
         trouble(Reason::UpstreamUnresolved, passing, format!("does not resolve: {why}"))
@@ -122,7 +139,8 @@ async fn resolve(
         (Some(address), _) => (vec![address], Duration::MAX),
         (None, None) => return Err(unresolved(true, "no resolver is configured")),
         (None, Some(resolver)) => {
-            match tokio::time::timeout(LOOKUP_TIMEOUT, resolver.lookup_ip(host)).await {
+            let name = dns_name(host).ok_or_else(|| unresolved(false, "it is no DNS name"))?;
+            match tokio::time::timeout(LOOKUP_TIMEOUT, resolver.lookup_ip(name)).await {
                 Ok(Ok(found)) => (
                     found.iter().collect(),
                     found.valid_until().saturating_duration_since(Instant::now()),
@@ -141,7 +159,7 @@ async fn resolve(
         Some(address) => Err(trouble(
             Reason::TargetBlocked,
             false,
-            format!("is at {address}, outside upstreams.allow"),
+            format!("is at {address}, outside upstreams.allow; add \"{host}\" there"),
         )),
         None => Ok((addresses, ttl)),
     }

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 pub use breaker::Sender;
+pub use dns::diagnose;
 pub use node::Node;
 pub use pool::{ConnectionPool, IDLE_CONNECTIONS_MAX};
 pub use settings::{RETRIES_MAX, UpstreamSettings};

@@ -42,13 +42,15 @@ impl Node {
         peer.group_key =
             foldhash::quality::FixedState::default().hash_one((roots, settings.keepalive));
 
+        peer.client_cert_key = settings.client_certificate.as_ref().map(|it| it.0.clone());
+
         let options = &mut peer.options;
         options.ca = settings.ca.clone();
         options.total_connection_timeout = Some(settings.connect_timeout);
         options.read_timeout = Some(settings.timeout);
         options.write_timeout = Some(settings.timeout);
         options.idle_timeout = Some(settings.keepalive);
-        if !settings.websocket {
+        if settings.websocket_idle.is_none() {
             options.http_upstream_request_policy = HttpUpstreamRequestPolicy::deny_upgrades();
         }
         if let Some(ip) = target.ip().filter(|_| target.tls) {
@@ -61,7 +63,7 @@ impl Node {
         Self {
             target: target.clone(),
             address,
-            breaker: Breaker::new(settings.breaker),
+            breaker: Breaker::new(settings.breaker.clone()),
             healthy: AtomicBool::new(true),
             peer,
             distrusted_until_ms: AtomicU64::new(0),

@@ -154,8 +154,7 @@ fn broken_requests_are_the_callers_fault() {
     assert_eq!(client.receive().unwrap().verdict(), (400, "request.malformed"));
     assert_eq!(
         gateway.send(get(SHOP).header("Bad Header", "x")).verdict(),
-        (400, ""),
-        "Pingora's own answer"
+        (400, "request.malformed")
     );
     assert_eq!(gateway.call("", &key).status(), 200);
     assert_eq!(gateway.balance(), "0.99");
@@ -246,9 +245,7 @@ fn websockets_are_opt_in_and_cost_one_charge() {
         if exchange.request.header("upgrade") != Some("websocket") {
             return exchange.respond(426, "", "");
         }
-        exchange.write(
-            "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\r\n",
-        )?;
+        exchange.write(SWITCHING_HEAD)?;
         let mut frame = [0; 4];
         loop {
             exchange.stream.read_exact(&mut frame)?;
@@ -256,8 +253,7 @@ fn websockets_are_opt_in_and_cost_one_charge() {
         }
     });
     let (gateway, key) = Gateway::selling(&api(&origin.url(), ""));
-    let upgrade =
-        get(SHOP).key(&key).header("Connection", "Upgrade").header("Upgrade", "websocket");
+    let upgrade = websocket(SHOP).key(&key);
     assert_eq!(gateway.send(upgrade.clone()).status(), 426);
 
     gateway.reload(&api(&origin.url(), "websocket = true\nmax_body_bytes = 4"));

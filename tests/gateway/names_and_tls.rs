@@ -126,3 +126,68 @@ fn https_upstreams_are_verified() {
     }
     assert_eq!((by_name.hits(), by_address.hits()), (1, 1));
 }
+
+#[test]
+fn a_name_may_have_underscores() {
+    let (dns, origin) = (NameServer::start(), Origin::start());
+    for name in ["tide_tables", "_tides.my_stack.test"] {
+        dns.set(name, LOOPBACK);
+        let upstream = format!("http://{name}:{}", origin.address.port());
+        let (gateway, key) =
+            Gateway::selling(&(dns.config("['127.0.0.0/8']") + &api(&upstream, "")));
+        assert_eq!(gateway.call("", &key).status(), 200, "{name}");
+    }
+}
+
+#[test]
+fn check_says_what_to_allow_for_a_blocked_upstream() {
+    let dns = NameServer::start();
+    dns.set("shop.test", LOOPBACK);
+    for (allow, host, is_blocked) in [
+        ("['*']", "shop.test", true),
+        ("['*']", "127.0.0.2", true),
+        ("['other.test']", "shop.test", true),
+        ("['shop.test']", "shop.test", false),
+        ("['127.0.0.0/8']", "127.0.0.2", false),
+    ] {
+        let site = Site::new(&(dns.config(allow) + &api(&format!("http://{host}:9"), "")));
+        let output = site.run(&["check"]).success();
+        let advice = format!("upstreams.allow; add \"{host}\" there");
+        assert_eq!(
+            [output.contains("warning"), output.contains(&advice)],
+            [is_blocked; 2],
+            "{output}"
+        );
+    }
+}
+
+#[test]
+fn an_upstream_can_ask_for_a_client_certificate() {
+    let (authority, stranger) = (Identity::authority(), Identity::authority());
+    let origin = Origin::tls(authority.issue("127.0.0.1").acceptor_of_clients(&authority));
+    let config =
+        |more: &str| api(&format!("https://{}", origin.address), &format!("ca = 'ca.pem'\n{more}"));
+    let site = Site::new(&config("breaker.failures = 0"));
+    site.write("ca.pem", authority.certificate_pem());
+    let gateway = site.serve();
+    let key = gateway.customer("acme", "1.00");
+    let verdicts = |expected| {
+        for request in
+            [get(SHOP), post(SHOP, "whole"), request("POST", SHOP).chunked(b"in chunks", 2)]
+        {
+            let response = gateway.send(request.key(&key));
+            assert_eq!(response.verdict(), expected, "{}", gateway.log_of(&response));
+        }
+    };
+    verdicts((502, "upstream.tls.failed"));
+    for (issuer, expected) in [(&stranger, (502, "upstream.tls.failed")), (&authority, (200, ""))] {
+        let client = issuer.issue("gateway.test");
+        gateway.write("client.pem", client.certificate_pem());
+        gateway.write("client.key", client.key_pem());
+        gateway.reload(&config(
+            "breaker.failures = 0\nclient_cert = 'client.pem'\nclient_key = 'client.key'",
+        ));
+        verdicts(expected);
+    }
+    assert_eq!(gateway.balance(), "0.97");
+}

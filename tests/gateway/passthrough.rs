@@ -31,7 +31,7 @@ fn upstream_statuses_pass_and_only_billable_ones_are_charged() {
     for status in [301, 400, 402, 404, 429, 500, 502, 503] {
         let response = gateway.call(&format!("/status-{status}"), &key);
         assert_eq!((response.verdict(), response.text().as_str()), ((status, ""), "from upstream"));
-        assert_eq!(response.header("location"), Some("/elsewhere"));
+        assert_eq!(response.header("location"), Some("/v1/call/shop/elsewhere"));
     }
     assert_eq!(gateway.balance(), "1.00");
 

@@ -91,7 +91,7 @@ pub async fn ready(admin: State) -> Verdict<Readiness> {
     );
     let is_down =
         |api: &&Arc<Api>| api.has_upstream() && api.nodes().iter().all(|node| node.state() != "up");
-    let ready = writable && !draining && redis.is_none_or(|it| it.is_serving());
+    let ready = gateway.is_ready() && !draining;
     let state = |up| if up { "ok" } else { "down" };
     let readiness = Readiness {
         status: if ready { "ready" } else { "not ready" },

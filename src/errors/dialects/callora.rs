@@ -46,7 +46,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         BalanceInsufficient => "PAYMENT_REQUIRED",
         KeyRevoked | denied!() | over_quota_for_good!() => "FORBIDDEN",
         RouteNotFound | ApiUnknown | AccountUnknown | KeyIdUnknown | EntryUnknown | HistoryNotFound => "NOT_FOUND",
-        RequestTimeout | ProviderTimeout => "REQUEST_TIMEOUT",
+        RequestTimeout | TunnelIdle | ProviderTimeout => "REQUEST_TIMEOUT",
         AccountExists | RequestIdReused | EntryRefunded | AdjustmentUncovered | NothingOwed => "CONFLICT",
         IdempotencyInProgress => "IDEMPOTENCY_IN_PROGRESS",
         BillingRequestUnknown => "BILLING_REQUEST_NOT_FOUND",

@@ -57,7 +57,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         ModelUnknown => (400, "INVALID_MODEL"),
         TemplateValueMissing => (400, "TEMPLATE_RENDER_ERROR"),
         ModelMissing => (400, "MISSING_PARAMETER"),
-        RequestMalformed | PathInvalid | JsonInvalid | MethodNotAllowed | RequestTimeout | BodyTooLarge
+        RequestMalformed | PathInvalid | JsonInvalid | MethodNotAllowed | RequestTimeout | TunnelIdle | BodyTooLarge
             | EncodingUnsupported | CallerLeft => (reason.info().status, "INVALID_REQUEST"),
         RouteNotFound | ApiUnknown | HistoryNotFound => (404, "NOT_FOUND"),
         unreachable_upstream!() | BridgeOutput | BridgeStream | ProviderFailed | TargetBlocked => (502, "UPSTREAM_ERROR"),

@@ -41,7 +41,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         RequestMalformed | PathInvalid | JsonInvalid | ValidationFailed | ModelMissing | ModelUnknown
             | TokensOverRate | TemplateValueMissing | untranslatable!() => (400, "GATEWAY_BAD_REQUEST"),
         BalanceInsufficient => (402, "GATEWAY_PAYMENT_REQUIRED"),
-        RequestTimeout => (408, "GATEWAY_REQUEST_TIMEOUT"),
+        RequestTimeout | TunnelIdle => (408, "GATEWAY_REQUEST_TIMEOUT"),
         EncodingUnsupported => (415, "GATEWAY_UNSUPPORTED_MEDIA_TYPE"),
         only_3scale!() | only_callora!() => return None,
     })

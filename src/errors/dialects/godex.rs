@@ -27,7 +27,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         over_rate!() | over_quota_for_now!() => (429, "rate_limit_exceeded"),
         Internal | PlanUnknown | LedgerUnavailable | CircuitOpen | NoHealthyTarget | short_of_room!() => (entry.status, "server_error"),
         // GodeX has no word for these statuses, and our own reasons have the shape of its codes.
-        RouteNotFound | ApiUnknown | MethodNotAllowed | RequestTimeout | BodyTooLarge | EncodingUnsupported | CallerLeft
+        RouteNotFound | ApiUnknown | MethodNotAllowed | RequestTimeout | TunnelIdle | BodyTooLarge | EncodingUnsupported | CallerLeft
             | KeyMissing | AuthHeaderMalformed | KeyUnknown | KeyInvalid | KeyRevoked | KeyWrongApi | KeyExpired
             | bad_signature!() | TokenMissing | TokenHeaderMalformed | bad_token!() | denied!()
             | over_quota_for_good!() | BalanceInsufficient => (entry.status, entry.name),

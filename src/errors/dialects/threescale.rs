@@ -109,7 +109,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         ServiceIdMissing => (422, "service_id_missing"),
         ProviderRefused => (422, "invalid"),
         // The contract gives these statuses no code, so they get its catch-all.
-        TemplateValueMissing | MethodNotAllowed | RequestTimeout | CallerLeft | AuthFlood | Internal | PlanUnknown | LedgerUnavailable | TargetBlocked
+        TemplateValueMissing | MethodNotAllowed | RequestTimeout | TunnelIdle | CallerLeft | AuthFlood | Internal | PlanUnknown | LedgerUnavailable | TargetBlocked
             | unreachable_upstream!() | ConnectTimeout | UpstreamTimeout | DeadlineExceeded | CircuitOpen | NoHealthyTarget
             | short_of_room!() | BridgeOutput | BridgeStream | ProviderFailed | HistoryUnavailable | ProviderRateLimit | ProviderTimeout | ProviderServerError => (reason.info().status, "error"),
         only_callora!() => return None,

@@ -97,6 +97,8 @@ impl RedisConnection {
         driver.spawn(drive);
         let script =
             redis::cmd("SCRIPT").arg("LOAD").arg(SCRIPT).query_async(&mut connection).await?;
+        require_writable(&mut connection).await?;
+        warn_if_evicting(&mut connection).await;
         Ok((connection, script))
     }
 
@@ -112,6 +114,7 @@ impl RedisConnection {
                 biased;
                 () = sleep_until(pulse_at) => {
                     pulse_at = Instant::now() + PULSE;
+                    require_writable(&mut connection).await?;
                     batch = self.renewals();
                 }
                 _ = self.jobs.recv_many(&mut batch, BATCH_MAX) => {}
@@ -156,6 +159,24 @@ impl RedisConnection {
             places.map(|places| jobs.push(renew(*call, places))).is_some()
         });
         jobs
+    }
+}
+
+/// A primary that has become a replica, or whose memory is full, still answers every read.
+async fn require_writable(connection: &mut MultiplexedConnection) -> Result<()> {
+    Ok(redis::cmd("SET").arg(&["tollgate:writable", "1", "EX", "1"]).exec_async(connection).await?)
+}
+
+/// By `INFO`, since hosted servers forbid `CONFIG`.
+async fn warn_if_evicting(connection: &mut MultiplexedConnection) {
+    let info: String =
+        redis::cmd("INFO").arg("memory").query_async(connection).await.unwrap_or_default();
+    let policy = info.lines().find_map(|line| line.strip_prefix("maxmemory_policy:"));
+    if let Some(policy) = policy.filter(|&policy| policy != "noeviction") {
+        tracing::warn!(
+            policy,
+            "Redis may evict spent nonces, which lets a signed request be replayed; set maxmemory-policy to noeviction"
+        );
     }
 }
 

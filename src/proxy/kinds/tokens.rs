@@ -131,7 +131,7 @@ pub async fn read_request(
 }
 
 fn is_tunnel(api: &Api, session: &Session) -> bool {
-    api.providers[0].upstream.settings.websocket && session.is_upgrade_req()
+    api.providers[0].upstream.settings.websocket_idle.is_some() && session.is_upgrade_req()
 }
 
 /// What is known of a metered request before its body is parsed.

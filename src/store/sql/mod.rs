@@ -65,9 +65,8 @@ impl SqlStore {
     pub fn open(dir: &Path, shared: Option<&PostgresSettings>) -> Result<Self> {
         match shared {
             None => Self::embedded(Sqlite::open(dir)?, dir),
-            Some(PostgresSettings { postgres, tls, lease }) => {
-                let database =
-                    Database::Postgres(Postgres::new(postgres.clone(), tls.clone()).into());
+            Some(settings @ PostgresSettings { lease, .. }) => {
+                let database = Database::Postgres(Postgres::new(settings).into());
                 // A folder of its own, so that no journal is ever folded into the wrong store.
                 Self::migrated(database, dir.join("cluster"), Some(*lease))
             }

@@ -6,7 +6,7 @@ use openssl::ec::{EcGroup, EcKey};
 use openssl::hash::MessageDigest;
 use openssl::nid::Nid;
 use openssl::pkey::{PKey, Private};
-use openssl::ssl::{SslAcceptor, SslMethod};
+use openssl::ssl::{SslAcceptor, SslAcceptorBuilder, SslMethod, SslVerifyMode};
 use openssl::x509::extension::{BasicConstraints, SubjectAlternativeName};
 use openssl::x509::{X509, X509Name};
 
@@ -40,10 +40,22 @@ impl Identity {
     }
 
     pub fn acceptor(&self) -> SslAcceptor {
+        self.server().build()
+    }
+
+    /// Requires of each client a certificate from `authority`.
+    pub fn acceptor_of_clients(&self, authority: &Self) -> SslAcceptor {
+        let mut builder = self.server();
+        builder.cert_store_mut().add_cert(authority.certificate.clone()).unwrap();
+        builder.set_verify(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT);
+        builder.build()
+    }
+
+    fn server(&self) -> SslAcceptorBuilder {
         let mut builder = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls()).unwrap();
         builder.set_certificate(&self.certificate).unwrap();
         builder.set_private_key(&self.key).unwrap();
-        builder.build()
+        builder
     }
 
     fn make(host: &str, issuer: Option<&Self>) -> Self {

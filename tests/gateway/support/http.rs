@@ -100,6 +100,13 @@ pub fn get(target: &str) -> Request {
     request("GET", target)
 }
 
+pub const SWITCHING_HEAD: &str =
+    "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\r\n";
+
+pub fn websocket(target: &str) -> Request {
+    get(target).header("Connection", "Upgrade").header("Upgrade", "websocket")
+}
+
 pub fn post(target: &str, body: impl AsRef<[u8]>) -> Request {
     request("POST", target).body(body)
 }

@@ -1,12 +1,13 @@
 //! An HTTP/2 caller that decides for itself when to send and when to open its window.
 
 use std::pin::Pin;
+use std::process::Command;
 
 use bytes::Bytes;
 use openssl::ssl::{SslConnector, SslMethod, SslVerifyMode};
 use tokio::runtime::Runtime;
 
-use super::{Gateway, Identity, PATIENCE, Site};
+use super::{Gateway, Identity, PATIENCE, Ran, Site, run};
 
 /// One request on a connection of its own.
 pub struct Http2Call {
@@ -23,6 +24,14 @@ impl Gateway {
         let gateway = site.serve();
         let key = gateway.customer("acme", "1.00");
         (gateway, key)
+    }
+
+    /// Calls over TLS. The output is the status and the version of HTTP, such as `200 2`.
+    pub fn curl(&self, path: &str, options: &[&str]) -> Ran {
+        let mut curl = Command::new("curl");
+        curl.args(["-q", "-sSk", "--noproxy", "*", "-m", "20", "-o", "/dev/null"]).args(options);
+        curl.args(["-w", "%{http_code} %{http_version}"]);
+        run(curl.arg(format!("https://{}{path}", self.address)))
     }
 }
 

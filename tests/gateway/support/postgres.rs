@@ -86,6 +86,33 @@ impl Postgres {
         format!("postgres://tollgate:{password}@127.0.0.1:{port}/postgres{query}")
     }
 
+    /// Restarts it, to admit only clients with a certificate from this authority.
+    pub fn require_client_certificates(&mut self, authority_pem: &[u8]) {
+        self.stop();
+        self.write("data/clients.crt", authority_pem);
+        self.write("data/postgresql.auto.conf", "ssl_ca_file = 'clients.crt'\n");
+        self.write(
+            "data/pg_hba.conf",
+            "hostssl all all 127.0.0.1/32 scram-sha-256 clientcert=verify-ca\n",
+        );
+        self.start();
+    }
+
+    /// A command that runs PgBouncer before it on `port`, giving each transaction another connection.
+    pub fn pgbouncer(&self, port: u16) -> Command {
+        let (server, password) = (self.port.number, Self::PASSWORD);
+        let settings = format!(
+            "[databases]\npostgres = host=127.0.0.1 port={server} user=tollgate password={password}
+[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\nauth_type = any
+pool_mode = transaction\nserver_round_robin = 1\ndefault_pool_size = 4\n"
+        );
+        self.write("pgbouncer.ini", settings);
+        let debian = PathBuf::from("/usr/sbin/pgbouncer");
+        let mut command = self.as_owner(if debian.exists() { debian } else { "pgbouncer".into() });
+        command.arg("pgbouncer.ini");
+        command
+    }
+
     /// Starts it again after [`Self::stop`], on the same port and data.
     pub fn start(&mut self) {
         assert!(self.server.is_none(), "PostgreSQL is running");
@@ -152,7 +179,11 @@ impl Postgres {
     }
 
     fn command(&self, program: &str) -> Command {
-        let mut command = Command::new(programs().join(program));
+        self.as_owner(programs().join(program))
+    }
+
+    fn as_owner(&self, program: PathBuf) -> Command {
+        let mut command = Command::new(program);
         // With no `PG*` variable, nothing can steer it to another server.
         command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
         command.env("LC_ALL", "C").current_dir(self.folder.path()).stdin(Stdio::null());

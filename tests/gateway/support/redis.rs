@@ -62,6 +62,16 @@ impl Redis {
         self.server = Some(server);
     }
 
+    /// Runs a command, such as `CONFIG SET hz 20`.
+    pub fn run(&self, command: &str) {
+        let mut words = command.split(' ');
+        let mut server = ::redis::Client::open(self.url()).unwrap().get_connection().unwrap();
+        ::redis::cmd(words.next().unwrap())
+            .arg(words.collect::<Vec<_>>())
+            .exec(&mut server)
+            .unwrap();
+    }
+
     /// Kills it.
     pub fn stop(&mut self) {
         self.server = None;

@@ -1,21 +1,20 @@
 //! The shared database: a small pool of PostgreSQL connections, and the locks of each access.
 
+mod hosts;
 mod session;
 mod wire;
 
 use std::time::Duration;
 
-use openssl::ssl::SslConnector;
+use hosts::Hosts;
 use parking_lot::{Condvar, Mutex};
-use postgres_openssl::MakeTlsConnector;
 use session::Session;
-use tokio_postgres::config::{Config, SslMode, TargetSessionAttrs};
 
 use super::db::{Access, Db, Statements};
+use crate::config::PostgresSettings;
 use crate::store::{Result, StoreError};
 
 const CONNECTIONS_MAX: usize = 4;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const POOL_WAIT_MAX: Duration = Duration::from_secs(5);
 /// For one statement. A snapshot may be an audit of every entry.
 const ANSWER_WAIT_MAX: Duration = Duration::from_secs(10);
@@ -30,8 +29,7 @@ const LOCK_BOOKS: &str = "SELECT pg_advisory_xact_lock(1414483020, 2)";
 const SHARE_BOOKS: &str = "SELECT pg_advisory_xact_lock_shared(1414483020, 2)";
 
 pub struct Postgres {
-    config: Config,
-    tls: MakeTlsConnector,
+    hosts: Hosts,
     pool: Mutex<Pool>,
     returned: Condvar,
 }
@@ -43,20 +41,8 @@ struct Pool {
 }
 
 impl Postgres {
-    pub fn new(mut config: Config, tls: SslConnector) -> Self {
-        // TLS is verified or it is off: to try it and fall back would protect no one.
-        if config.get_ssl_mode() == SslMode::Prefer {
-            config.ssl_mode(SslMode::Disable);
-        }
-        config.application_name("tollgate").tcp_user_timeout(ANSWER_WAIT_MAX);
-        config.target_session_attrs(TargetSessionAttrs::ReadWrite);
-        config.keepalives_idle(ANSWER_WAIT_MAX).keepalives_interval(Duration::from_secs(1));
-        Self {
-            config,
-            tls: MakeTlsConnector::new(tls),
-            pool: Mutex::default(),
-            returned: Condvar::new(),
-        }
+    pub fn new(settings: &PostgresSettings) -> Self {
+        Self { hosts: Hosts::new(settings), pool: Mutex::default(), returned: Condvar::new() }
     }
 
     pub fn transact<T>(
@@ -67,9 +53,10 @@ impl Postgres {
         let mut pooled = self.borrow()?;
         let session = match &mut pooled.session {
             Some(session) => session,
-            none => none.insert(Session::connect(&self.config, self.tls.clone(), CONNECT_TIMEOUT)?),
+            none => none.insert(self.hosts.connect()?),
         };
         session.timeout = ANSWER_WAIT_MAX;
+        session.is_in_transaction = !matches!(access, Access::Read);
         let begun = match access {
             Access::Read => return work(session),
             Access::Snapshot => {

@@ -1,8 +1,13 @@
 //! One connection, with the blocking calls that the store makes on it.
+//!
+//! No named statement outlives its transaction, because behind a pooler such as PgBouncer the next
+//! transaction may run on another server connection. A statement is described once, and from then on
+//! sent unnamed with its parameters' types, which is still one round trip.
 
 use std::cell::{Cell, RefCell};
 use std::error::Error;
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -13,7 +18,8 @@ use tokio::runtime::Handle;
 use tokio::task::AbortHandle;
 use tokio_postgres::binary_copy::BinaryCopyInWriter;
 use tokio_postgres::error::SqlState;
-use tokio_postgres::{Client, Config, Statement};
+use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::{Client, Config};
 
 use super::wire;
 use crate::base::outbound;
@@ -26,11 +32,24 @@ use crate::store::{Result, StoreError};
 pub struct Session {
     /// How long the server may take over one answer.
     pub timeout: Duration,
+    pub is_in_transaction: bool,
     client: Client,
     runtime: &'static Handle,
     driver: AbortHandle,
-    prepared: RefCell<HashMap<String, Statement>>,
+    described: RefCell<HashMap<String, Arc<Described>>>,
     given_up: Cell<bool>,
+}
+
+struct Described {
+    sql: String,
+    parameters: Vec<Type>,
+    columns: Vec<Type>,
+}
+
+impl Described {
+    fn typed<'a>(&self, values: &'a [Value<'_>]) -> Vec<(&'a (dyn ToSql + Sync), Type)> {
+        values.iter().map(|value| value as _).zip(self.parameters.iter().cloned()).collect()
+    }
 }
 
 impl Session {
@@ -41,10 +60,11 @@ impl Session {
         let driver = runtime.spawn(connection).abort_handle();
         Ok(Self {
             timeout,
+            is_in_transaction: false,
             client,
             runtime,
             driver,
-            prepared: RefCell::default(),
+            described: RefCell::default(),
             given_up: false.into(),
         })
     }
@@ -60,14 +80,25 @@ impl Session {
     }
 
     /// Every use of a statement comes through here, and is counted.
-    fn prepare(&self, sql: &str) -> Result<Statement> {
+    fn describe(&self, sql: &str) -> Result<Arc<Described>> {
         STORE_STATEMENTS.inc();
-        if let Some(statement) = self.prepared.borrow().get(sql) {
-            return Ok(statement.clone());
+        if let Some(known) = self.described.borrow().get(sql) {
+            return Ok(known.clone());
         }
-        let statement = self.wait(self.client.prepare(&wire::number_parameters(sql)))?;
-        self.prepared.borrow_mut().insert(sql.into(), statement.clone());
-        Ok(statement)
+        let numbered = wire::number_parameters(sql);
+        let unless_in_transaction =
+            |sql| if self.is_in_transaction { Ok(()) } else { self.script(sql) };
+        unless_in_transaction("BEGIN")?;
+        // Dropping the statement closes it.
+        let described = self.wait(self.client.prepare(&numbered)).map(|statement| Described {
+            sql: numbered.clone(),
+            parameters: statement.params().into(),
+            columns: statement.columns().iter().map(|column| column.type_().clone()).collect(),
+        });
+        unless_in_transaction("ROLLBACK")?;
+        let described = Arc::new(described?);
+        self.described.borrow_mut().insert(sql.into(), described.clone());
+        Ok(described)
     }
 
     fn wait<T>(
@@ -88,11 +119,14 @@ impl Session {
 
 impl Statements for Session {
     fn execute(&self, sql: &str, params: &[Value<'_>]) -> Result<usize> {
-        Ok(self.wait(self.client.execute_raw(&self.prepare(sql)?, params))? as usize)
+        let statement = self.describe(sql)?;
+        Ok(self.wait(self.client.execute_typed(&statement.sql, &statement.typed(params)))? as usize)
     }
 
     fn query(&self, sql: &str, params: &[Value<'_>], visit: RowVisitor<'_>) -> Result<()> {
-        let mut rows = pin!(self.wait(self.client.query_raw(&self.prepare(sql)?, params))?);
+        let statement = self.describe(sql)?;
+        let rows = self.client.query_typed_raw(&statement.sql, statement.typed(params));
+        let mut rows = pin!(self.wait(rows)?);
         while let Some(row) = self.wait(rows.try_next())? {
             let values = (0..row.len()).map(|column| row.try_get(column));
             visit(&Row(&values.collect::<std::result::Result<Values<'_>, _>>()?))?;
@@ -102,11 +136,10 @@ impl Statements for Session {
 
     /// Pipelined, so that it takes one round trip.
     fn execute_each(&self, sql: &str, sets: &[Values<'_>]) -> Result<()> {
-        let statements = sets.iter().map(|_| self.prepare(sql)).collect::<Result<Vec<_>>>()?;
-        let running = statements
-            .iter()
-            .zip(sets)
-            .map(|(statement, set)| self.client.execute_raw(statement, set));
+        let statements = sets.iter().map(|_| self.describe(sql)).collect::<Result<Vec<_>>>()?;
+        let running = statements.iter().zip(sets).map(async |(statement, set)| {
+            self.client.execute_typed(&statement.sql, &statement.typed(set)).await
+        });
         self.wait(try_join_all(running)).map(drop)
     }
 
@@ -114,12 +147,12 @@ impl Statements for Session {
         if values.is_empty() {
             return Ok(());
         }
-        let shape = self.prepare(&format!("SELECT {columns} FROM {table}"))?;
-        let types: Vec<_> = shape.columns().iter().map(|column| column.type_().clone()).collect();
-        let copy = self.prepare(&format!("COPY {table} ({columns}) FROM STDIN BINARY"))?;
+        let types = &self.describe(&format!("SELECT {columns} FROM {table}"))?.columns;
+        let copy = format!("COPY {table} ({columns}) FROM STDIN BINARY");
+        STORE_STATEMENTS.inc();
         self.wait(async {
             let mut writer =
-                pin!(BinaryCopyInWriter::new(self.client.copy_in(&copy).await?, &types));
+                pin!(BinaryCopyInWriter::new(self.client.copy_in(&copy).await?, types));
             for row in values.chunks(types.len()) {
                 writer.as_mut().write_raw(row).await?;
             }
@@ -134,11 +167,12 @@ impl Statements for Session {
         }
         let rows = budgets.iter().map(|budget| (budget.to_string(), budget.end().map(|end| end.0)));
         let (names, ends): (Vec<_>, Vec<_>) = rows.unzip();
-        let statement = self.prepare(
+        let statement = self.describe(
             "INSERT INTO budgets (name, ends_at) SELECT DISTINCT * FROM unnest(?::text[], ?::bigint[]) ORDER BY 1
              ON CONFLICT (name) DO UPDATE SET spent = 0 WHERE false",
         )?;
-        self.wait(self.client.execute(&statement, &[&names, &ends])).map(drop)
+        let values = [(&names as _, Type::TEXT_ARRAY), (&ends as _, Type::INT8_ARRAY)];
+        self.wait(self.client.execute_typed(&statement.sql, &values)).map(drop)
     }
 
     fn define(&self, schema: &str) -> Result<()> {

@@ -1,0 +1,63 @@
+//! Turning the upstream's references to itself into paths that lead back through Tollgate.
+
+use http::header::{CONTENT_LOCATION, HOST, LOCATION, REFRESH};
+use http::uri::Authority;
+use pingora::Result;
+use pingora::http::{RequestHeader, ResponseHeader};
+
+use super::call::Call;
+use super::forward::Forward;
+
+pub fn rewrite(request: &RequestHeader, response: &mut ResponseHeader, call: &Call) -> Result<()> {
+    // A caller cannot choose its path on an endpoint with `upstream_path`, so none leads there.
+    let applies =
+        |it: &&Forward| it.selection.api.rewrites_redirects && it.selection.rendered_path.is_none();
+    let Some(forward) = call.forward.as_deref().filter(applies) else { return Ok(()) };
+    for name in [LOCATION, CONTENT_LOCATION, REFRESH] {
+        let Some(value) = response.headers.get(&name) else { continue };
+        let Ok(value) = str::from_utf8(value.as_bytes()) else { continue };
+        // As in `Refresh: 5; url=/next`.
+        let url_at = if name == REFRESH { value.find('=').map_or(0, |at| at + 1) } else { 0 };
+        let (before, url) = value.split_at(url_at);
+        if let Some(rest) = upstream_path(url, forward, call) {
+            let prefix = request.uri.path().get(..forward.selection.rest_at).unwrap_or_default();
+            let rewritten = [before, &forward.selection.api.public_path(prefix, rest)].concat();
+            response.insert_header(name, rewritten)?;
+        }
+    }
+    Ok(())
+}
+
+/// What follows the base path in `url`, if that points into the upstream. A relative path needs no
+/// rewriting.
+fn upstream_path<'a>(url: &'a str, forward: &Forward, call: &Call) -> Option<&'a str> {
+    let (provider, node) = (forward.selection.provider(), &forward.attempts.node);
+    let (is_tls, authority_and_path) = match url.split_once("//") {
+        Some(("", rest)) => (node.target.tls, rest),
+        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http:") => (false, rest),
+        Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https:") => (true, rest),
+        _ => return url.starts_with('/').then(|| node.target.rest_of(url))?,
+    };
+    let path_at = authority_and_path.find(['/', '?', '#']).unwrap_or(authority_and_path.len());
+    let (authority, path) = authority_and_path.split_at(path_at);
+    let (host, port) = host_and_port(authority.as_bytes(), is_tls)?;
+
+    let lookup = |fact| super::headers::look_up(fact, &forward.caller, call.client);
+    let own_host =
+        provider.headers.iter().find(|it| it.name == HOST).and_then(|it| it.value(lookup));
+    // Servers put together the name that they were called by and the port that they listen on.
+    let is_own_host = own_host
+        .and_then(|own| host_and_port(own.as_bytes(), node.target.tls))
+        .is_some_and(|own| own.0 == host && [own.1, node.target.port].contains(&port));
+    if is_own_host || (host.parse() == Ok(node.address.ip()) && port == node.address.port()) {
+        return node.target.rest_of(path);
+    }
+    let mut targets = provider.upstream.settings.targets.iter();
+    targets.find_map(|it| (it.host == host && it.port == port).then(|| it.rest_of(path))?)
+}
+
+fn host_and_port(authority: &[u8], is_tls: bool) -> Option<(String, u16)> {
+    let authority = Authority::try_from(authority).ok()?;
+    let host = authority.host().trim_matches(['[', ']']).to_ascii_lowercase();
+    Some((host, authority.port_u16().unwrap_or(if is_tls { 443 } else { 80 })))
+}
