@@ -12,6 +12,9 @@ BENCH_ARGS ?=
 # The release that `test-upgrade` starts from.
 RELEASE ?= a99c079
 
+CODEX_VERSION := 0.177.3
+CODEX := target/codex-$(CODEX_VERSION)/node_modules/.bin/codex
+
 FUZZ_ROUNDS ?= 5
 
 # These run twice: on the fast path, and with `clients.fast_path = false`.
@@ -22,12 +25,13 @@ MANIFESTS := Cargo.toml Cargo.lock .cargo/config.toml
 SOURCES := $(shell find src -type f)
 TRAINING := $(wildcard benches/training/*.py)
 
-.PHONY: help demo test test-upgrade power-cuts fuzz lint dist bench deb
+.PHONY: help demo test test-upgrade test-codex power-cuts fuzz lint dist bench deb
 
 help:
 	@echo "make demo          run the gateway with a sample upstream, account and key"
 	@echo "make test          lint, then run every test"
 	@echo "make test-upgrade  upgrade a running $(RELEASE) to this tree, alone and in a cluster"
+	@echo "make test-codex    install the Codex CLI (400 MB), and run it through the bridge"
 	@echo "make power-cuts    simulate 1,000 power cuts"
 	@echo "make fuzz          try every parser on fresh random input, for $(FUZZ_ROUNDS) rounds"
 	@echo "make lint          check formatting, lints and types"
@@ -46,6 +50,16 @@ test: lint
 test-upgrade: target/released/$(RELEASE)
 	@scripts/setup test
 	TOLLGATE_RELEASED=$(CURDIR)/$< cargo test --locked --test gateway -- --ignored a_running_release
+
+# In a network namespace that has only loopback.
+test-codex: $(CODEX)
+	cargo test --locked --test gateway --no-run
+	TOLLGATE_CODEX=$(CURDIR)/$< unshare --map-root-user --net sh -c \
+		'PATH=$$PATH:/usr/sbin ip link set lo up && cargo test --frozen --test gateway -- --ignored codex::'
+
+$(CODEX):
+	@scripts/setup build codex
+	npm install --prefix target/codex-$(CODEX_VERSION) --no-audit --no-fund --ignore-scripts @openai/codex@$(CODEX_VERSION)
 
 power-cuts:
 	@scripts/setup build

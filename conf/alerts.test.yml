@@ -113,3 +113,21 @@ tests:
         exp_alerts:
           - exp_labels: { severity: ticket, api: llm }
             exp_annotations: { summary: "llm gives answers whose usage cannot be read. They are charged by estimate." }
+
+  - interval: 1m
+    input_series:
+      - { series: 'tollgate_vault_transactions_total{outcome="fee_too_high"}', values: '0 0 1' }
+      - { series: 'tollgate_vaults_uncollectable', values: '0 0 1' }
+    alert_rule_test:
+      - { alertname: TollgateVaultFeeTooHigh, eval_time: 1m }
+      - alertname: TollgateVaultFeeTooHigh
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: page, outcome: fee_too_high }
+            exp_annotations: { summary: "A deduction costs more than soroban.max_fee. The log has the fee that it needs." }
+      - { alertname: TollgateVaultUncollectable, eval_time: 1m }
+      - alertname: TollgateVaultUncollectable
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: ticket }
+            exp_annotations: { summary: "Nothing can be deducted from a vault, so its account is not served." }

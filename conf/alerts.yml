@@ -62,3 +62,15 @@ groups:
         for: 1m
         labels: { severity: ticket }
         annotations: { summary: "This node has lost Redis, and acts as store.redis_down says." }
+
+  - name: vaults
+    rules:
+      - alert: TollgateVaultFeeTooHigh
+        expr: increase(tollgate_vault_transactions_total{outcome="fee_too_high"}[15m]) > 0
+        labels: { severity: page }
+        annotations: { summary: "A deduction costs more than soroban.max_fee. The log has the fee that it needs." }
+
+      - alert: TollgateVaultUncollectable
+        expr: tollgate_vaults_uncollectable > 0
+        labels: { severity: ticket }
+        annotations: { summary: "Nothing can be deducted from a vault, so its account is not served." }

@@ -264,6 +264,11 @@ impl Admission {
         self.status.into_iter().flat_map(move |status| status.headers(at))
     }
 
+    /// The same for the rates alone.
+    pub fn rate_status(&self) -> Option<LimitStatus> {
+        self.permit.status
+    }
+
     pub fn is_open(&self) -> bool {
         self.reservation.is_some()
     }

@@ -51,6 +51,7 @@ pub struct Api {
     pub providers: Vec<Provider>,
     pub requests_usage: bool,
     pub bridges_responses: bool,
+    pub bridge_is_strict: bool,
     pub history: HistoryConfig,
     pub metrics: ApiMetrics,
     billable: Vec<StatusRange>,
@@ -88,7 +89,7 @@ impl Api {
             slug: api.slug.get_ref().0.as_str().into(),
             dialect: api.errors.unwrap_or(config.errors),
             maps_errors: api.upstream_errors == UpstreamErrors::Map,
-            security_headers: api.security_headers,
+            security_headers: api.security_headers.unwrap_or(config.security_headers),
             passed_headers: api.pass_headers.iter().map(passed).collect::<Result<_, _>>()?,
             rewrites_redirects: api.rewrite_redirects.unwrap_or(true),
             kept_prefix: (api.path_prefix.as_ref().filter(|_| api.strip_prefix == Some(false)))
@@ -103,6 +104,7 @@ impl Api {
             providers,
             requests_usage: api.request_usage.as_ref().is_some_and(|it| *it.get_ref()),
             bridges_responses: api.bridge.is_some(),
+            bridge_is_strict: api.bridge_strict,
             history: api.history,
             metrics: ApiMetrics::new(id),
             billable: match &api.billable {

@@ -33,6 +33,7 @@ pub struct Catalog {
     pub apis: Vec<Arc<Api>>,
     /// For requests that name no API.
     pub dialect: Dialect,
+    pub security_headers: bool,
     pub cors: Option<Cors>,
     pub clients: ClientsConfig,
     pub admin_token: Secret,
@@ -86,6 +87,7 @@ impl Catalog {
         Ok(Self {
             apis,
             dialect: config.errors,
+            security_headers: config.security_headers,
             cors: config.cors.as_ref().map(Cors::build),
             clients: config.clients.clone(),
             admin_token: config.admin.token.clone(),

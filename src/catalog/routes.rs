@@ -31,6 +31,7 @@ pub enum Route<'c> {
         id_at: usize,
     },
     ThreeScale(Operation),
+    ThreeScaleStatus,
     Health,
     Readiness,
     Nowhere,
@@ -148,9 +149,11 @@ impl Catalog {
         {
             return Route::Legacy { api: proxied(id), id_chars: id.len() };
         }
-        match Operation::at(path).filter(|_| self.apis.iter().any(|api| api.service.is_some())) {
+        let serves_3scale = || self.apis.iter().any(|api| api.service.is_some());
+        match Operation::at(path).filter(|_| serves_3scale()) {
             Some(operation) => Route::ThreeScale(operation),
             None => self.prefixes.route(path).unwrap_or(match path {
+                "/status" if serves_3scale() => Route::ThreeScaleStatus,
                 "/health" => Route::Health,
                 "/ready" => Route::Readiness,
                 _ => Route::Nowhere,

@@ -31,6 +31,7 @@ const VAULT_COLUMNS: &[&str] = &[
     "unsettled",
     "unsettled_since",
     "shortfall",
+    "collectable",
     "read_at",
     "contract",
 ];

@@ -24,8 +24,7 @@ pub struct ApiConfig {
     pub errors: Option<Dialect>,
     #[serde(default)]
     pub upstream_errors: UpstreamErrors,
-    #[serde(default)]
-    pub security_headers: bool,
+    pub security_headers: Option<bool>,
 
     pub provider_key: Option<Secret>,
     pub service_token: Option<Secret>,
@@ -47,6 +46,8 @@ pub struct ApiConfig {
     pub providers: Vec<ProviderConfig>,
     pub request_usage: Option<Spanned<bool>>,
     pub bridge: Option<Spanned<Bridge>>,
+    #[serde(default)]
+    pub bridge_strict: bool,
     #[serde(default)]
     pub history: HistoryConfig,
 

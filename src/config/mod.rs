@@ -37,6 +37,8 @@ pub struct Config {
     pub errors: Dialect,
     #[serde(default)]
     pub access_log: LogTarget,
+    #[serde(default)]
+    pub security_headers: bool,
     pub drain_timeout: Option<Span>,
     pub tls: Option<TlsConfig>,
     pub cors: Option<CorsConfig>,
@@ -199,7 +201,10 @@ pub struct SorobanConfig {
     pub rpc_url: WebUrl,
     pub passphrase: String,
     pub secret_key: Spanned<Secret>,
+    #[serde(default)]
+    pub channel_keys: Vec<Spanned<Secret>>,
     pub max_unsettled: Money,
+    pub min_settlement: Option<Spanned<Money>>,
     pub max_deduct: Option<Money>,
     pub interval: Option<Span>,
     pub timeout: Option<Span>,

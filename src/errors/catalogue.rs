@@ -247,8 +247,8 @@ catalogue! {
         cause: "Redis is down, and the call is signed or `store.redis_down` is `refuse`.",
         remedy: "The operator brings Redis back; the gateway recovers by itself.";
     SettlementBehind "billing.settlement.behind" Gateway 503 retry=true "Service unavailable",
-        cause: "The account's vault has the money, but `soroban.max_unsettled` is waiting to be settled.",
-        remedy: "Wait for `Retry-After`; the operator checks the RPC node.";
+        cause: "The account's vault has the money, but `soroban.max_unsettled` is waiting to be settled, or Tollgate cannot deduct from that vault.",
+        remedy: "Wait for `Retry-After`; the operator checks `tollgate account vaults` and the RPC node.";
     BillingUnauthenticated "billing.credential.missing" Client 401 retry=false "Unauthorized",
         cause: "A billing request has no `Authorization`, or the gateway has no `[jwt]`.",
         remedy: "Send `Authorization: Bearer <token>`.";
@@ -367,7 +367,7 @@ catalogue! {
         cause: "A usage value is not a whole number below 2^32.",
         remedy: "Send the amount to add, in digits.";
     UsageMissing "service.usage.missing" Client 422 retry=false "missing required parameters",
-        cause: "A reported transaction has no usage.",
+        cause: "A report has usage outside its transactions.",
         remedy: "Send `transactions[n][usage][metric]`.";
     EndUsersUnsupported "service.end_user.unsupported" Client 400 retry=false "End-users are no longer supported, do not specify the user_id parameter",
         cause: "The request has `user_id`.",
@@ -376,7 +376,7 @@ catalogue! {
         cause: "A report has no transactions.",
         remedy: "Send at least one.";
     TransactionsMalformed "service.transactions.malformed" Client 400 retry=false "transactions format is invalid",
-        cause: "A report's fields are not `transactions[n][...]`, or it has over 1,000 transactions.",
+        cause: "A report's fields are not `transactions[n][...]`, or it has over 10,000 transactions.",
         remedy: "Correct the form.";
     TimestampOutOfRange "service.timestamp.invalid" Client 400 retry=false "transaction timestamp is not within range",
         cause: "A transaction's time is unreadable, over a day old, or over an hour ahead.",
@@ -420,7 +420,7 @@ catalogue! {
         cause: "A Responses parameter cannot be put to a Chat Completions provider.",
         remedy: "Leave out what the message names.";
     BridgeToolSkipped "bridge.request.tool_skipped" Client 400 retry=false "The provider has only function tools",
-        cause: "A tool is not a function, and the call would have had to go without it.",
+        cause: "`tool_choice` demands a hosted tool, or the API has `bridge_strict` and a tool is not a function.",
         remedy: "Leave the tool out, or offer it as a function.";
     BridgeTool "bridge.request.unsupported_tool" Client 400 retry=false "This tool cannot be translated",
         cause: "A function has no name of 1 to 64 letters, digits, `_` or `-`, or has an option that the provider lacks.",

@@ -1,12 +1,11 @@
 //! Background work on the store that no call waits for.
 
-mod settler;
+mod vaults;
 mod webhook;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use settler::Settler;
 use tokio::time::sleep;
 
 use crate::gateway::Gateway;
@@ -18,7 +17,6 @@ const DEBTS_INTERVAL: Duration = Duration::from_secs(1);
 const KEYLESS_INTERVAL: Duration = Duration::from_secs(30);
 const ACTIVITY_INTERVAL: Duration = Duration::from_secs(5);
 const WEBHOOK_INTERVAL: Duration = Duration::from_millis(250);
-const SETTLE_INTERVAL: Duration = Duration::from_millis(200);
 const RETENTION_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Starts every job on the current runtime.
@@ -28,7 +26,7 @@ pub fn start(gateway: &Arc<Gateway>, retention: Duration) {
     tokio::spawn(measure_debts(gateway.clone()));
     tokio::spawn(save_activity(gateway.clone()));
     tokio::spawn(send_webhooks(gateway.clone()));
-    tokio::spawn(settle_vaults(gateway.clone()));
+    vaults::start(gateway);
     tokio::spawn(retire_old_entries(gateway.clone(), retention));
 }
 
@@ -92,31 +90,6 @@ async fn send_webhooks(gateway: Arc<Gateway>) {
         if more != Some(true) {
             sleep(WEBHOOK_INTERVAL).await;
         }
-    }
-}
-
-/// Does nothing while no chain is configured.
-async fn settle_vaults(gateway: Arc<Gateway>) {
-    let (mut settler, mut last_error) = (Settler::default(), String::new());
-    loop {
-        let (mut pause, chain) = (SETTLE_INTERVAL, gateway.catalog.load().chain.clone());
-        if let Some(chain) = chain {
-            let gateway = gateway.clone();
-            let stepped =
-                tokio::task::spawn_blocking(move || (settler.step(&gateway, &chain), settler))
-                    .await;
-            let outcome;
-            (outcome, settler) = stepped.unwrap_or_else(|_| (Ok(false), Settler::default()));
-            match outcome.map_err(|error| error.to_string()) {
-                Ok(true) => (pause, last_error) = (Duration::ZERO, String::new()),
-                Err(error) if error != last_error => {
-                    tracing::warn!(error, "settlement is held up");
-                    last_error = error;
-                }
-                _ => {}
-            }
-        }
-        sleep(pause).await;
     }
 }
 

@@ -31,6 +31,8 @@ pub struct LogLine<'a> {
     pub level: &'static str,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub warning: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub left_out: Option<&'a str>,
     pub request_id: &'a str,
     pub client: IpAddr,
     pub method: &'a str,

@@ -131,8 +131,36 @@ impl ApiMetrics {
     }
 }
 
+/// What became of an attempt to deduct from a vault.
+#[derive(Clone, Copy)]
+pub enum VaultOutcome {
+    Confirmed,
+    Failed,
+    Expired,
+    /// The node did not take it this time.
+    Declined,
+    FeeTooHigh,
+}
+
+pub fn count_vault_transaction(outcome: VaultOutcome) {
+    VAULT_TRANSACTIONS[outcome as usize].inc();
+}
+
+static VAULT_TRANSACTIONS: Lazy<[IntCounter; 5]> = Lazy::new(|| {
+    let all = counters(
+        "tollgate_vault_transactions_total",
+        "Attempts to deduct from vaults.",
+        &["outcome"],
+    );
+    ["confirmed", "failed", "expired", "declined", "fee_too_high"]
+        .map(|it| all.with_label_values(&[it]))
+});
+
 /// Only a gateway with a chain has these series.
-pub fn note_vaults(unsettled: Money, shortfall: Money, oldest_age: Duration) {
+pub fn note_vaults(unsettled: Money, shortfall: Money, oldest_age: Duration, uncollectable: i64) {
+    static UNCOLLECTABLE: Lazy<IntGauge> = Lazy::new(|| {
+        gauge("tollgate_vaults_uncollectable", "Vaults that cannot be deducted from.")
+    });
     static UNSETTLED: Lazy<IntGauge> = Lazy::new(|| {
         gauge("tollgate_vault_unsettled_units", "Charged and not yet deducted, in units of 10^-7.")
     });
@@ -142,6 +170,9 @@ pub fn note_vaults(unsettled: Money, shortfall: Money, oldest_age: Duration) {
     static AGE: Lazy<IntGauge> = Lazy::new(|| {
         gauge("tollgate_vault_unsettled_age_seconds", "How long the oldest of it has waited.")
     });
+    // An alert on an increase needs the zero before it.
+    Lazy::force(&VAULT_TRANSACTIONS);
+    UNCOLLECTABLE.set(uncollectable);
     UNSETTLED.set(unsettled.units());
     SHORTFALL.set(shortfall.units());
     AGE.set(oldest_age.as_secs() as i64);

@@ -11,7 +11,9 @@ use super::cors::CorsGrant;
 use super::forward::{Forward, Selection};
 use super::incoming::{Incoming, spend};
 use super::kinds::{self, ApiKind, Intent};
+use super::own_routes::status;
 use super::{Proxy, body, client, headers, legacy};
+use crate::api::threescale;
 use crate::auth::{self, Caller};
 use crate::base::request_id::RequestId;
 use crate::base::test_hooks;
@@ -52,9 +54,10 @@ pub async fn decide(
         Route::Deduct => Box::pin(request.deduct()).await,
         Route::Deduction { id_at } => Box::pin(request.read_deduction(id_at)).await,
         Route::Statement => Box::pin(request.read_statement()).await,
-        Route::Health => request.answer_probe(true, "ok"),
-        Route::Readiness if gateway.is_ready() => request.answer_probe(true, "ready"),
-        Route::Readiness => request.answer_probe(false, "not ready"),
+        Route::ThreeScaleStatus => request.answer_probe(threescale::backend_status()),
+        Route::Health => request.answer_probe(status(200, "ok")),
+        Route::Readiness if gateway.is_ready() => request.answer_probe(status(200, "ready")),
+        Route::Readiness => request.answer_probe(status(503, "not ready")),
         // The contract looks for a credential before it looks the API up.
         Route::UnknownApi => {
             Err(auth::credential(request.headers()).err().unwrap_or(Reason::ApiUnknown).into())
@@ -191,6 +194,7 @@ impl Call {
             self.client = client::address(self.client, request, &catalog.clients);
         }
         self.dialect = api.map_or(catalog.dialect, |api| api.dialect);
+        self.security_headers = api.map_or(catalog.security_headers, |api| api.security_headers);
         self.cors = cors.as_ref().map(|cors| CorsGrant::new(cors, request));
         self.api = api.cloned();
     }

@@ -27,6 +27,7 @@ pub struct Call {
     /// The WebSocket subprotocol in which the key came.
     pub key_subprotocol: Option<Box<HeaderValue>>,
     pub dialect: Dialect,
+    pub security_headers: bool,
     pub cors: Option<CorsGrant>,
     pub api: Option<Arc<Api>>,
     pub caller: Option<Caller>,
@@ -53,6 +54,7 @@ impl Call {
             is_proxied: false,
             key_subprotocol: None,
             dialect: Dialect::default(),
+            security_headers: false,
             cors: None,
             api: None,
             caller: None,

@@ -186,7 +186,7 @@ pub fn add_ours(response: &mut ResponseHeader, call: &Call) -> Result<()> {
     for (name, value) in call.forward.iter().flat_map(|forward| forward.admission.rate_headers()) {
         response.insert_header(name.as_str(), value)?;
     }
-    if call.api.as_ref().is_some_and(|api| api.security_headers) {
+    if call.security_headers {
         SECURITY_HEADERS
             .into_iter()
             .try_for_each(|(name, value)| response.insert_header(name, value))?;

@@ -13,6 +13,11 @@ use crate::catalog::Operation;
 use crate::errors::{Dialect, Failure, Reason, Reply};
 use crate::ledger::ChargeWriter;
 
+/// For load balancers, and so for anyone: it says nothing of why.
+pub fn status(code: u16, word: &str) -> Reply {
+    Reply::json(code, &json!({ "status": word }))
+}
+
 impl Incoming<'_> {
     pub async fn serve_3scale(
         &mut self,
@@ -20,7 +25,11 @@ impl Incoming<'_> {
         charge_writer: ChargeWriter<'_>,
     ) -> Result<Decision, Failure> {
         self.call.dialect = Dialect::ThreeScale;
-        let body = self.whole_body(threescale::BODY_BYTES_MAX, Trust::Unknown).await?;
+        let body = self.whole_body(threescale::BODY_BYTES_MAX, Trust::Unknown).await;
+        let body = body.map_err(|failure| match failure.reason {
+            Reason::BodyTooLarge => failure.saying("a request can have at most 8 MiB"),
+            _ => failure,
+        })?;
         let request = threescale::Request::new(
             self.gateway,
             self.catalog,
@@ -36,13 +45,11 @@ impl Incoming<'_> {
         Ok(Decision::Answer(reply.into()))
     }
 
-    /// For load balancers, and so for anyone: it says nothing of why.
-    pub fn answer_probe(&self, is_good: bool, status: &str) -> Result<Decision, Failure> {
+    pub fn answer_probe(&self, reply: Reply) -> Result<Decision, Failure> {
         let methods = [Method::GET, Method::HEAD];
         if !methods.contains(&self.session.req_header().method) {
             return Err(Failure::method_not_allowed(&methods));
         }
-        let reply = Reply::json(if is_good { 200 } else { 503 }, &json!({ "status": status }));
         Ok(Decision::Answer(reply.into()))
     }
 

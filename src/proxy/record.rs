@@ -73,6 +73,7 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
             _ => "info",
         },
         warning: call.usage_unreadable.then_some(UNREADABLE_USAGE),
+        left_out: forward.and_then(|forward| forward.selection.kind.as_ref()?.left_out()),
         request_id: call.id.as_str(),
         client: call.client,
         method,

@@ -27,13 +27,26 @@ pub trait Deductions {
 /// settler last saw it, so one that has lost its lease can do no harm.
 pub trait Outbox {
     fn take_settler_lease(&self, holder: Holder, now: Timestamp, until: Timestamp) -> Result<bool>;
-    /// Turns the unsettled charges of each vault not tried since `rested_since` into items.
-    fn gather(&self, item_max: Money, rested_since: Timestamp, now: Timestamp) -> Result<()>;
-    /// The oldest item, with others of its vault.
+    /// Turns the unsettled charges of each vault not tried since `rested_since` into items, if they
+    /// add up to `sum_min`.
+    fn gather(
+        &self,
+        sum_min: Money,
+        item_max: Money,
+        rested_since: Timestamp,
+        now: Timestamp,
+    ) -> Result<()>;
+    /// The oldest item whose vault has no transaction in flight, with others of that vault.
     fn next_batch(&self) -> Result<Option<Batch>>;
-    /// On disk when it returns. False if a transaction is in flight or an item has gone.
-    fn record_submission(&self, submission: &Submission, batch: &Batch) -> Result<bool>;
-    fn submission(&self) -> Result<Option<(Submission, Batch)>>;
+    /// On disk when it returns. False if an item has gone, the vault has a transaction in flight, or
+    /// `in_flight_max` are.
+    fn record_submission(
+        &self,
+        submission: &Submission,
+        batch: &Batch,
+        in_flight_max: usize,
+    ) -> Result<bool>;
+    fn submissions(&self) -> Result<Vec<(Submission, Batch)>>;
     /// The transaction can never be applied, so its items are free to go in another.
     fn void_submission(&self, hash: &str) -> Result<bool>;
     /// The vault has deducted these items.
@@ -52,7 +65,8 @@ pub trait Outbox {
 pub trait Vaults {
     /// A vault whose balance is due to be read, which is then put off until `next`.
     fn take_due_vault(&self, now: Timestamp, next: Timestamp) -> Result<Option<VaultRow>>;
-    /// Brings the account's balance into line with the vault's, unless it has settled since.
+    /// Brings the account's balance into line with the vault's, unless it has settled since or is
+    /// settling now. With an `unsettled_max` of zero, the account is not served.
     fn observe_vault(
         &self,
         vault: &VaultRow,
@@ -148,9 +162,12 @@ pub struct VaultRow {
     pub unsettled_since: Option<Timestamp>,
     /// The part of `unsettled` that the vault cannot cover.
     pub shortfall: Money,
+    /// False if Tollgate cannot deduct from the vault, and so does not serve the account. The log says why.
+    pub collectable: bool,
 }
 
 pub struct VaultTotals {
+    pub uncollectable: i64,
     pub unsettled: Money,
     pub shortfall: Money,
     pub unsettled_since: Option<Timestamp>,

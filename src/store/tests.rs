@@ -376,13 +376,16 @@ fn the_outbox_has_one_settler_and_one_transaction(store: &SqlStore) {
     assert_balance(store, 100);
 
     store.fold(Running(ONE), "journal", 8..20, &charge(account, 30)).unwrap();
-    store.gather(cap, NOW, NOW).unwrap();
+    store.gather(Money::ZERO, cap, NOW, NOW).unwrap();
     let (batch, signed) = (
         store.next_batch().unwrap().unwrap(),
         Submission { hash: "h".into(), envelope: "e".into(), expires_at: 1 },
     );
-    assert_eq!([(); 2].map(|()| store.record_submission(&signed, &batch).unwrap()), [true, false]);
-    store.confirm(&store.submission().unwrap().unwrap().1, Some("h"), cap, NOW).unwrap();
+    assert_eq!(
+        [(); 2].map(|()| store.record_submission(&signed, &batch, 2).unwrap()),
+        [true, false]
+    );
+    store.confirm(&store.submissions().unwrap()[0].1, Some("h"), cap, NOW).unwrap();
     assert_eq!(
         (
             store.vaults(PAGE).unwrap()[0].vault_balance.units(),

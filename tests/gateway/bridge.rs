@@ -9,7 +9,7 @@ const RESPONSES: &str = "/v1/call/llm/v1/responses";
 const GREETING: &str = "Hello, world";
 const NOT_FOUND: (u16, &str) = (404, "session.chain.not_found");
 
-fn bridged(provider: &Origin, more: &str) -> String {
+pub fn bridged(provider: &Origin, more: &str) -> String {
     llm(&provider.url(), &format!("bridge = 'responses'\n{more}"))
 }
 
@@ -19,14 +19,14 @@ fn selling(more: &str) -> (Origin, Gateway, String) {
     (provider, gateway, key)
 }
 
-fn create(key: &str, mut fields: Value) -> Request {
+pub fn create(key: &str, mut fields: Value) -> Request {
     let object = fields.as_object_mut().unwrap();
     object.entry("model").or_insert(json!("small"));
     object.entry("input").or_insert(json!("Greet me"));
     post(RESPONSES, fields.to_string()).bearer(key)
 }
 
-fn follow(key: &str, previous: &Value) -> Request {
+pub fn follow(key: &str, previous: &Value) -> Request {
     create(key, json!({ "previous_response_id": previous["id"] }))
 }
 
@@ -47,7 +47,7 @@ fn tool_calls() -> Value {
         "tool_calls": [weather("call_a", r#"{"city":"Oslo"}"#), weather("call_b", r#"{"city":"Köln"}"#)] })
 }
 
-fn delta(delta: Value, finish: Option<&str>) -> Value {
+pub fn delta(delta: Value, finish: Option<&str>) -> Value {
     let mut piece = chat_delta("");
     piece["choices"] = json!([{ "index": 0, "delta": delta, "finish_reason": finish }]);
     piece
@@ -111,7 +111,7 @@ fn scripted(exchange: &mut Exchange<'_>) -> io::Result<()> {
 
 /// The last event of a stream, every event of which is named and numbered.
 #[track_caller]
-fn last_event(response: &Message) -> Value {
+pub fn last_event(response: &Message) -> Value {
     assert_eq!(response.verdict(), (200, ""));
     assert!(response.header("content-type").unwrap().starts_with("text/event-stream"));
     let (text, mut last) = (response.text(), Value::Null);
@@ -264,8 +264,8 @@ fn a_responses_request_is_translated_to_chat_completions() {
 }
 
 #[test]
-fn what_cannot_be_translated_is_refused_before_it_goes_upstream() {
-    let (provider, gateway, key) = selling("errors = 'godex'");
+fn a_strict_bridge_refuses_what_it_cannot_translate_before_it_goes_upstream() {
+    let (provider, gateway, key) = selling("errors = 'godex'\nbridge_strict = true");
     let with = |name: &str, value: Value| create(&key, json!({ name: value }));
     let file = json!([{ "role": "user", "content": [{ "type": "input_file", "file_id": "f" }] }]);
     for (request, code) in [
@@ -405,14 +405,8 @@ fn a_provider_that_fails_costs_nothing() {
         assert_unknown(&gateway, &key, &last["response"]);
     }
     let whole = |cue: &str| gateway.send(create(&key, json!({ "input": cue })));
-    for cue in ["no choices", "unfinished"] {
-        let response = whole(cue);
-        assert_eq!(
-            (response.status(), &response.json()["status"]),
-            (200, &json!("failed")),
-            "{cue}"
-        );
-    }
+    let empty = whole("no choices");
+    assert_eq!((empty.status(), &empty.json()["status"]), (200, &json!("failed")));
     let busy = whole("busy");
     assert_eq!((busy.verdict(), busy.text().as_str()), ((429, ""), "from upstream"));
     assert_eq!(whole("html").verdict(), (502, "bridge.response.invalid_output_format"));

@@ -88,22 +88,22 @@ fn metrics_pass_promtool_and_prometheus_scrapes_them() {
         let expression = expression.replace("$__rate_interval", "1m").replace("$api", ".*");
         wait_until(&expression, || prometheus.query(&expression)["data"]["result"][0].is_object());
     }
-    assert_exported(alert_groups().0, &text);
+    assert_exported(alert_group("tollgate"), &text);
 }
 
 #[test]
 fn a_node_exports_what_the_cluster_alerts_use() {
     let cluster = Cluster::start();
     let [node] = cluster.nodes("");
-    assert_exported(alert_groups().1, &node.admin_unsigned(get("/metrics")).text());
+    assert_exported(alert_group("cluster"), &node.admin_unsigned(get("/metrics")).text());
 }
 
-/// The rules for any gateway, and those for a cluster.
-fn alert_groups() -> (&'static str, &'static str) {
-    include_str!("../../conf/alerts.yml").split_once("- name: cluster").unwrap()
+pub fn alert_group(name: &str) -> &'static str {
+    let mut groups = include_str!("../../conf/alerts.yml").split("- name: ");
+    groups.find(|group| group.starts_with(name)).unwrap()
 }
 
-fn assert_exported(rules: &str, metrics: &str) {
+pub fn assert_exported(rules: &str, metrics: &str) {
     let words = rules.split(|c: char| !c.is_alphanumeric() && c != '_');
     for name in words.filter(|word| word.starts_with("tollgate_")) {
         assert!(metrics.contains(name), "an alert uses {name}, which is not exported");

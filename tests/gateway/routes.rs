@@ -65,3 +65,16 @@ fn the_legacy_gateway_route_is_an_ordinary_call_with_its_own_messages() {
     assert_eq!(gateway.send(post("/api/gateway/api_001?q", "order").key(&key)).text(), "order");
     assert_eq!((origin.last().target(), gateway.balance().as_str()), ("/base?q", "0.99"));
 }
+
+#[test]
+fn security_headers_can_cover_every_response() {
+    let gateway = Gateway::start(&format!(
+        "security_headers = true\n{}",
+        api("http://127.0.0.1:9", "security_headers = false")
+    ));
+    let framing = |path| gateway.send(get(path)).header("x-frame-options").map(str::to_owned);
+    assert_eq!(
+        ["/nowhere", "/health", SHOP].map(framing),
+        [Some("DENY".into()), Some("DENY".into()), None]
+    );
+}

@@ -94,7 +94,12 @@ fn every_error_and_denial_has_the_contracts_code() {
             r#"metric "x" is invalid"#,
         ),
         (authrep(&format!("user_key={key}&usage[hits]=-1")), 422, "usage_value_invalid", ""),
-        (authrep("app_id=key_1"), 409, "application_key_invalid", "application key is missing"),
+        (
+            authrep("app_id=key_1&app_key="),
+            409,
+            "application_key_invalid",
+            "application key is missing",
+        ),
         (
             authrep(&format!("app_id=key_1&app_key={picky}")),
             409,
@@ -147,12 +152,7 @@ fn every_error_and_denial_has_the_contracts_code() {
         (report(&one).header("Content-Type", "application/json"), 400, "content_type_invalid", ""),
         (report("transactions="), 400, "transactions_is_blank", ""),
         (report("transactions[0]=x"), 400, "transactions_format_invalid", ""),
-        (
-            report(&format!("{one}&transactions[1][app_id]=key_1")),
-            422,
-            "required_params_missing",
-            "",
-        ),
+        (report(&format!("{one}&usage[hits]=1")), 422, "required_params_missing", ""),
         (
             report(&format!("{one}&transactions[0][timestamp]=2001-01-01+00:00:00")),
             400,
@@ -338,4 +338,92 @@ fn unfinished_bodies_without_a_credential_do_not_keep_reports_out() {
         assert_eq!(gateway.send(post("/transactions.xml", form)).status(), 202, "{padding}");
     }
     assert_eq!(gateway.balance(), "0.98");
+}
+
+#[test]
+fn no_spelling_of_usage_is_ignored() {
+    let (gateway, key) = service();
+    let authrep = |usage| {
+        gateway.send(ask("authrep", &format!("provider_key=pk&user_key={key}&{usage}"))).status()
+    };
+    assert_eq!(
+        ["%5Busage%5D%5Bhits%5D=1", "[usage][hits]=1", "usage%5bhits%5d=1"].map(authrep),
+        [200; 3]
+    );
+    for usage in [
+        "usage=1",
+        "usage[]=1",
+        "usage.hits=1",
+        "Usage[hits]=1",
+        "amp;usage[hits]=1",
+        "%255Busage%255D=1",
+    ] {
+        assert_eq!(authrep(usage), 400, "{usage}");
+    }
+    let form = format!(
+        "provider_key=pk&[transactions][0][user_key]={key}&[transactions][0][usage][hits]=1"
+    );
+    assert_eq!(gateway.send(post("/transactions.xml", form)).status(), 202);
+    assert_eq!(gateway.balance(), "0.96");
+}
+
+#[test]
+fn limit_headers_tell_of_the_rate_or_balance_that_ran_out() {
+    let (gateway, _) = service();
+    let key = gateway.key_with(json!({ "limits": { "rpm": 1, "monthly_requests": 1000 } }));
+    let authrep = |key: &str| {
+        let request = ask("authrep", &format!("provider_key=pk&user_key={key}&usage[hits]=1"));
+        let response = gateway.send(request.header("3scale-options", "limit_headers=1"));
+        let figure = |name| response.header(name).unwrap().parse::<i64>().unwrap();
+        (response.status(), figure("3scale-limit-remaining"), figure("3scale-limit-reset"))
+    };
+    assert!(matches!(authrep(&key), (200, 0, 40..=61)));
+    assert!(matches!(authrep(&key), (409, 0, 40..=61)));
+    assert_eq!(authrep(&gateway.customer("broke", "0")), (409, 0, -1));
+}
+
+#[test]
+fn an_oauth_service_takes_an_application_without_its_key_but_not_with_a_blank_one() {
+    let (gateway, _) = service();
+    gateway.key_with(json!({ "redirect_url": "back" }));
+    let send = |operation, more: &str| {
+        gateway.send(ask(operation, &format!("provider_key=pk&app_id=key_2{more}")))
+    };
+    for operation in ["authorize", "authrep", "oauth_authorize", "oauth_authrep"] {
+        assert_eq!(send(operation, "").status(), 200, "{operation}");
+        assert!(
+            send(operation, "&app_key=").text().contains("application key is missing"),
+            "{operation}"
+        );
+    }
+    assert_eq!(send("authrep", "&service_id=plain").status(), 409);
+    assert!(
+        send("oauth_authorize", "&redirect_uri=back")
+            .text()
+            .contains("<redirect_uri>back</redirect_uri>")
+    );
+    assert_eq!(send("oauth_authorize", "&redirect_url=back&redirect_uri=other").status(), 200);
+    assert_eq!(gateway.send(get("/status")).json()["status"], "ok");
+}
+
+#[test]
+fn a_report_takes_ten_thousand_transactions_and_skips_those_without_usage() {
+    let (gateway, key) = Gateway::selling(SERVICES);
+    gateway.credit("acme", "100");
+    let now = jiff::Timestamp::now().strftime("%Y-%m-%d+%H:%M:%S++0000");
+    let report = |count: usize| {
+        let fields = (0..count).map(|number| {
+            let name = format!("&transactions%5B{number}%5D");
+            let usage =
+                if number == 0 { String::new() } else { format!("{name}%5Busage%5D%5Bhits%5D=1") };
+            format!("{name}%5Buser_key%5D={key}{name}%5Btimestamp%5D={now}{usage}")
+        });
+        gateway.send(post(
+            "/transactions.xml",
+            format!("provider_key=pk{}", fields.collect::<String>()),
+        ))
+    };
+    assert_eq!([report(1).status(), report(10_000).status()], [202; 2]);
+    assert!(report(10_001).text().contains("at most 10,000 transactions"));
+    assert_eq!(gateway.balance(), "1.01");
 }

@@ -16,7 +16,11 @@ struct Node {
 
 impl Node {
     fn start() -> Self {
-        let process = Process::spawn(&mut python("stellar/serve.py"));
+        Self::with_ledgers_every("0.05")
+    }
+
+    fn with_ledgers_every(seconds: &str) -> Self {
+        let process = Process::spawn(python("stellar/serve.py").arg(seconds));
         let hello: Value =
             wait_for("the RPC double", || serde_json::from_str(process.lines().first()?).ok());
         let [url, passphrase, secret] =
@@ -71,7 +75,11 @@ impl Node {
     }
 
     fn set_balance(&self, units: u64) {
-        self.control("vault", json!({ "contract": self.contract, "balance": units }));
+        self.set("balance", units);
+    }
+
+    fn set(&self, setting: &str, value: impl Into<Value>) {
+        self.control("vault", json!({ "contract": self.contract, setting: value.into() }));
     }
 
     /// Repeats a deduction until it succeeds, moving the ledger past any transaction that is stuck.
@@ -120,7 +128,7 @@ fn a_deduction_settles_on_the_chain_or_says_why_not() {
         assert_eq!((response.status(), response.json()["code"].as_str().unwrap()), expected);
         assert!(!response.text().contains("RAW_RPC") && gateway.send(look_up("r")).status() == 404);
     };
-    for fault in ["http_500", "garbage", "rpc_error", "restore_needed"] {
+    for fault in ["http_500", "garbage", "rpc_error"] {
         node.fault("simulateTransaction", fault, 1);
         refusal((502, "SOROBAN_RPC_ERROR"));
     }
@@ -280,4 +288,121 @@ fn an_import_may_give_a_vaults_account_a_key_but_no_balance() {
         detail["field"] == "line 2" && detail["message"].to_string().contains("vault"),
         "{detail}"
     );
+}
+
+fn transactions(gateway: &Gateway, outcome: &str) -> f64 {
+    gateway.metric(&format!("tollgate_vault_transactions_total{{outcome=\"{outcome}\"}}")).unwrap()
+}
+
+#[test]
+fn an_account_is_not_served_from_a_vault_that_cannot_be_deducted_from() {
+    let (node, origin) = (Node::start(), Origin::start());
+    node.set("numeric_ids", true);
+    let (gateway, key) =
+        node.gateway(&format!("max_unsettled = 5\ninterval = '200ms'\n{}", api(&origin.url(), "")));
+    assert_eq!(
+        (gateway.call("", &key).verdict(), origin.hits()),
+        ((503, "billing.settlement.behind"), 0)
+    );
+    assert_eq!(vault(&gateway)["collectable"], false);
+    assert!(
+        gateway.await_log("contract", &node.contract)["cause"]
+            .to_string()
+            .contains("another version")
+    );
+    wait_until("the metric", || gateway.metric("tollgate_vaults_uncollectable") == Some(1.0));
+    let metrics = gateway.admin_unsigned(get("/metrics")).text();
+    crate::observability::assert_exported(crate::observability::alert_group("vaults"), &metrics);
+
+    node.set("numeric_ids", false);
+    wait_until("calls to flow", || gateway.call("", &key).status() == 200);
+    wait_until("the call to be settled", || node.deducted() == ONE / 100);
+
+    node.set("authorized_caller", "someone else");
+    assert_eq!(gateway.call("", &key).status(), 200);
+    gateway.await_log("cause", "`secret_key` is not its authorised caller");
+    wait_until("calls to stop", || gateway.call("", &key).status() == 503);
+    gateway.verify();
+}
+
+#[test]
+fn a_transaction_that_does_not_go_through_is_counted_and_the_fee_rises() {
+    let node = Node::start();
+    let (gateway, _) =
+        node.gateway("max_unsettled = 5\ninterval = '200ms'\ntimeout = '1s'\nmax_fee = 100000");
+    for (fault, outcome, result) in [
+        ("fail_on_apply", "failed", "TxFailed"),
+        ("try_again_later", "declined", "TRY_AGAIN_LATER"),
+    ] {
+        node.fault("sendTransaction", fault, 1);
+        node.insist(&gateway, &deduct(fault, "0.01"));
+        assert_eq!(gateway.await_log("result", result)["level"], "WARN");
+        assert!(transactions(&gateway, outcome) >= 1.0);
+    }
+    // The bids are 1,000 and 10,000, and then all that `max_fee` leaves.
+    node.control("surge", json!({ "fee": 50_000 }));
+    node.insist(&gateway, &deduct("surge", "0.01"));
+    assert!(transactions(&gateway, "expired") >= 2.0);
+    node.control("surge", json!({ "fee": 0 }));
+
+    node.set("archived", true);
+    node.set("rent", 90_000);
+    assert_eq!(gateway.send(deduct("rent", "0.01")).status(), 502);
+    assert_eq!(transactions(&gateway, "fee_too_high"), 1.0);
+    assert_eq!(
+        gateway.await_log("message", "a deduction costs more than `max_fee`")["needed"],
+        138_000
+    );
+    node.set("rent", 9_000);
+    node.insist(&gateway, &deduct("rent", "0.01"));
+    assert_eq!((node.deducted(), gateway.balance().as_str()), (4 * ONE / 100, "0.96"));
+}
+
+#[test]
+fn calls_are_settled_only_once_they_are_worth_a_fee() {
+    let (node, origin) = (Node::start(), Origin::start());
+    let settings = "max_unsettled = 5\nmin_settlement = 0.03\ninterval = '200ms'";
+    let (gateway, key) = node.gateway(&format!("{settings}\n{}", api(&origin.url(), "")));
+    for units in [1e5, 2e5] {
+        assert_eq!(gateway.call("", &key).status(), 200);
+        wait_until("a round to see it", || {
+            gateway.metric("tollgate_vault_unsettled_units") == Some(units)
+        });
+    }
+    assert_eq!(gateway.call("", &key).status(), 200);
+    wait_until("the settlement", || node.deducted() > 0);
+    assert_eq!(node.deductions()[0]["amount"], 3 * ONE / 100);
+}
+
+#[test]
+fn two_hundred_vaults_settle_through_channels_and_a_backlog_hides_no_deposit() {
+    const VAULTS: usize = 200;
+    const CHANNELS: usize = 20;
+    let (node, origin) = (Node::with_ledgers_every("0.5"), Origin::start());
+    let channels = node.control("accounts", json!({ "count": CHANNELS - 1 }))["secrets"].take();
+    let settings = format!("max_unsettled = 5\ninterval = '3s'\nchannel_keys = {channels}");
+    let (gateway, _) = node.gateway(&format!("{settings}\n{}", api(&origin.url(), "")));
+    let enrol = |number| {
+        let (id, vault) =
+            (format!("vault-{number}"), node.control("vault", json!({ "balance": ONE })));
+        gateway.admin_ok("/admin/accounts", json!({ "id": id, "vault": vault["contract"] }));
+        gateway.issue(json!({ "account": id, "apis": ["*"] }))
+    };
+    let keys: Vec<_> = (0..VAULTS).map(enrol).collect();
+
+    node.control("surge", json!({ "fee": u32::MAX }));
+    keys.iter().for_each(|key| gateway.buy(key, 1));
+    wait_until("every channel to be in use", || node.state()["pending"] == CHANNELS);
+    node.set_balance(2 * ONE);
+    wait_until("the deposit to show", || gateway.balance() == "2.00");
+
+    node.control("surge", json!({ "fee": 0 }));
+    for done in (0..=VAULTS).step_by(50) {
+        wait_until("more vaults to settle", || transactions(&gateway, "confirmed") >= done as f64);
+    }
+    let state = node.state();
+    let vaults = state["vaults"].as_object().unwrap().values();
+    assert_eq!(vaults.filter(|vault| vault["balance"] == 99 * ONE / 100).count(), VAULTS);
+    assert_eq!(state["busiest_ledger"], CHANNELS);
+    gateway.verify();
 }

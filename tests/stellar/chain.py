@@ -1,4 +1,4 @@
-"""The ledger: one funded account, its transaction queue, and the vaults. Not thread-safe."""
+"""The ledger: funded accounts, their transaction queue, and the vaults. Not thread-safe."""
 
 import time
 from dataclasses import dataclass
@@ -35,7 +35,10 @@ class Chain:
         self.key = Keypair.random()
         self.stroops = 10**13
         # As on a real network, the sequence starts beyond 32 bits.
-        self.sequence = FIRST_LEDGER << 32
+        self.sequences = {self.key.public_key: FIRST_LEDGER << 32}
+        # While it is above the bid, a transaction waits in the queue.
+        self.surge_fee = 0
+        self.busiest_ledger = 0
         self.ledger = self.account_modified = FIRST_LEDGER
         self.close_time = self.first_close_time = int(time.time())
         self.clock_offset = 0
@@ -66,10 +69,17 @@ class Chain:
         self.ledger += 1
         self.close_time = max(self.close_time, int(time.time()) + self.clock_offset)
         queue, self.pending = self.pending, {}
-        for pending in queue.values():
+        applied_before = len(self.applied)
+        for source, pending in queue.items():
+            envelope = pending.envelope
             # One that expired in the queue leaves no trace.
-            if self._rejection(pending.envelope) is None:
+            if self._rejection(envelope) is not None:
+                continue
+            if envelope.fee - envelope.data.resource_fee.int64 < self.surge_fee:
+                self.pending[source] = pending
+            else:
                 self._apply(pending)
+        self.busiest_ledger = max(self.busiest_ledger, len(self.applied) - applied_before)
 
     def _rejection(self, envelope: Envelope) -> Code | None:
         if not envelope.tx.operations:
@@ -86,13 +96,14 @@ class Chain:
             return Code.txTOO_LATE
         if envelope.fee < resource_fee + records.BASE_FEE:
             return Code.txINSUFFICIENT_FEE
-        if envelope.source != self.key.public_key:
+        if envelope.source not in self.sequences:
             return Code.txNO_ACCOUNT
-        if envelope.sequence != self.sequence + 1:
+        if envelope.sequence != self.sequences[envelope.source] + 1:
             return Code.txBAD_SEQ
-        if not envelope.is_signed_by_source():
+        signers = {envelope.source, envelope.invoker}
+        if not all(map(envelope.is_signed_by, signers)):
             return Code.txBAD_AUTH
-        if len(envelope.signatures) > 1:
+        if len(envelope.signatures) > len(signers):
             return Code.txBAD_AUTH_EXTRA
         return None
 
@@ -100,7 +111,7 @@ class Chain:
         envelope = pending.envelope
         fee = envelope.data.resource_fee.int64 + records.BASE_FEE
         self.stroops -= fee
-        self.sequence = envelope.sequence
+        self.sequences[envelope.source] = envelope.sequence
         self.account_modified = self.ledger
         outcome = TRAPPED if pending.doomed else self._invoke(envelope)
         value = outcome if isinstance(outcome, xdr.SCVal) else None

@@ -163,13 +163,12 @@ class Faults(Case):
         assert client.settle(client.prepared()) == "FAILED"
         assert client.balance() == 99
 
-    def test_restore_needed(self) -> None:
-        client.control(
-            "fault", method="simulateTransaction", fault="restore_needed", function="deduct"
-        )
-        assert sdk.simulate_transaction(client.build("balance")).restore_preamble is None
-        preamble = sdk.simulate_transaction(client.deduct()).restore_preamble
-        xdr.SorobanTransactionData.from_xdr(preamble.transaction_data)
+    def test_archived_state_is_restored_by_the_call_itself(self) -> None:
+        stale = client.prepared()
+        client.control("vault", contract=client.contract, archived=True)
+        assert client.settle(stale) == "FAILED"
+        assert sdk.simulate_transaction(client.deduct()).restore_preamble is None
+        assert client.settle(client.prepared()) == "SUCCESS"
 
     def test_hangs(self) -> None:
         for fault, status in (("hang_before", "NOT_FOUND"), ("hang_after", "SUCCESS")):

@@ -1,9 +1,10 @@
 """The API under /control, through which a test arranges and inspects the double."""
 
 import os
+from dataclasses import replace
 
 from rpc import Json, Rpc
-from stellar_sdk import StrKey
+from stellar_sdk import Keypair, StrKey
 from vault import I128_MAX, Vault
 
 
@@ -14,6 +15,10 @@ def handle(rpc: Rpc, verb: str, path: str, body: Json) -> Json | None:
             return state(rpc)
         case "POST", "/control/vault":
             return set_vault(rpc, **body)
+        case "POST", "/control/accounts":
+            return add_accounts(rpc, **body)
+        case "POST", "/control/surge":
+            rpc.chain.surge_fee = natural(body["fee"])
         case "POST", "/control/fault":
             rpc.faults.add(**body)
         case "POST", "/control/clear":
@@ -31,24 +36,21 @@ def natural(value: object) -> int:
     return value
 
 
-def set_vault(
-    rpc: Rpc,
-    balance: int | None = None,
-    contract: str | None = None,
-    paused: bool | None = None,
-    max_deduct: int | None = None,
-) -> Json:
+def set_vault(rpc: Rpc, contract: str | None = None, **settings: object) -> Json:
     contract = contract or StrKey.encode_contract(os.urandom(32))
     if not StrKey.is_valid_contract(contract):
         raise ValueError(f"{contract} is not a contract address")
-    vault = rpc.chain.vaults.setdefault(contract, Vault(rpc.chain.key.public_key))
-    if balance is not None:
-        vault.balance = natural(balance)
-    if paused is not None:
-        vault.paused = paused
-    if max_deduct is not None:
-        vault.max_deduct = natural(max_deduct)
+    vault = rpc.chain.vaults.get(contract, Vault(rpc.chain.key.public_key))
+    for name in settings.keys() & {"balance", "max_deduct", "rent"}:
+        natural(settings[name])
+    rpc.chain.vaults[contract] = replace(vault, **settings)
     return {"contract": contract}
+
+
+def add_accounts(rpc: Rpc, count: int) -> Json:
+    keys = [Keypair.random() for _ in range(natural(count))]
+    rpc.chain.sequences |= {key.public_key: rpc.chain.ledger << 32 for key in keys}
+    return {"secrets": [key.secret for key in keys]}
 
 
 def advance(rpc: Rpc, seconds: int) -> None:
@@ -66,6 +68,7 @@ def state(rpc: Rpc) -> Json:
         "calls": dict(rpc.calls),
         "sent": list(rpc.sent),
         "pending": len(rpc.chain.pending),
+        "busiest_ledger": rpc.chain.busiest_ledger,
         "rejected": list(rpc.rejected),
         "holding": rpc.faults.holding,
         "faults_left": rpc.faults.left(),

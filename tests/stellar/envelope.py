@@ -52,8 +52,14 @@ class Envelope:
             return 0, 0
         return bounds.min_time.time_point.uint64, bounds.max_time.time_point.uint64
 
-    def is_signed_by_source(self) -> bool:
-        key = Keypair.from_public_key(self.source)
+    @property
+    def invoker(self) -> str:
+        """The operation's source, which is the transaction's unless it names its own."""
+        own = self.tx.operations[0].source_account
+        return MuxedAccount.from_xdr_object(own).account_id if own else self.source
+
+    def is_signed_by(self, account: str) -> bool:
+        key = Keypair.from_public_key(account)
         for signature in self.signatures:
             if signature.hint.signature_hint == key.signature_hint():
                 try:

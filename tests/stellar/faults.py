@@ -8,7 +8,7 @@ BY_METHOD = {
     "getNetwork": set(),
     "getLatestLedger": set(),
     "getLedgerEntries": set(),
-    "simulateTransaction": {"restore_needed"},
+    "simulateTransaction": set(),
     "sendTransaction": {"try_again_later", "drop", "error_after_apply", "fail_on_apply"},
     "getTransaction": {"not_found"},
 }

@@ -12,7 +12,7 @@ def auth_entries(envelope: Envelope, effect: Effect) -> list[xdr.SorobanAuthoriz
     if effect.caller is None:
         return []
     kinds = xdr.SorobanCredentialsType
-    if effect.caller == envelope.source:
+    if effect.caller == envelope.invoker:
         credentials = xdr.SorobanCredentials(kinds.SOROBAN_CREDENTIALS_SOURCE_ACCOUNT)
     else:
         unsigned = xdr.SorobanAddressCredentials(
@@ -29,7 +29,7 @@ def auth_entries(envelope: Envelope, effect: Effect) -> list[xdr.SorobanAuthoriz
 
 def is_authorised(envelope: Envelope, effect: Effect) -> bool:
     """Only source-account credentials count: the double verifies no other kind."""
-    return effect.caller in (None, envelope.source) and all(
+    return effect.caller in (None, envelope.invoker) and all(
         entry in envelope.operation.auth for entry in auth_entries(envelope, effect)
     )
 
@@ -56,8 +56,12 @@ def transaction_data(envelope: Envelope, effect: Effect) -> xdr.SorobanTransacti
         disk_read_bytes=xdr.Uint32(0),
         write_bytes=xdr.Uint32(200 * len(writes)),
     )
-    fee = xdr.Int64(MIN_RESOURCE_FEE + RESOURCE_FEE_PER_ITEM * count)
-    return xdr.SorobanTransactionData(xdr.SorobanTransactionDataExt(0), resources, fee)
+    fee = xdr.Int64(MIN_RESOURCE_FEE + RESOURCE_FEE_PER_ITEM * count + effect.rent)
+    ext = xdr.SorobanTransactionDataExt(0)
+    if effect.restores:
+        # Since protocol 23 the call itself restores the entries that are listed here.
+        ext = xdr.SorobanTransactionDataExt(1, xdr.SorobanResourcesExtV0([xdr.Uint32(0)]))
+    return xdr.SorobanTransactionData(ext, resources, fee)
 
 
 def shortfall(envelope: Envelope, effect: Effect) -> xdr.InvokeHostFunctionResultCode | None:
@@ -65,6 +69,8 @@ def shortfall(envelope: Envelope, effect: Effect) -> xdr.InvokeHostFunctionResul
     codes = xdr.InvokeHostFunctionResultCode
     needed = transaction_data(envelope, effect)
     want, have = needed.resources, envelope.data.resources
+    if envelope.data.ext != needed.ext:
+        return codes.INVOKE_HOST_FUNCTION_ENTRY_ARCHIVED
     readable = have.footprint.read_only + have.footprint.read_write
     if any(key not in readable for key in want.footprint.read_only) or any(
         key not in have.footprint.read_write for key in want.footprint.read_write

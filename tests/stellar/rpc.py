@@ -11,7 +11,7 @@ from chain import FIRST_LEDGER, Chain, Code
 from envelope import PASSPHRASE, Envelope
 from faults import Faults
 from scvals import HostError
-from stellar_sdk import xdr
+from stellar_sdk import StrKey, xdr
 
 Json = dict[str, Any]
 METHOD_NOT_FOUND = -32601
@@ -54,7 +54,7 @@ class Rpc:
             case "getLedgerEntries":
                 return self._ledger_entries(params.get("keys"))
             case "simulateTransaction":
-                reply = self._simulate(params.get("transaction"), fault)
+                reply = self._simulate(params.get("transaction"))
                 return reply | {"latestLedger": self.chain.ledger}
             case "sendTransaction":
                 return self._send(params.get("transaction"), fault) | self._tip()
@@ -83,16 +83,17 @@ class Rpc:
             decoded = [xdr.LedgerKey.from_xdr(key) for key in keys]
         except Exception as error:  # The SDK's unpacker has no error type of its own.
             raise RpcError(INVALID_PARAMS, "cannot unmarshal key") from error
-        account = records.account(chain.key.public_key, chain.stroops, chain.sequence)
-        entry = {"xdr": account.to_xdr(), "lastModifiedLedgerSeq": chain.account_modified}
-        entries = [
-            {"key": key.to_xdr()} | entry
-            for key in decoded
-            if key.account and key.account.account_id == chain.key.xdr_account_id()
-        ]
+        entries = []
+        for key in filter(lambda key: key.account, decoded):
+            ed25519 = key.account.account_id.account_id.ed25519.uint256
+            name = StrKey.encode_ed25519_public_key(ed25519)
+            if name in chain.sequences:
+                account = records.account(name, chain.stroops, chain.sequences[name])
+                entry = {"xdr": account.to_xdr(), "lastModifiedLedgerSeq": chain.account_modified}
+                entries.append({"key": key.to_xdr()} | entry)
         return {"entries": entries, "latestLedger": chain.ledger}
 
-    def _simulate(self, text: object, fault: str | None) -> Json:
+    def _simulate(self, text: object) -> Json:
         try:
             envelope = Envelope(text)
         except ValueError:
@@ -110,8 +111,7 @@ class Rpc:
         auth = envelope.operation.auth or preflight.auth_entries(envelope, effect)
         cost = {"transactionData": data.to_xdr(), "minResourceFee": str(data.resource_fee.int64)}
         result = {"auth": [entry.to_xdr() for entry in auth], "xdr": effect.value.to_xdr()}
-        preamble = {"restorePreamble": cost} if fault == "restore_needed" else {}
-        return cost | {"results": [result]} | preamble
+        return cost | {"results": [result]}
 
     def _send(self, text: object, fault: str | None) -> Json:
         try:

@@ -1,6 +1,10 @@
-"""Serves a Stellar RPC double on loopback, after printing where it is as one line of JSON."""
+"""Serves a Stellar RPC double on loopback, after printing where it is as one line of JSON.
+
+Usage: serve.py [SECONDS_PER_LEDGER]
+"""
 
 import json
+import sys
 import threading
 import time
 from contextlib import suppress
@@ -21,8 +25,9 @@ MARKER = "RAW_RPC_PAYLOAD"
 class Double(ThreadingHTTPServer):
     request_queue_size = 256
 
-    def __init__(self) -> None:
+    def __init__(self, ledger_seconds: float = LEDGER_SECONDS) -> None:
         super().__init__(("127.0.0.1", 0), Handler)
+        self.ledger_seconds = ledger_seconds
         self.lock = threading.Lock()
         self.rpc = Rpc(Chain(), Faults())
         self.url = f"http://127.0.0.1:{self.server_port}"
@@ -33,7 +38,7 @@ class Double(ThreadingHTTPServer):
 
     def _close_ledgers(self) -> None:
         while True:
-            time.sleep(LEDGER_SECONDS)
+            time.sleep(self.ledger_seconds)
             with self.lock:
                 self.rpc.chain.close_ledger()
 
@@ -128,7 +133,7 @@ class Handler(BaseHTTPRequestHandler):
 
 
 def main() -> None:
-    double = Double()
+    double = Double(*map(float, sys.argv[1:]))
     key = double.rpc.chain.key
     greeting = {
         "url": double.url,

@@ -37,6 +37,8 @@ class Effect:
     value: xdr.SCVal
     caller: str | None = None
     items: tuple[Item, ...] = ()
+    rent: int = 0
+    restores: bool = False
 
 
 def require(condition: bool, refusal: Refusal) -> None:
@@ -54,6 +56,11 @@ class Vault:
     balance: int = 0
     paused: bool = False
     max_deduct: int = I128_MAX
+    # What the next deduction pays to extend the contract's life.
+    rent: int = 0
+    archived: bool = False
+    # A later version of the contract, whose request ids are numbers.
+    numeric_ids: bool = False
     deductions: list[dict[str, object]] = field(default_factory=list)
     remembered_until: dict[str, int] = field(default_factory=dict)
 
@@ -70,12 +77,15 @@ class Vault:
         if function == "is_request_processed":
             return Effect(scval.to_bool(self._processed(scvals.symbol(args[0]), now)))
         caller = scvals.address(args[0])
+        if self.numeric_ids:
+            scvals.expect(args[-1], xdr.SCValType.SCV_U64)
         if function == "deduct":
             return self._deduct(caller, [read_item(*args[1:])], now)
         fields = (scvals.struct(item, "amount", "request_id") for item in scvals.vector(args[1]))
         return self._deduct(caller, [read_item(*pair) for pair in fields], now)
 
     def commit(self, effect: Effect, tx_hash: str, now: int) -> None:
+        self.rent, self.archived = 0, False
         for amount, request_id in effect.items:
             self.balance -= amount
             self.deductions.append({"request_id": request_id, "amount": amount, "hash": tx_hash})
@@ -97,4 +107,5 @@ class Vault:
         fresh = {request_id for request_id in ids if not self._processed(request_id, now)}
         require(len(fresh) == len(ids), Refusal.DUPLICATE_REQUEST_ID)
         require(sum(amounts) <= self.balance, Refusal.INSUFFICIENT_BALANCE)
-        return Effect(scval.to_int128(self.balance - sum(amounts)), caller, tuple(items))
+        left = scval.to_int128(self.balance - sum(amounts))
+        return Effect(left, caller, tuple(items), self.rent, self.archived)

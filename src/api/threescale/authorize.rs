@@ -1,6 +1,7 @@
 //! `authorize` and `authrep`: may this application use this much, and for `authrep`, count it.
 
 use super::identify::{self, Application};
+use super::params::Params;
 use super::status::{Status, UsageReport};
 use super::{Request, endpoint_of, masked};
 use crate::auth::Caller;
@@ -9,6 +10,7 @@ use crate::domain::Cost;
 use crate::errors::threescale::{self, clip, quoting};
 use crate::errors::{Dialect, Failure, Reason, Reply};
 use crate::ledger::Receipt;
+use crate::limits::LimitStatus;
 
 pub async fn answer(
     request: &mut Request<'_>,
@@ -23,10 +25,11 @@ pub async fn answer(
 
     let mut verdict = check(request, service, &application, &caller);
     let counts = matches!(request.operation, Operation::Authrep { .. }) && !usage.is_empty();
+    let mut rate = None;
     if counts && verdict.is_ok() {
         verdict = count(request, api, &caller, &cost, &endpoint_of(&usage))
             .await
-            .map(|receipt| request.outcome.receipt = receipt);
+            .map(|counted| (request.outcome.receipt, rate) = counted);
     }
     let quotas = request.gateway.admission.quota_use(&request.catalog.plans, &caller).await;
     // The call is charged already, so a failure to read its usage reports must not fail it.
@@ -51,6 +54,7 @@ pub async fn answer(
         service,
         application: &application,
         reports: &reports,
+        rate,
         denial: verdict.as_ref().err(),
     };
     let reply = status.reply();
@@ -79,18 +83,14 @@ fn check(
         Some(text) => {
             return Err(quoting(Reason::ApplicationKeyInvalid, "application key", &masked(text)));
         }
-        None if oauth => {}
+        // With OAuth or OpenID Connect the proxy has checked a token. A blank key is a wrong one.
+        None if service.oauth && !params.has("app_key") => {}
         None => return Err(Reason::ApplicationKeyInvalid.into()),
     }
-    for (name, reason) in
-        [("redirect_uri", Reason::RedirectUriInvalid), ("redirect_url", Reason::RedirectUrlInvalid)]
-    {
-        if let Some(url) = params
-            .get(name)
-            .filter(|&url| oauth && record.terms.redirect_url.as_deref() != Some(url))
-        {
-            return Err(quoting(reason, name, url));
-        }
+    let (name, reason) = redirect_parameter(params);
+    let is_wrong = |&url: &&str| oauth && record.terms.redirect_url.as_deref() != Some(url);
+    if let Some(url) = params.get(name).filter(is_wrong) {
+        return Err(quoting(reason, name, url));
     }
     if let Some(filters) = record
         .terms
@@ -110,6 +110,15 @@ fn check(
     }
     application.validity?;
     Ok(caller.check_account()?)
+}
+
+/// `redirect_url` counts, unless the request has only `redirect_uri`. The answer uses the same name.
+pub fn redirect_parameter(params: &Params) -> (&'static str, Reason) {
+    if params.has("redirect_uri") && !params.has("redirect_url") {
+        ("redirect_uri", Reason::RedirectUriInvalid)
+    } else {
+        ("redirect_url", Reason::RedirectUrlInvalid)
+    }
 }
 
 /// Whether all of `text` matches `filter`, in which `*` stands for anything.
@@ -133,7 +142,7 @@ async fn count(
     caller: &Caller,
     cost: &Cost,
     endpoint: &str,
-) -> Result<Receipt, Failure> {
+) -> Result<(Receipt, Option<LimitStatus>), Failure> {
     let gateway = request.gateway;
     let mut admission = gateway
         .admission
@@ -141,5 +150,6 @@ async fn count(
         .await?;
     admission.proceed();
     let purchase = caller.purchase(gateway.clock.now(), &api.id, endpoint, request.id);
-    admission.settle(request.charge_writer, purchase, cost)
+    let rate = admission.rate_status();
+    Ok((admission.settle(request.charge_writer, purchase, cost)?, rate))
 }

@@ -8,6 +8,7 @@ mod identify;
 mod params;
 mod report;
 mod status;
+mod timestamp;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -23,7 +24,7 @@ use crate::errors::{Dialect, Failure, Reply};
 use crate::gateway::Gateway;
 use crate::ledger::{ChargeWriter, Receipt};
 
-pub const BODY_BYTES_MAX: u64 = 1024 * 1024;
+pub const BODY_BYTES_MAX: u64 = 8 * 1024 * 1024;
 /// Shorter than any key that we issue, and too short to be worth hiding.
 const SECRET_CHARS_MIN: usize = 16;
 
@@ -101,6 +102,12 @@ impl<'a> Request<'a> {
             _ => authorize::answer(self, api, service).await,
         }
     }
+}
+
+/// The answer to `GET /status`, which APIcast and load balancers ask.
+pub fn backend_status() -> Reply {
+    let version = serde_json::json!({ "backend": env!("CARGO_PKG_VERSION") });
+    Reply::json(200, &serde_json::json!({ "status": "ok", "version": version }))
 }
 
 /// What the ledger shows as a charge's endpoint: the metrics that were used.

@@ -10,8 +10,8 @@ use percent_encoding::percent_decode;
 use crate::errors::threescale::clip;
 use crate::errors::{Failure, Reason};
 
-const PARAMS_MAX: usize = 20_000;
-const TRANSACTIONS_MAX: usize = 1000;
+const PARAMS_MAX: usize = 200_000;
+const TRANSACTIONS_MAX: usize = 10_000;
 
 /// A repeated name keeps its last value.
 #[derive(Default)]
@@ -59,8 +59,16 @@ impl Params {
     }
 
     fn add(&mut self, name: String, value: String) -> Result<(), Failure> {
-        self.0.insert(name, value);
-        (self.0.len() <= PARAMS_MAX).then_some(()).ok_or(Reason::BodyTooLarge.into())
+        self.0.insert(canonical(name), value);
+        (self.0.len() <= PARAMS_MAX).then_some(()).ok_or_else(|| {
+            Failure::from(Reason::BodyTooLarge)
+                .saying("a request can have at most 200,000 parameters")
+        })
+    }
+
+    /// Even with a blank value.
+    pub fn has(&self, name: &str) -> bool {
+        self.0.contains_key(name)
     }
 
     /// A blank value counts as absent.
@@ -72,18 +80,20 @@ impl Params {
         matches!(self.get(name), Some("1" | "true"))
     }
 
-    /// Each `usage[metric]`, as the metric and its value.
+    /// Each `usage[metric]`, as the metric and its value. Any other name that speaks of usage is refused,
+    /// since ignoring it would make the call free.
     pub fn usage(&self) -> Result<Vec<(&str, &str)>, Failure> {
-        let fields = self
-            .0
-            .iter()
-            .filter_map(|(name, value)| Some((name.strip_prefix("usage")?, value.as_str())));
-        let metric = |(subscript, value)| {
-            first_subscript(subscript)
-                .filter(|(_, rest)| rest.is_empty())
-                .map(|(metric, _)| (metric, value))
+        let is_about_usage = |name: &str| {
+            name.to_ascii_lowercase().contains("usage") && !name.starts_with("transactions[")
         };
-        fields.map(metric).collect::<Option<_>>().ok_or(Reason::RequestMalformed.into())
+        let fields = self.0.iter().filter(|(name, _)| is_about_usage(name));
+        fields
+            .map(|(name, value)| match name.strip_prefix("usage").and_then(first_subscript) {
+                Some((metric, "")) => Ok((metric, value.as_str())),
+                _ => Err(Failure::from(Reason::RequestMalformed)
+                    .saying(format!(r#"parameter "{}" is not usage[metric]"#, clip(name)))),
+            })
+            .collect()
     }
 
     /// Each `transactions[n]`, with its fields named as they would be at the top level.
@@ -104,8 +114,17 @@ impl Params {
         match transactions.len() {
             0 => Err(Reason::TransactionsBlank.into()),
             1..=TRANSACTIONS_MAX => Ok(transactions.into_values().collect()),
-            _ => Err(Reason::TransactionsMalformed.into()),
+            _ => Err(Failure::from(Reason::TransactionsMalformed)
+                .saying("a report can have at most 10,000 transactions")),
         }
+    }
+}
+
+/// Rack, which parses for the original, reads `[usage][hits]` as `usage[hits]`.
+fn canonical(name: String) -> String {
+    match first_subscript(&name) {
+        Some((first, rest)) => [first, rest].concat(),
+        None => name,
     }
 }
 
@@ -132,7 +151,7 @@ mod fuzz {
         fn parameters_read_as_the_url_crate_reads_them(form in crate::base::fuzzing::damaged(FORMS.map(Into::into).into())) {
             let mut params = Params::default();
             if params.add_encoded(&form).is_ok() {
-                let expected: BTreeMap<_, _> = url::form_urlencoded::parse(&form).into_owned().collect();
+                let expected: BTreeMap<_, _> = url::form_urlencoded::parse(&form).into_owned().map(|(name, value)| (canonical(name), value)).collect();
                 prop_assert_eq!(&params.0, &expected);
                 let named = |prefix| expected.keys().filter(|name| name.starts_with(prefix)).count();
                 prop_assert!(params.usage().ok().is_none_or(|usage| usage.len() == named("usage")));

@@ -2,17 +2,22 @@
 
 use std::cmp::Reverse;
 use std::fmt::{self, Write};
+use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
 
 use super::Request;
+use super::authorize::redirect_parameter;
 use super::identify::Application;
 use crate::base::clock::Timestamp;
 use crate::catalog::{Api, Service};
 use crate::domain::Cost;
 use crate::errors::threescale::{self, Escaped, LIMITS_EXCEEDED};
 use crate::errors::{Dialect, Failure, Reply, whole_seconds};
-use crate::limits::Quota;
+use crate::limits::{LimitStatus, Quota};
+
+/// Too large for its header, which is then left out.
+const NO_MAXIMUM: u64 = u64::MAX;
 
 pub struct UsageReport {
     pub quota: Quota,
@@ -50,6 +55,8 @@ pub struct Status<'a> {
     pub service: &'a Service,
     pub application: &'a Application,
     pub reports: &'a [UsageReport],
+    /// The tightest rate, if the request was counted against one.
+    pub rate: Option<LimitStatus>,
     pub denial: Option<&'a Failure>,
 }
 
@@ -69,25 +76,35 @@ impl Status<'_> {
 
     fn with_limit_headers(&self, mut reply: Reply) -> Reply {
         if self.request.options.is_on("limit_headers") {
-            let limited = self
-                .reports
-                .iter()
-                .filter_map(|report| Some((report.calls_left()?, &report.quota)));
-            let tightest =
-                limited.min_by_key(|(left, quota)| (*left, Reverse(quota.budget.period)));
-            let end = tightest.and_then(|(_, quota)| quota.budget.end());
-            let reset =
-                end.map(|end| whole_seconds(self.request.gateway.clock.now().until(end)) as i64);
+            let tightest = self.tightest_limit();
+            let reset = tightest.and_then(|it| it.reset).map(|wait| whole_seconds(wait) as i64);
             let figures = [
-                ("3scale-limit-remaining", Some(tightest.map_or(-1, |(left, _)| left))),
+                ("3scale-limit-remaining", Some(tightest.map_or(-1, |it| it.remaining as i64))),
                 ("3scale-limit-reset", Some(reset.unwrap_or(-1))),
-                ("3scale-limit-max-value", tightest.map(|(_, quota)| quota.limit)),
+                ("3scale-limit-max-value", tightest.and_then(|it| i64::try_from(it.limit).ok())),
             ];
             reply.headers.extend(figures.into_iter().filter_map(|(name, figure)| {
                 Some((HeaderName::from_static(name), figure?.into()))
             }));
         }
         reply
+    }
+
+    /// Of two that leave as few calls, the one that takes longer to reset.
+    fn tightest_limit(&self) -> Option<LimitStatus> {
+        let now = self.request.gateway.clock.now();
+        let quotas =
+            self.reports.iter().filter_map(|it| Some(it.quota.status(it.calls_left()?, now)));
+        let tightest = quotas.chain(self.rate);
+        let tightest =
+            tightest.min_by_key(|it| (it.remaining, Reverse(it.reset.unwrap_or(Duration::MAX))));
+        match self.denial {
+            // A rate or the balance has run out, and neither has a usage report.
+            Some(denial) if tightest.is_none_or(|it| it.remaining > 0) => {
+                Some(LimitStatus { limit: NO_MAXIMUM, remaining: 0, reset: denial.retry_after })
+            }
+            _ => tightest,
+        }
     }
 }
 
@@ -108,9 +125,10 @@ impl fmt::Display for Status<'_> {
         if self.request.operation.is_oauth() {
             let [key, url] = [proven_key, record.terms.redirect_url.as_deref()]
                 .map(|text| Escaped(text.unwrap_or_default()));
+            let (name, _) = redirect_parameter(params);
             write!(
                 xml,
-                "<application><id>{}</id><key>{key}</key><redirect_url>{url}</redirect_url></application>",
+                "<application><id>{}</id><key>{key}</key><{name}>{url}</{name}></application>",
                 Escaped(&id)
             )?;
         }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{invalid, untranslatable};
+use super::{call_state, invalid, untranslatable};
 use crate::errors::{Failure, Reason};
 
 pub fn messages(
@@ -43,7 +43,9 @@ fn add(messages: &mut Vec<Value>, item: &Value, at: &str) -> Result<(), Failure>
         },
         "function_call" => {
             let function = json!({ "name": text("name")?, "arguments": text("arguments")? });
-            let call = json!({ "id": text("call_id")?, "type": "function", "function": function });
+            let (id, state) = call_state::detach(text("call_id")?);
+            let mut call = json!({ "id": id, "type": "function", "function": function });
+            state.into_iter().for_each(|(name, value)| call[name] = value);
             match &mut assistant(messages)["tool_calls"] {
                 Value::Array(calls) => calls.push(call),
                 none => *none = json!([call]),
@@ -51,9 +53,8 @@ fn add(messages: &mut Vec<Value>, item: &Value, at: &str) -> Result<(), Failure>
         }
         "function_call_output" => {
             let content = only_text(&item["output"], at)?;
-            messages.push(
-                json!({ "role": "tool", "tool_call_id": text("call_id")?, "content": content }),
-            );
+            let (id, _) = call_state::detach(text("call_id")?);
+            messages.push(json!({ "role": "tool", "tool_call_id": id, "content": content }));
         }
         "reasoning" => {
             let has_parts =

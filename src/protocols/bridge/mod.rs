@@ -2,13 +2,16 @@
 //!
 //! All but `history` is pure: bytes and values in, bytes and values out.
 
+mod call_state;
 mod events;
 pub mod history;
 mod input;
 mod output;
+mod reduce;
 mod request;
 #[cfg(test)]
 mod tests;
+mod tools;
 mod translator;
 
 use std::fmt::Display;

@@ -2,8 +2,10 @@
 
 use serde_json::{Value, json};
 
+use super::call_state::{self, State};
 use super::events::Writer;
 use super::input::append;
+use super::tools::{Kind, Toolset};
 
 const ITEMS_MAX: usize = 1024;
 const BYTES_MAX: usize = 8 * 1024 * 1024;
@@ -36,15 +38,26 @@ pub struct Output {
     id_stem: String,
     /// The last item, while more of its text may come.
     prose: Option<TextKind>,
-    /// The provider's index of each call, and its position. Calls may interleave, so all stay open.
-    calls: Vec<(u64, usize)>,
+    /// Calls may interleave, so all stay open.
+    calls: Vec<OpenCall>,
+    tools: Toolset,
+}
+
+struct OpenCall {
+    /// The provider's index and id.
+    index: u64,
+    id: String,
+    position: usize,
+    kind: Kind,
+    arguments: String,
+    state: State,
 }
 
 /// What the provider did wrong.
 pub type Violation = &'static str;
 
 impl Output {
-    pub fn new(id_stem: &str, streamed: bool) -> Self {
+    pub fn new(id_stem: &str, streamed: bool, tools: Toolset) -> Self {
         Self {
             items: Vec::new(),
             events: Writer::new(streamed),
@@ -52,6 +65,7 @@ impl Output {
             id_stem: id_stem.into(),
             prose: None,
             calls: Vec::new(),
+            tools,
         }
     }
 
@@ -61,7 +75,7 @@ impl Output {
         self.items.len() == ITEMS_MAX || self.bytes > BYTES_MAX
     }
 
-    pub fn add_prose(&mut self, prose: TextKind, delta: &str) {
+    fn add_prose(&mut self, prose: TextKind, delta: &str) {
         if self.is_full() {
             return;
         }
@@ -87,6 +101,19 @@ impl Output {
         self.tell_of_part(position, &format!("{kind}.delta"), json!({ "delta": delta }));
     }
 
+    /// Takes a string, or a list of parts as Mistral sends. A part that is no text is left out.
+    pub fn add_content(&mut self, prose: TextKind, content: &Value) -> Result<(), Violation> {
+        let Some(parts) = content.as_array() else {
+            text_in(content)?.into_iter().for_each(|text| self.add_prose(prose, text));
+            return Ok(());
+        };
+        parts.iter().try_for_each(|part| match part["type"].as_str() {
+            Some("thinking") => self.add_content(TextKind::Reasoning, &part["thinking"]),
+            Some("refusal") => self.add_content(TextKind::Refusal, &part["refusal"]),
+            _ => self.add_content(prose, if part.is_string() { part } else { &part["text"] }),
+        })
+    }
+
     /// `index` is the call's place in its list, for a provider that numbers none.
     pub fn add_call(&mut self, index: usize, call: &Value) -> Result<(), Violation> {
         if self.is_full() {
@@ -95,43 +122,64 @@ impl Output {
         let index = call["index"].as_u64().unwrap_or(index as u64);
         let call_id = call["id"].as_str().filter(|id| !id.is_empty());
         // Some providers give every call the same index, and tell them apart by id.
-        let continues = |&&(known, position): &&(u64, usize)| {
-            known == index && call_id.is_none_or(|id| self.items[position]["call_id"] == id)
+        let continues =
+            |open: &OpenCall| open.index == index && call_id.is_none_or(|id| open.id == id);
+        let (found, mut state) = (self.calls.iter().rposition(continues), call_state::of(call));
+        self.bytes += state.values().map(|value| value.to_string().len()).sum::<usize>();
+        let found = match found {
+            Some(found) => found,
+            None => self.open_call(index, call_id, &call["function"]["name"], &state)?,
         };
-        let position = match self.calls.iter().rfind(continues) {
-            Some(&(_, position)) => position,
-            None => {
-                let name = call["function"]["name"]
-                    .as_str()
-                    .filter(|name| !name.is_empty())
-                    .ok_or("a tool call has no name")?;
-                let call_id = call_id.map_or_else(
-                    || format!("call_{}{}", self.id_stem, self.items.len()),
-                    Into::into,
-                );
-                self.bytes += name.len() + call_id.len();
-                let position = self.open("fc", json!({ "type": "function_call", "call_id": call_id, "name": name, "arguments": "" }));
-                self.calls.push((index, position));
-                position
-            }
-        };
-        if let Some(delta) = text_in(&call["function"]["arguments"])? {
-            append(&mut self.items[position], "arguments", delta);
-            self.bytes += delta.len();
+        // Some providers send the arguments as an object, and not as its text.
+        let arguments = &call["function"]["arguments"];
+        let object = arguments.is_object().then(|| arguments.to_string());
+        let delta = if object.is_some() { object.as_deref() } else { text_in(arguments)? };
+        let open = &mut self.calls[found];
+        open.state.append(&mut state);
+        open.arguments.extend(delta);
+        self.bytes += delta.map_or(0, str::len);
+        // Another kind's payload is inside the arguments, and is known only when they are whole.
+        if let (Kind::Function, position, Some(delta)) = (open.kind, open.position, delta) {
             self.tell(position, "function_call_arguments.delta", json!({ "delta": delta }));
         }
         Ok(())
     }
 
+    fn open_call(
+        &mut self,
+        index: u64,
+        id: Option<&str>,
+        name: &Value,
+        state: &State,
+    ) -> Result<usize, Violation> {
+        let name =
+            name.as_str().filter(|name| !name.is_empty()).ok_or("a tool call has no name")?;
+        let id =
+            id.map_or_else(|| format!("call_{}{}", self.id_stem, self.items.len()), Into::into);
+        self.bytes += name.len() + id.len();
+        let tool = self.tools.tool_for(name);
+        let id_prefix = if tool.kind == Kind::Custom { "ctc" } else { "fc" };
+        let position = self.open(id_prefix, tool.call(&call_state::attach(&id, state)));
+        let (arguments, state) = Default::default();
+        self.calls.push(OpenCall { index, id, position, kind: tool.kind, arguments, state });
+        Ok(self.calls.len() - 1)
+    }
+
     /// Ends every item that is still open, in order.
     pub fn close_all(&mut self, status: &str) {
-        for (_, position) in std::mem::take(&mut self.calls) {
-            let call = &self.items[position];
-            self.tell(
-                position,
-                "function_call_arguments.done",
-                json!({ "name": call["name"], "arguments": call["arguments"] }),
-            );
+        for OpenCall { id, position, kind, arguments, state, .. } in std::mem::take(&mut self.calls)
+        {
+            let call = &mut self.items[position];
+            call["call_id"] = call_state::attach(&id, &state).into();
+            kind.fill(call, &arguments);
+            let [name, input] = ["name", "input"].map(|field| call.get(field).cloned());
+            if kind == Kind::Function {
+                let done = json!({ "name": name, "arguments": arguments });
+                self.tell(position, "function_call_arguments.done", done);
+            } else if kind == Kind::Custom {
+                self.tell(position, "custom_tool_call_input.delta", json!({ "delta": input }));
+                self.tell(position, "custom_tool_call_input.done", json!({ "input": input }));
+            }
             self.close(position, status);
         }
         self.close_prose(status);

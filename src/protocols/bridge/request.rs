@@ -2,8 +2,11 @@
 
 use serde_json::{Map, Value, json};
 
+use super::reduce::Reduction;
 use super::{VALUES_MAX, input, invalid, untranslatable};
 use crate::errors::{Failure, Reason};
+
+const LEFT_OUT_BYTES_MAX: usize = 256;
 
 type Check = (fn(&Value) -> bool, &'static str);
 
@@ -41,7 +44,9 @@ const PARAMETERS: [(&str, Check, Option<&str>); 18] = [
 ];
 
 /// What a response repeats of its request.
-const ECHOED: [&str; 12] = [
+const ECHOED: [&str; 14] = [
+    "background",
+    "truncation",
     "instructions",
     "previous_response_id",
     "metadata",
@@ -57,10 +62,16 @@ const ECHOED: [&str; 12] = [
 ];
 
 /// Its parameters are known, of the right type and not null.
-pub struct Request(Value);
+pub struct Request {
+    fields: Value,
+    /// The fields of the response that are known before the provider answers.
+    pub echo: Value,
+    /// `None` if what Chat Completions lacks is to be refused.
+    pub reduction: Option<Reduction>,
+}
 
 impl Request {
-    pub fn read(body: &[u8]) -> Result<Self, Failure> {
+    pub fn read(body: &[u8], is_strict: bool) -> Result<Self, Failure> {
         if crate::base::json::count_values(body) > VALUES_MAX {
             return Err(Failure::from(Reason::BodyTooLarge)
                 .saying("The request has over 100,000 JSON values"));
@@ -68,6 +79,10 @@ impl Request {
         let mut fields: Map<_, _> =
             serde_json::from_slice(body).map_err(|_| Reason::JsonInvalid)?;
         fields.retain(|name, value| !asks_for_nothing(name, value));
+        let (echo, mut reduction) = (echo(&fields), (!is_strict).then(Reduction::default));
+        if let Some(reduction) = &mut reduction {
+            reduction.drop_parameters(&mut fields, |name| PARAMETERS.iter().any(|it| it.0 == name));
+        }
         if fields.get("model").is_none_or(|model| model == "") {
             return Err(Reason::ModelMissing.into());
         }
@@ -84,69 +99,71 @@ impl Request {
         if let Some(text) = fields.get_mut("input").filter(|input| input.is_string()) {
             *text = json!([{ "role": "user", "content": text.take() }]);
         }
-        Ok(Self(fields.into()))
+        Ok(Self { fields: fields.into(), echo, reduction })
     }
 
     pub fn model(&self) -> &str {
-        self.0["model"].as_str().unwrap_or_default()
+        self.fields["model"].as_str().unwrap_or_default()
     }
 
     pub fn previous(&self) -> Option<&str> {
-        self.0["previous_response_id"].as_str()
+        self.fields["previous_response_id"].as_str()
     }
 
     pub fn is_streamed(&self) -> bool {
-        self.0["stream"] == true
+        self.fields["stream"] == true
     }
 
     pub fn is_stored(&self) -> bool {
-        self.0["store"] != false
+        self.fields["store"] != false
     }
 
-    pub fn metadata_bytes(&self) -> usize {
-        given(&self.0["metadata"])
-            .map(|(name, it)| name.len() + it.as_str().map_or(0, str::len))
-            .sum()
+    /// How much of the request its response repeats, and so is kept with it.
+    pub fn echo_bytes(&self) -> usize {
+        self.echo.to_string().len()
+    }
+
+    /// A short list for the log, if anything was left out.
+    pub fn left_out(&self) -> Option<String> {
+        let names = &self.reduction.as_ref().filter(|it| !it.left_out.is_empty())?.left_out;
+        Some(crate::base::text::clip(&names.join(", "), LEFT_OUT_BYTES_MAX).into())
     }
 
     pub fn items(&self) -> &[Value] {
-        self.0["input"].as_array().map_or(&[], Vec::as_slice)
-    }
-
-    /// The fields of the response that are known before the provider answers.
-    pub fn echo(&self) -> Value {
-        let mut echo = json!({ "parallel_tool_calls": true, "tool_choice": "auto", "tools": [], "metadata": {} });
-        for name in ECHOED.into_iter().filter(|name| !self.0[name].is_null()) {
-            echo[name] = self.0[name].clone();
-        }
-        echo
+        self.fields["input"].as_array().map_or(&[], Vec::as_slice)
     }
 
     /// `history` is the items of the earlier turns. `output_max` applies if the request has no cap.
     pub fn to_chat(
-        &self,
+        &mut self,
         model: &str,
         output_max: u64,
-        history: &[Value],
+        mut history: Vec<Value>,
     ) -> Result<Value, Failure> {
-        let messages = input::messages(self.0["instructions"].as_str(), history, self.items())?;
+        if let Some(reduction) = &mut self.reduction {
+            reduction.reduce_tools(&mut self.fields, &history)?;
+            let input = self.fields.get_mut("input").and_then(Value::as_array_mut);
+            input.into_iter().chain([&mut history]).for_each(|items| reduction.reduce_items(items));
+        }
+        let messages =
+            input::messages(self.fields["instructions"].as_str(), &history, self.items())?;
         let mut chat = json!({ "model": model, "messages": messages, "max_tokens": output_max });
         for (name, _, upstream_name) in PARAMETERS {
-            if let Some((value, upstream_name)) = self.0.get(name).zip(upstream_name) {
+            if let Some((value, upstream_name)) = self.fields.get(name).zip(upstream_name) {
                 chat[upstream_name] = value.clone();
             }
         }
         if self.is_streamed() {
             chat["stream_options"] = json!({ "include_usage": true });
         }
-        if let Some(tools) = self.0["tools"].as_array().filter(|tools| !tools.is_empty()) {
+        if let Some(tools) = self.fields["tools"].as_array().filter(|tools| !tools.is_empty()) {
             chat["tools"] = tools.iter().enumerate().map(tool).collect::<Result<_, _>>()?;
         }
-        if let Some(choice) = self.0.get("tool_choice") {
+        if let Some(choice) = self.fields.get("tool_choice") {
             chat["tool_choice"] = tool_choice(choice)?;
         }
         for group in ["text", "reasoning"] {
-            for (name, value) in given(&self.0[group]) {
+            for (name, value) in given(&self.fields[group]) {
                 match (group, name) {
                     ("text", "format") => chat["response_format"] = response_format(value)?,
                     ("text", "verbosity") => chat["verbosity"] = value.clone(),
@@ -164,6 +181,15 @@ impl Request {
         }
         Ok(chat)
     }
+}
+
+fn echo(fields: &Map<String, Value>) -> Value {
+    let mut echo =
+        json!({ "parallel_tool_calls": true, "tool_choice": "auto", "tools": [], "metadata": {} });
+    for (name, value) in ECHOED.into_iter().filter_map(|name| Some((name, fields.get(name)?))) {
+        echo[name] = value.clone();
+    }
+    echo
 }
 
 /// Clients send these defaults, and leaving them out changes nothing.

@@ -29,8 +29,8 @@ fn provider_stream(deltas: &[Value], line_end: &str) -> Vec<u8> {
 }
 
 fn translate<'a>(pieces: impl IntoIterator<Item = &'a [u8]>) -> Vec<Value> {
-    let request = Request::read(br#"{"model":"m","input":"hi","stream":true}"#).unwrap();
-    let mut translator = Translator::with_id(&request, "resp_0", Timestamp(0));
+    let request = Request::read(br#"{"model":"m","input":"hi","stream":true}"#, false).unwrap();
+    let mut translator = Translator::with_id(request, "resp_0", Timestamp(0));
     translator.begin("text/event-stream").unwrap();
     let fed = pieces.into_iter().try_for_each(|piece| translator.feed(piece));
     if let Err(failure) = fed.and_then(|()| translator.finish(Tokens::default())) {
@@ -112,7 +112,7 @@ fn too_much_output_is_cut_short_and_still_sold() {
 #[test]
 fn values_are_limited_and_text_does_not_count() {
     let with = |input: Value| {
-        Request::read(json!({ "model": "m", "input": input }).to_string().as_bytes())
+        Request::read(json!({ "model": "m", "input": input }).to_string().as_bytes(), false)
     };
     assert!(with("\\\",[".repeat(VALUES_MAX).into()).is_ok());
     assert_eq!(with(vec![0; VALUES_MAX].into()).err().unwrap().reason, Reason::BodyTooLarge);

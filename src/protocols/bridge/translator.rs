@@ -19,6 +19,9 @@ pub struct Translator {
     output: Output,
     source: ProviderBody,
     finish_reason: Option<String>,
+    has_choice: bool,
+    /// The provider has marked the end of its answer in another way than by a `finish_reason`.
+    has_ending: bool,
     reasoning_tokens: u64,
     /// Where the last event starts, until it has been taken.
     unsent_ending: Option<usize>,
@@ -30,19 +33,21 @@ enum ProviderBody {
 }
 
 impl Translator {
-    pub fn new(request: &Request, now: Timestamp) -> Self {
+    pub fn new(request: Request, now: Timestamp) -> Self {
         Self::with_id(request, &new_id("resp"), now)
     }
 
-    pub(super) fn with_id(request: &Request, id: &str, now: Timestamp) -> Self {
+    pub(super) fn with_id(request: Request, id: &str, now: Timestamp) -> Self {
         let mut response = json!({
             "id": id, "object": "response", "created_at": now.0 / 1000, "status": "in_progress",
             "model": request.model(), "output": [], "error": null, "incomplete_details": null, "usage": null,
         });
-        if let (Some(response), Value::Object(echo)) = (response.as_object_mut(), request.echo()) {
+        let is_streamed = request.is_streamed();
+        if let (Some(response), Value::Object(echo)) = (response.as_object_mut(), request.echo) {
             response.extend(echo);
         }
-        let mut output = Output::new(id.trim_start_matches("resp_"), request.is_streamed());
+        let tools = request.reduction.unwrap_or_default().tools;
+        let mut output = Output::new(id.trim_start_matches("resp_"), is_streamed, tools);
         for kind in ["created", "in_progress"] {
             output.events.emit(kind, || json!({ "response": response }));
         }
@@ -51,6 +56,8 @@ impl Translator {
             output,
             source: ProviderBody::Whole(Vec::new()),
             finish_reason: None,
+            has_choice: false,
+            has_ending: false,
             reasoning_tokens: 0,
             unsent_ending: None,
         }
@@ -101,7 +108,7 @@ impl Translator {
         self.response["error"] = json!({ "code": "server_error", "message": message });
         if !self.output.events.enabled {
             // A failed response is not charged, so its partial output is withheld.
-            self.output = Output::new("", false);
+            self.output = Output::new("", false, Default::default());
         }
         self.end("failed");
     }
@@ -133,8 +140,11 @@ impl Translator {
                 (Vec::new(), body.len())
             }
         };
-        for data in events.iter().filter(|data| data.trim_ascii() != b"[DONE]") {
-            self.absorb(data, "delta")?;
+        for data in events {
+            match data.trim_ascii() {
+                b"[DONE]" => self.has_ending = true,
+                chunk => self.absorb(chunk, "delta")?,
+            }
         }
         (held <= BYTES_MAX).then_some(()).ok_or("the answer is too large")
     }
@@ -145,15 +155,20 @@ impl Translator {
             ProviderBody::Whole(body) => {
                 let body = std::mem::take(body);
                 self.absorb(&body, "message")?;
+                self.has_ending = true;
             }
             // Some providers leave out the blank line after their last event.
             ProviderBody::Stream(_) => self.read(b"\n\n")?,
         }
-        match self.finish_reason.as_deref().ok_or("the answer ended without a finish_reason")? {
+        let implied = (self.has_choice && self.has_ending).then_some("stop");
+        match self.finish_reason.as_deref().or(implied).ok_or("the answer is unfinished")? {
             _ if self.output.is_full() => Ok(Some(json!({ "reason": "max_output_tokens" }))),
-            "stop" | "tool_calls" | "function_call" | "eos" => Ok(None),
-            "length" | "model_length" => Ok(Some(json!({ "reason": "max_output_tokens" }))),
-            "content_filter" => Ok(Some(json!({ "reason": "content_filter" }))),
+            "stop" | "tool_calls" | "function_call" | "eos" | "end_turn" | "stop_sequence"
+            | "tool_use" => Ok(None),
+            "length" | "model_length" | "max_tokens" | "model_context_window_exceeded" => {
+                Ok(Some(json!({ "reason": "max_output_tokens" })))
+            }
+            "content_filter" | "sensitive" => Ok(Some(json!({ "reason": "content_filter" }))),
             _ => Ok(Some(json!({}))),
         }
     }
@@ -173,6 +188,9 @@ impl Translator {
 
         let (choice, finished) = (&chunk["choices"][0], self.finish_reason.is_some());
         let (delta, bytes_before) = (&choice[delta_name], self.output.bytes);
+        self.has_choice |= delta.is_object();
+        // A chunk of nothing but usage comes last.
+        self.has_ending |= self.has_choice && choice.is_null() && chunk["usage"].is_object();
         let reasoning =
             if delta["reasoning_content"].is_null() { "reasoning" } else { "reasoning_content" };
         for (prose, field) in [
@@ -180,7 +198,7 @@ impl Translator {
             (TextKind::Text, "content"),
             (TextKind::Refusal, "refusal"),
         ] {
-            text_in(&delta[field])?.into_iter().for_each(|text| self.output.add_prose(prose, text));
+            self.output.add_content(prose, &delta[field])?;
         }
         for (index, call) in delta["tool_calls"].as_array().into_iter().flatten().enumerate() {
             self.output.add_call(index, call)?;
@@ -189,7 +207,7 @@ impl Translator {
             return Err("output came after the finish_reason");
         }
         if let Some(reason) = text_in(&choice["finish_reason"])? {
-            self.finish_reason = Some(reason.into());
+            self.finish_reason = Some(reason.to_ascii_lowercase());
         }
         Ok(())
     }

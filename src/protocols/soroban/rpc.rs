@@ -16,6 +16,10 @@ pub enum ChainError {
     Timeout,
     #[error("the vault refused with error #{0}")]
     Contract(u32),
+    #[error("the simulation failed outside the vault's own code")]
+    Trapped,
+    #[error("the transaction needs a fee of {0} stroops, which is above `max_fee`")]
+    FeeTooHigh(u64),
     #[error("{0}")]
     Other(String),
 }
@@ -51,7 +55,6 @@ pub struct Simulation {
     pub transaction_data: Option<String>,
     #[serde(default, deserialize_with = "number")]
     pub min_resource_fee: u64,
-    pub restore_preamble: Option<Value>,
 }
 
 #[derive(Deserialize)]
@@ -65,6 +68,7 @@ pub struct Sent {
 #[serde(rename_all = "camelCase")]
 pub struct Lookup {
     pub status: Status,
+    pub result_xdr: Option<String>,
     pub latest_ledger: u32,
     #[serde(deserialize_with = "number")]
     pub latest_ledger_close_time: u64,

@@ -1,14 +1,17 @@
-//! The vault contract's interface.
+//! The vault contract's interface, as Callora-Contracts has it from commit 3828d940 to 0e143f8c.
 
 use stellar_xdr::{InvokeContractArgs, ScAddress, ScMap, ScMapEntry, ScVal};
 
-use super::Chain;
 use super::rpc::ChainError;
 use super::transaction::other;
+use super::{Bid, Chain};
 use crate::domain::Money;
 use crate::store::{Settlement, Submission};
 
+pub const UNAUTHORIZED: u32 = 3;
+const PAUSED: u32 = 4;
 pub const INSUFFICIENT_BALANCE: u32 = 5;
+const EXCEEDS_MAX_DEDUCT: u32 = 7;
 pub const DUPLICATE_REQUEST_ID: u32 = 29;
 
 impl Chain {
@@ -34,12 +37,36 @@ impl Chain {
         }
     }
 
+    /// Why nothing could be deducted from this vault, if that is so. Other versions of the contract have
+    /// the same `balance`, so this simulates a deduction that is too large, and sees how it is refused.
+    pub fn obstacle(&self, contract: &str) -> Result<Option<&'static str>, ChainError> {
+        let caller = ScVal::Address(ScAddress::Account(self.account()));
+        let probe =
+            invocation(contract, "deduct", vec![caller, i128::MAX.into(), symbol("probe")?])?;
+        let outcome = match self.simulate(&probe) {
+            Err(ChainError::Contract(INSUFFICIENT_BALANCE | EXCEEDS_MAX_DEDUCT)) => {
+                self.is_processed(contract, "probe").map(drop)
+            }
+            Ok(_) => Err(ChainError::Trapped),
+            Err(error) => Err(error),
+        };
+        Ok(Some(match outcome {
+            Ok(()) => return Ok(None),
+            Err(ChainError::Contract(UNAUTHORIZED)) => "`secret_key` is not its authorised caller",
+            Err(ChainError::Contract(PAUSED)) => "it is paused",
+            Err(ChainError::Contract(_) | ChainError::Trapped) => {
+                "it is another version of the contract; see docs/billing.md for the one that is needed"
+            }
+            Err(error) => return Err(error),
+        }))
+    }
+
     /// Simulates and signs the deduction of `items`. Nothing is sent.
     pub fn prepare(
         &self,
         contract: &str,
         items: &[Settlement],
-        expires_at: u64,
+        bid: Bid,
     ) -> Result<Submission, ChainError> {
         let caller = ScVal::Address(ScAddress::Account(self.account()));
         let amount = |item: &Settlement| ScVal::from(i128::from(item.amount.units()));
@@ -57,7 +84,7 @@ impl Chain {
                 )
             }
         }?;
-        self.sign_call(&call, expires_at)
+        self.sign_call(&call, bid)
     }
 }
 

@@ -38,6 +38,7 @@ pub struct BridgedCall {
     translator: Translator,
     /// False once the provider has answered with an error, which passes through as it is.
     is_translating: bool,
+    left_out: Option<String>,
     /// `None` if the response is not to be stored.
     history: Option<PendingTurn>,
     /// Keeps the request counted against the buffer quota, since the translator holds about as
@@ -71,8 +72,10 @@ impl BridgedCall {
         let (api_at_work, caller) = (api.clone(), caller.clone());
         let work = move |gateway: &Gateway| {
             let api = api_at_work;
-            let (request, account) =
-                (Request::read(&body)?, caller.account().map(|account| account.id));
+            let (mut request, account) = (
+                Request::read(&body, api.bridge_is_strict)?,
+                caller.account().map(|account| account.id),
+            );
             let model = models::permitted(&caller, api.model_known_as(request.model()))?;
             let keep = account
                 .filter(|_| request.is_stored())
@@ -93,18 +96,25 @@ impl BridgedCall {
                 })
                 .transpose()?;
             let body = request
-                .to_chat(&model.name, model.max_output_tokens, &earlier.unwrap_or_default())?
+                .to_chat(&model.name, model.max_output_tokens, earlier.unwrap_or_default())?
                 .to_string();
-            let kept_bytes = request.metadata_bytes() + keep.as_ref().map_or(0, |(_, it)| it.len());
+            let kept_bytes = request.echo_bytes() + keep.as_ref().map_or(0, |(_, it)| it.len());
             if kept_bytes > body.len() + UNSENT_BYTES_MAX {
                 let message = "Over 1 MiB of the input and metadata would be kept but not sent";
                 return Err(Failure::from(Reason::BodyTooLarge).saying(message));
             }
             let asked = ModelRequest::read_json(body.as_bytes())?;
             let meter = Meter::new(model.clone(), asked, Task::Generate);
-            Ok::<_, Failure>((body, meter, Translator::new(&request, gateway.clock.now()), keep))
+            let left_out = request.left_out();
+            Ok::<_, Failure>((
+                body,
+                meter,
+                left_out,
+                Translator::new(request, gateway.clock.now()),
+                keep,
+            ))
         };
-        let (body, meter, translator, keep) = gateway.off_thread(work).await?;
+        let (body, meter, left_out, translator, keep) = gateway.off_thread(work).await?;
         let body = request.replace_body(body.as_bytes()).await?;
         target.check_bridged(api, &meter)?;
         let history = keep.map(|(account, input)| PendingTurn {
@@ -115,7 +125,7 @@ impl BridgedCall {
             request_id: request.call.id.clone(),
         });
         let tokens = TokenCall::new(meter);
-        Ok(Self { tokens, translator, is_translating: true, history, _request: body })
+        Ok(Self { tokens, translator, is_translating: true, left_out, history, _request: body })
     }
 
     fn translate(&mut self, piece: &[u8], end: bool) -> Result<(), Failure> {
@@ -135,6 +145,10 @@ impl ApiKind for BridgedCall {
 
     fn cost_max(&self, price: Money) -> Cost {
         self.tokens.cost_max(price)
+    }
+
+    fn left_out(&self) -> Option<&str> {
+        self.left_out.as_deref()
     }
 
     fn rewrite_path(&self, path: &str) -> Option<String> {

@@ -32,6 +32,10 @@ pub trait ApiKind: Send + Sync {
     /// The position of the provider that serves it.
     fn provider(&self) -> usize;
     fn cost_max(&self, price: Money) -> Cost;
+    /// For the log: what the request asked for and the provider is not sent.
+    fn left_out(&self) -> Option<&str> {
+        None
+    }
 
     // What to do with the request, and with each piece of the answer.
 

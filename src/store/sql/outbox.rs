@@ -1,6 +1,7 @@
-//! What is waiting to be deducted on the chain, and the one transaction that is in flight.
+//! What is waiting to be deducted on the chain, and the transactions in flight: at most one per vault.
 
 use super::entries::NewEntry;
+use super::value::Param;
 use super::vaults::{COLUMNS, JOINED, set_ceiling, vault, vault_row};
 use super::{Access, Db, Durability, Row, SqlStore};
 use crate::base::clock::Timestamp;
@@ -22,14 +23,27 @@ impl Outbox for SqlStore {
         })
     }
 
-    fn gather(&self, item_max: Money, rested_since: Timestamp, now: Timestamp) -> Result<()> {
+    fn gather(
+        &self,
+        sum_min: Money,
+        item_max: Money,
+        rested_since: Timestamp,
+        now: Timestamp,
+    ) -> Result<()> {
         self.transact(Access::All, Durability::Lazy, |db| {
             let idle = "NOT EXISTS (SELECT 1 FROM settlements WHERE account = v.account AND request_id IS NULL)";
             let sql = format!("SELECT {COLUMNS} {JOINED} WHERE b.spent > v.settled AND v.gathered_at <= ? AND {idle}");
             for vault in db.all(&sql, [rested_since.0], vault_row)? {
                 let queued = db.number("SELECT sum(amount) FROM settlements WHERE account = ?", [vault.id.0])?;
+                if vault.unsettled < sum_min && queued == 0 {
+                    // It is left on purpose, so it is not overdue.
+                    let sql = "UPDATE vaults SET unsettled_since = NULL WHERE account = ? AND unsettled_since IS NOT NULL";
+                    db.run(sql, [vault.id.0])?;
+                    continue;
+                }
                 // If the vault holds less than is unsettled, only what it holds is gathered.
                 let mut left = vault.unsettled.min(vault.vault_balance).units() - queued;
+                left = if left + queued < sum_min.units() { 0 } else { left };
                 for _ in 0..BATCH_ITEMS_MAX {
                     let amount @ 1.. = left.min(item_max.units()) else { break };
                     queue(db, vault.id, amount, None, now)?;
@@ -44,16 +58,25 @@ impl Outbox for SqlStore {
 
     fn next_batch(&self) -> Result<Option<Batch>> {
         self.read(|db| {
-            batch(db, "s.account = (SELECT account FROM settlements ORDER BY at LIMIT 1)")
+            let sql = "SELECT account FROM settlements WHERE account NOT IN
+                (SELECT account FROM settlements WHERE submission IS NOT NULL) ORDER BY at LIMIT 1";
+            let account = db.first(sql, (), |row| row.get::<i64>(0))?;
+            account.map_or(Ok(None), |account| batch(db, "account", account))
         })
     }
 
-    fn record_submission(&self, submission: &Submission, batch: &Batch) -> Result<bool> {
+    fn record_submission(
+        &self,
+        submission: &Submission,
+        batch: &Batch,
+        in_flight_max: usize,
+    ) -> Result<bool> {
         self.transact(Access::All, Durability::Synced, |db| {
             let present = |item: &Settlement| {
                 db.number("SELECT count(*) FROM settlements WHERE id = ?", [&item.id])
             };
-            if is_in_flight(db)?
+            if is_in_flight(db, batch.account)?
+                || db.number("SELECT count(*) FROM submissions", ())? >= in_flight_max as i64
                 || batch.items.iter().map(present).sum::<Result<i64>>()? != batch.items.len() as i64
             {
                 return Ok(false);
@@ -71,17 +94,19 @@ impl Outbox for SqlStore {
         })
     }
 
-    fn submission(&self) -> Result<Option<(Submission, Batch)>> {
+    fn submissions(&self) -> Result<Vec<(Submission, Batch)>> {
         self.snapshot(|db| {
             let read = |row: &Row<'_>| {
                 Ok(Submission { hash: row.get(0)?, envelope: row.get(1)?, expires_at: row.get(2)? })
             };
-            let Some(submission) =
-                db.first("SELECT hash, envelope, expires_at FROM submissions", (), read)?
-            else {
-                return Ok(None);
-            };
-            Ok(batch(db, "s.submission IS NOT NULL")?.map(|batch| (submission, batch)))
+            let all = db.all(
+                "SELECT hash, envelope, expires_at FROM submissions ORDER BY expires_at",
+                (),
+                read,
+            )?;
+            let with_batch =
+                |it: Submission| Ok(batch(db, "submission", &it.hash)?.map(|batch| (it, batch)));
+            all.into_iter().filter_map(|it| with_batch(it).transpose()).collect()
         })
     }
 
@@ -159,12 +184,12 @@ fn queue(
     db.run(sql, (id, account.0, amount, request_id, now.0)).map(drop)
 }
 
-fn batch(db: &Db, condition: &str) -> Result<Option<Batch>> {
+fn batch(db: &Db, column: &str, value: impl Param) -> Result<Option<Batch>> {
     let sql = format!(
         "SELECT s.account, v.contract, s.id, s.amount, s.attempts FROM settlements s JOIN vaults v ON v.account = s.account
-         WHERE {condition} ORDER BY s.at, s.id LIMIT {BATCH_ITEMS_MAX}"
+         WHERE s.{column} = ? ORDER BY s.at, s.id LIMIT {BATCH_ITEMS_MAX}"
     );
-    let rows = db.all(&sql, (), |row| {
+    let rows = db.all(&sql, [value], |row| {
         let item = Settlement {
             id: row.get(2)?,
             amount: Money::from_units(row.get(3)?),
@@ -176,8 +201,9 @@ fn batch(db: &Db, condition: &str) -> Result<Option<Batch>> {
     Ok(vaults.pop().map(|(account, contract)| Batch { account, contract, items }))
 }
 
-pub fn is_in_flight(db: &Db) -> Result<bool> {
-    Ok(db.number("SELECT count(*) FROM submissions", ())? > 0)
+pub fn is_in_flight(db: &Db, account: AccountId) -> Result<bool> {
+    let sql = "SELECT count(*) FROM settlements WHERE account = ? AND submission IS NOT NULL";
+    Ok(db.number(sql, [account.0])? > 0)
 }
 
 fn end_submission(db: &Db, hash: &str) -> Result<bool> {

@@ -3,6 +3,8 @@
 //! For an account with a vault, `credited = observed + settled` and `unsettled = spent - settled`.
 //! Its balance is therefore the vault's, less what is unsettled.
 
+use std::time::Duration;
+
 use super::entries::{NewEntry, announce};
 use super::outbox::is_in_flight;
 use super::{Access, Db, Durability, Row, SqlStore, debts};
@@ -14,7 +16,10 @@ use crate::store::{EntryKind, Page, Result, VaultRow, VaultTotals, Vaults};
 
 pub const JOINED: &str =
     "FROM vaults v JOIN accounts a ON a.id = v.account JOIN budgets b ON b.name = a.balance";
-pub const COLUMNS: &str = "v.account, a.name, v.contract, v.observed, v.observed_at, v.settled, b.spent - v.settled, v.unsettled_since";
+pub const COLUMNS: &str = "v.account, a.name, v.contract, v.observed, v.observed_at, v.settled, b.spent - v.settled, v.unsettled_since,
+    coalesce(b.ceiling > v.settled, TRUE)";
+/// How soon a vault is read again if a deduction made its reading unsafe to use.
+const REREAD_AFTER: Duration = Duration::from_secs(1);
 
 impl Vaults for SqlStore {
     fn take_due_vault(&self, now: Timestamp, next: Timestamp) -> Result<Option<VaultRow>> {
@@ -38,8 +43,9 @@ impl Vaults for SqlStore {
     ) -> Result<()> {
         self.transact(Access::All, Durability::Lazy, |db| {
             let vault = vault(db, seen.id)?;
-            if vault.settled != seen.settled || is_in_flight(db)? {
-                return Ok(());
+            if vault.settled != seen.settled || is_in_flight(db, vault.id)? {
+                let sql = "UPDATE vaults SET due_at = least(due_at, ?) WHERE account = ?";
+                return db.run(sql, (now.after(REREAD_AFTER).0, vault.id.0)).map(drop);
             }
             db.run(
                 "UPDATE vaults SET observed = ?, observed_at = ? WHERE account = ?",
@@ -50,7 +56,7 @@ impl Vaults for SqlStore {
                 NewEntry::new(vault.id, EntryKind::Vault, Money::from_units(change), "", now)
                     .credit(db)?;
             }
-            if change < 0 {
+            if change < 0 || (vault.collectable && unsettled_max == Money::ZERO) {
                 // What processes have checked out may no longer be there.
                 debts::recall_allowances(db, &BudgetId::balance(vault.id).to_string())?;
             }
@@ -73,7 +79,9 @@ impl Vaults for SqlStore {
             owing.iter().map(part).fold(Money::ZERO, Money::saturating_add)
         };
         let unsettled_since = owing.iter().filter_map(|vault| vault.unsettled_since).min();
+        let sql = format!("SELECT count(*) {JOINED} WHERE b.ceiling <= v.settled");
         Ok(VaultTotals {
+            uncollectable: self.read(|db| db.number(&sql, ()))?,
             unsettled: total(|it| it.unsettled),
             shortfall: total(|it| it.shortfall),
             unsettled_since,
@@ -129,5 +137,6 @@ pub fn vault_row(row: &Row<'_>) -> Result<VaultRow> {
         unsettled: Money::from_units(unsettled),
         unsettled_since: row.get::<Option<i64>>(7)?.map(Timestamp),
         shortfall: Money::from_units((unsettled - observed).max(0)),
+        collectable: row.get(8)?,
     })
 }
