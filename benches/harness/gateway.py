@@ -108,6 +108,10 @@ class Gateway:
         file.write_text("".join(f"{key}\n" for key in keys))
         return Crowd(keys, file)
 
+    def post_staged_charges(self) -> None:
+        """Of the reads that post every account's charges first, this one has the least to show."""
+        self._admin("GET", "/admin/vaults")
+
     def charges(self, customer: Customer) -> int:
         """How many calls at `PRICE` a customer who began with `CREDIT` has paid for."""
         balance = Decimal(self._admin("GET", f"/admin/accounts/{customer.account}")["balance"])

@@ -36,5 +36,5 @@ def run(lab: Lab, options: Options) -> None:
             for size, field in fields.items()
         ),
     )
-    for field in fields.values():
-        field.audit(abandoned_max(options))
+    for size, field in fields.items():
+        field.audit(abandoned_max(options, has_lead_ins=size > 1))

@@ -52,11 +52,11 @@ def run(lab: Lab, options: Options) -> None:
     _require_counting_in_redis(with_redis.contender)
     _print_table(nodes, single.contender)
 
-    abandoned = abandoned_max(options)
+    abandoned = [abandoned_max(options, has_lead_ins=node is crowded) for node in nodes]
     responses = sum(node.contender.responses for node in nodes)
     charges = sum(
-        node.gateway.stop_and_audit(node.customer, node.contender.responses, abandoned)
-        for node in nodes
+        node.gateway.stop_and_audit(node.customer, node.contender.responses, abandoned_calls)
+        for node, abandoned_calls in zip(nodes, abandoned, strict=True)
     )
     ratio = without_redis.contender.calls_per_second / single.contender.calls_per_second
     report.paragraph(
@@ -66,7 +66,7 @@ def run(lab: Lab, options: Options) -> None:
         f"Without Redis limits, a cluster node reached {ratio:.2f}x a single one; "
         f"the aim is {RATIO_AIM}x.\n"
         f"The nodes made {charges:,} charges for {responses:,} responses that were read; wrk "
-        f"abandoned up to {abandoned * len(nodes):,} more. `ledger verify` passed on each store."
+        f"abandoned up to {sum(abandoned):,} more. `ledger verify` passed on each store."
     )
 
 
@@ -94,7 +94,8 @@ def _start_node(
         meters[REDIS_CPU] = redis.cpu_seconds
         meters[REDIS_COMMANDS] = redis.commands
     proxy = Proxy(name, "key, rate, balance on disk", gateway.address, gateway.pid)
-    return Node(gateway, customer, Contender(proxy, key, meters, crowd=crowd))
+    catch_up = gateway.post_staged_charges if crowd else None
+    return Node(gateway, customer, Contender(proxy, key, meters, crowd=crowd, catch_up=catch_up))
 
 
 def _watch_idle(nodes: list[Node], seconds: int) -> None:

@@ -20,6 +20,8 @@ SLUG = "bench"
 PREFIX = f"/v1/call/{SLUG}"
 PATH = f"{PREFIX}/quote"
 WARM_UP_SECONDS = 1
+# Longer than the charges of many accounts wait to be posted.
+LEAD_IN_SECONDS = 7
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Contender:
     certificate: Path | None = None
     # In place of `key`, for the load.
     crowd: Crowd | None = None
+    # For a proxy that puts work off: makes it do that work now.
+    catch_up: Callable[[], None] | None = None
 
     @property
     def url(self) -> str:
@@ -97,6 +101,15 @@ class Contender:
         keys = [self.crowd.file]
         return Wrk(lab, self.url, seconds, template="wrk-crowd.lua", script_arguments=keys)
 
+    def measure(self, lab: Lab, seconds: int) -> Round:
+        """Work that is put off would otherwise miss its own round, and slow the next proxy's."""
+        if self.catch_up is None:
+            return self.load(lab, seconds)
+        self.load(lab, LEAD_IN_SECONDS)
+        measured = self.load(lab, seconds)
+        self.catch_up()
+        return measured
+
     def load(self, lab: Lab, seconds: int) -> Round:
         before = {name: read() for name, read in self.meters.items()}
         cpu_before = cpu_seconds(self.proxy.pid)
@@ -117,9 +130,10 @@ class Contender:
 def compete(lab: Lab, contenders: Sequence[Contender], options: Options) -> None:
     for contender in contenders:
         contender.check()
-        contender.load(lab, WARM_UP_SECONDS)
+        if contender.catch_up is None:
+            contender.load(lab, WARM_UP_SECONDS)
     for contender in take_turns(contenders, options):
-        contender.rounds.append(contender.load(lab, options.seconds))
+        contender.rounds.append(contender.measure(lab, options.seconds))
 
 
 def take_turns(contenders: Sequence[Contender], options: Options) -> Iterator[Contender]:
@@ -134,6 +148,6 @@ def near_miss(key: str) -> str:
     return key[:-1] + ("1" if key.endswith("0") else "0")
 
 
-def abandoned_max(options: Options) -> int:
-    """Calls in flight when wrk stops, over one contender's warm-up and rounds."""
-    return CONNECTIONS * (options.rounds + 1)
+def abandoned_max(options: Options, has_lead_ins: bool = False) -> int:
+    """Calls in flight when wrk stops, over all of one contender's runs."""
+    return CONNECTIONS * (options.rounds + (options.rounds if has_lead_ins else 1))

@@ -37,6 +37,7 @@ class Field:
 
         work = "key, rate, balance on disk"
         self.tollgate = contender(Proxy("Tollgate", work, self._gateway.address, self._gateway.pid))
+        self.tollgate.catch_up = self._gateway.post_staged_charges if crowd else None
         self.peers = {name: contender(PEERS[name](lab, task)) for name in peers}
         self.contenders = [self.tollgate, *self.peers.values()]
 

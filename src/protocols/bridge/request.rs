@@ -134,7 +134,7 @@ impl Request {
     }
 
     /// `history` is the items of the earlier turns. `output_max` applies if the request has no cap.
-    pub fn to_chat(
+    pub fn translate(
         &mut self,
         model: &str,
         output_max: u64,

@@ -96,7 +96,7 @@ impl BridgedCall {
                 })
                 .transpose()?;
             let body = request
-                .to_chat(&model.name, model.max_output_tokens, earlier.unwrap_or_default())?
+                .translate(&model.name, model.max_output_tokens, earlier.unwrap_or_default())?
                 .to_string();
             let kept_bytes = request.echo_bytes() + keep.as_ref().map_or(0, |(_, it)| it.len());
             if kept_bytes > body.len() + UNSENT_BYTES_MAX {
