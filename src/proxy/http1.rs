@@ -3,6 +3,9 @@
 //! A call is common if it is HTTP/1.1, asks for no upgrade, and has no body or one that arrived with
 //! its head. For such a call, this loop runs the [`ProxyHttp`] hooks around [`exchange`], and decides
 //! nothing by itself. Every other call goes to Pingora's general loop.
+//!
+//! The exchange could also run inside that loop, from `proxy_upstream_filter`, but that is no faster
+//! than the general loop itself.
 
 use std::sync::Arc;
 
