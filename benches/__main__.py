@@ -26,6 +26,7 @@ from .scenarios import (
     streams,
     throughput,
     tls,
+    tools,
 )
 from .scenarios.options import Options
 
@@ -40,6 +41,7 @@ SCENARIOS: dict[str, Callable[[Lab, Options], None]] = {
     "scale": scale.run,
     "metering": metering.run,
     "chat": chat.run,
+    "tools": tools.run,
     "cluster": cluster.run,
     "bodies": bodies.run,
     "streams": streams.run,

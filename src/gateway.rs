@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use arc_swap::ArcSwap;
 
-use crate::admission::AdmissionControl;
+use crate::admission::{AdmissionControl, Invocations};
 use crate::auth::Authenticator;
 use crate::base::blocking::BlockingPool;
 use crate::base::clock::Clock;
@@ -15,6 +15,7 @@ use crate::errors::Failure;
 use crate::ledger::Ledger;
 use crate::limits::SharedRates;
 use crate::observe::Telemetry;
+use crate::protocols::mcp::Sessions;
 use crate::store::{Store, StoreError};
 
 pub struct Gateway {
@@ -25,6 +26,8 @@ pub struct Gateway {
     pub store: Arc<dyn Store>,
     pub clock: Arc<Clock>,
     pub telemetry: Telemetry,
+    pub mcp_sessions: Sessions,
+    pub invocations: Invocations,
     blocking: BlockingPool,
     stopping: AtomicBool,
 }
@@ -49,9 +52,23 @@ impl Gateway {
             clock.clone(),
             blocking.clone(),
         )?;
-        let stopping = false.into();
-        Ok(Self { catalog, auth, admission, ledger, store, clock, telemetry, blocking, stopping }
-            .into())
+        let mcp_sessions = Sessions::new(&store.session_secret()?)
+            .ok_or(StoreError::Inconsistent("the session secret is unusable".into()))?;
+        let (stopping, invocations) = Default::default();
+        Ok(Self {
+            catalog,
+            auth,
+            admission,
+            ledger,
+            store,
+            clock,
+            telemetry,
+            mcp_sessions,
+            invocations,
+            blocking,
+            stopping,
+        }
+        .into())
     }
 
     /// Whether a load balancer should send calls here.

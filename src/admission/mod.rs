@@ -1,6 +1,7 @@
 //! The one gate that every paid request passes: rate, then reserve; later, settle or drop.
 
 mod in_progress;
+mod invocations;
 pub mod outcome;
 
 use std::cmp::Reverse;
@@ -10,6 +11,7 @@ use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
 use in_progress::InProgress;
+pub use invocations::Invocations;
 use pingora_limits::inflight::Inflight;
 use smallvec::SmallVec;
 
@@ -27,6 +29,9 @@ use crate::limits::{
 /// The pace of free reads, per account and node.
 const READS_PER_SECOND: u64 = 5;
 const READS_AT_ONCE: u64 = 30;
+/// The same for free MCP messages.
+const MESSAGES_PER_SECOND: u64 = 50;
+const MESSAGES_AT_ONCE: u64 = 1000;
 
 /// What a call holds while it runs. Dropping it charges nothing.
 pub struct Admission {
@@ -198,19 +203,30 @@ impl AdmissionControl {
     /// Limits the rate of an account's free requests that read the store, such as `GET
     /// /v1/account`.
     pub fn pace_reads(&self, account: AccountId) -> Result<(), Failure> {
+        self.pace(KeylessSubject::Reader(account), READS_PER_SECOND, READS_AT_ONCE)?.keep_request();
+        Ok(())
+    }
+
+    /// In place of [`Self::check_rates`] for an MCP message that buys nothing, so that a handshake does not
+    /// use up the caller's own limits.
+    pub fn check_free_rate(&self, account: AccountId) -> RateCheck {
+        let permit =
+            self.pace(KeylessSubject::McpClient(account), MESSAGES_PER_SECOND, MESSAGES_AT_ONCE);
+        RateCheck { permit, quotas: Vec::new(), at: self.clock.now() }
+    }
+
+    fn pace(&self, subject: KeylessSubject, rps: u64, burst: u64) -> Result<Permit, Failure> {
         let pace = Limits {
-            rps: NonZeroU64::new(READS_PER_SECOND),
-            burst: NonZeroU64::new(READS_AT_ONCE),
+            rps: NonZeroU64::new(rps),
+            burst: NonZeroU64::new(burst),
             ..Limits::default()
         };
-        let reader = KeylessSubject::Reader(account);
         let limited = Limited {
-            owner: RateOwner::Keyless(&reader),
-            rates: &self.keyless_rates.of(&reader),
+            owner: RateOwner::Keyless(&subject),
+            rates: &self.keyless_rates.of(&subject),
             limits: Layered::only(&pace),
         };
-        Permit::acquire(&[limited], 0, self.clock.uptime(), self.clock.now())?.keep_request();
-        Ok(())
+        Permit::acquire(&[limited], 0, self.clock.uptime(), self.clock.now())
     }
 }
 

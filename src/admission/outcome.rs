@@ -20,7 +20,7 @@ pub struct Outcome {
     pub ending: Ending,
     /// Whether the response's head was sent to the caller, or is about to be with the whole body.
     pub delivered: bool,
-    /// Whether the call is billed by the token.
+    /// Whether a part of the answer is worth paying for: it is billed by the token, or can be resumed.
     pub metered: bool,
     pub waits: Waits,
 }

@@ -127,6 +127,11 @@ impl Caller {
             .is_none_or(|key| in_scope(key.record.load().terms.scopes.models.as_deref(), model))
     }
 
+    pub fn check_tool(&self, tool: &str) -> Result<(), Reason> {
+        let allows = |key: &Key| in_scope(key.record.load().terms.scopes.tools.as_deref(), tool);
+        self.key().is_none_or(allows).then_some(()).ok_or(Reason::ToolDenied)
+    }
+
     /// Runs `count` on the key's limits and then the account's, which all its keys share.
     pub fn with_limits<T>(
         &self,

@@ -7,7 +7,7 @@ use http::{HeaderName, Method, StatusCode};
 use toml::Spanned;
 
 use super::headers::passed_header;
-use super::{Catalog, Cors, Endpoints, Provider, Service};
+use super::{Catalog, Cors, Endpoints, McpPrices, Provider, Service};
 use crate::auth::AuthPolicy;
 use crate::config::{
     ApiConfig, Config, ConfigError, ConfigFile, HistoryConfig, StatusRange, UpstreamErrors,
@@ -44,6 +44,7 @@ pub struct Api {
     pub endpoints: Endpoints,
     /// Empty unless the API is billed by the token.
     pub models: Vec<Arc<Model>>,
+    pub mcp: Option<McpPrices>,
     pub max_body_bytes: Option<u64>,
     pub deadline: Option<Duration>,
     pub cors: Option<Cors>,
@@ -88,7 +89,8 @@ impl Api {
             id: id.into(),
             slug: api.slug.get_ref().0.as_str().into(),
             dialect: api.errors.unwrap_or(config.errors),
-            maps_errors: api.upstream_errors == UpstreamErrors::Map,
+            // MCP clients choose a revision by the upstream's own 400, 404 and 405.
+            maps_errors: api.upstream_errors == UpstreamErrors::Map && api.protocol.is_none(),
             security_headers: api.security_headers.unwrap_or(config.security_headers),
             passed_headers: api.pass_headers.iter().map(passed).collect::<Result<_, _>>()?,
             rewrites_redirects: api.rewrite_redirects.unwrap_or(true),
@@ -98,6 +100,7 @@ impl Api {
             auth,
             endpoints: Endpoints::build(api, source)?,
             models: Model::build_all(&api.models, &provider_names, source)?,
+            mcp: McpPrices::build(api, source)?,
             max_body_bytes: api.max_body_bytes,
             deadline: api.deadline.map(|span| span.0),
             cors: api.cors.as_ref().or(config.cors.as_ref()).map(Cors::build),

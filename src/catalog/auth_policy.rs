@@ -28,6 +28,7 @@ pub fn build(
         .endpoints
         .iter()
         .filter_map(|endpoint| endpoint.price)
+        .chain([&api.tools, &api.prompts, &api.resources].into_iter().flatten().map(|it| it.price))
         .chain([api.price])
         .any(|price| price > Money::ZERO);
     if methods == [AuthMethod::Public] && priced {

@@ -9,6 +9,7 @@ use crate::protocols::path::{Readings, is_under};
 const CALL_PREFIX: &str = "/v1/call/";
 const LEGACY_PREFIX: &str = "/api/gateway/";
 const BILLING_PREFIX: &str = "/api/billing/";
+const AGENTS_PREFIX: &str = "/api/v1/internal/bridge/";
 const STATEMENT_PATH: &str = "/v1/account";
 
 pub enum Route<'c> {
@@ -29,6 +30,10 @@ pub enum Route<'c> {
     /// The request id is the path from `id_at`.
     Deduction {
         id_at: usize,
+    },
+    /// The MCP tools over REST. The operation is the path from `rest_at`.
+    Agents {
+        rest_at: usize,
     },
     ThreeScale(Operation),
     ThreeScaleStatus,
@@ -148,6 +153,9 @@ impl Catalog {
             path.strip_prefix(LEGACY_PREFIX).filter(|id| !id.is_empty() && !id.contains('/'))
         {
             return Route::Legacy { api: proxied(id), id_chars: id.len() };
+        }
+        if path.starts_with(AGENTS_PREFIX) && self.apis.iter().any(|api| api.mcp.is_some()) {
+            return Route::Agents { rest_at: AGENTS_PREFIX.len() };
         }
         let serves_3scale = || self.apis.iter().any(|api| api.service.is_some());
         match Operation::at(path).filter(|_| serves_3scale()) {

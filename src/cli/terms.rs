@@ -38,6 +38,9 @@ pub struct KeyTerms {
     /// A model to confine the key to; may be repeated
     #[arg(long = "model", value_delimiter = ',')]
     models: Vec<String>,
+    /// An MCP tool to confine the key to; may be repeated
+    #[arg(long = "tool", value_delimiter = ',')]
+    tools: Vec<String>,
     /// An address or CIDR range to confine the key to; may be repeated
     #[arg(long = "allow-ip", value_name = "RANGE", value_delimiter = ',')]
     allowed_ips: Vec<String>,
@@ -76,7 +79,11 @@ impl AccountTerms {
 
 impl KeyTerms {
     pub fn json(self) -> Value {
-        let scopes = object([("endpoints", list(self.endpoints)), ("models", list(self.models))]);
+        let scopes = object([
+            ("endpoints", list(self.endpoints)),
+            ("models", list(self.models)),
+            ("tools", list(self.tools)),
+        ]);
         object(self.allotment.fields().into_iter().chain([
             ("apis", list(self.apis)),
             ("expires_at", text(self.expires_at)),

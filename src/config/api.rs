@@ -44,6 +44,13 @@ pub struct ApiConfig {
     pub models: Vec<ModelConfig>,
     #[serde(default)]
     pub providers: Vec<ProviderConfig>,
+    pub protocol: Option<Spanned<Protocol>>,
+    #[serde(default)]
+    pub tools: Vec<NamedPrice>,
+    #[serde(default)]
+    pub prompts: Vec<NamedPrice>,
+    #[serde(default)]
+    pub resources: Vec<NamedPrice>,
     pub request_usage: Option<Spanned<bool>>,
     pub bridge: Option<Spanned<Bridge>>,
     #[serde(default)]
@@ -92,6 +99,21 @@ pub enum AuthMethod {
     Jwt,
     Signed,
     Public,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    Mcp,
+}
+
+/// An MCP tool or prompt, or the resources whose URIs begin with `name`.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NamedPrice {
+    #[serde(alias = "uri")]
+    pub name: Spanned<String>,
+    pub price: Money,
 }
 
 /// Where a caller may put its key.

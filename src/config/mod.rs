@@ -15,7 +15,7 @@ use std::path::PathBuf;
 pub use allowlist::Allowlist;
 pub use api::{
     ApiConfig, AuthMethod, BreakerConfig, EndpointConfig, Headers, HealthCheckConfig,
-    HistoryConfig, KeyPlace, ModelConfig, TierConfig, UpstreamErrors,
+    HistoryConfig, KeyPlace, ModelConfig, NamedPrice, TierConfig, UpstreamErrors,
 };
 pub use file::{ConfigError, ConfigFile};
 pub use postgres::PostgresSettings;

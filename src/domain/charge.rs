@@ -19,6 +19,11 @@ pub struct Charge<'a> {
     pub draws: SmallVec<[Draw; 1]>,
 }
 
+/// What an MCP charge's endpoint begins with. Usage is totalled for each such endpoint.
+pub const TOOL_LABEL: &str = "tool:";
+pub const PROMPT_LABEL: &str = "prompt:";
+pub const RESOURCE_LABEL: &str = "resource:";
+
 /// Who bought what.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Purchase<'a> {

@@ -11,7 +11,9 @@ mod schemas;
 mod terms;
 
 pub use budget::{BudgetId, Claim, Owner, Period, Unit};
-pub use charge::{Charge, Draw, Item, Metered, Purchase, Term, Tokens};
+pub use charge::{
+    Charge, Draw, Item, Metered, PROMPT_LABEL, Purchase, RESOURCE_LABEL, TOOL_LABEL, Term, Tokens,
+};
 pub use cost::Cost;
 pub use limits::{HITS, Layered, Limits, Plans};
 pub use money::{Money, MoneyError, SignedMoney};

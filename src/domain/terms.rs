@@ -49,6 +49,10 @@ pub struct KeyTerms {
 pub struct Scopes {
     pub endpoints: Option<Vec<String>>,
     pub models: Option<Vec<String>>,
+    /// MCP tools.
+    // Left out when absent, so that nodes of a release without it can still read the key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tools: Option<Vec<String>>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

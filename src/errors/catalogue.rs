@@ -186,6 +186,9 @@ catalogue! {
     ModelDenied "access.model.denied" Client 403 retry=false "Forbidden: API key lacks required scope",
         cause: "The model is outside the key's scopes.",
         remedy: "Choose one from `GET .../v1/models`.";
+    ToolDenied "access.tool.denied" Client 403 retry=false "Forbidden: API key lacks required scope",
+        cause: "The MCP tool is outside the key's scopes.",
+        remedy: "Call another tool, or use a key that may call this one.";
     ScopeMissing "access.scope.missing" Client 403 retry=false "Forbidden: the token lacks a required scope",
         cause: "The JWT lacks a scope that the API requires.",
         remedy: "Get a token with that scope.";
@@ -322,6 +325,39 @@ catalogue! {
         remedy: "Retry if the call is safe to repeat.";
     ProviderFailed "upstream.response.failed" Upstream 502 retry=true "The upstream reported an error in its response",
         cause: "A model's 2xx response is an error, or its stream ends in one. It passes unchanged and is free, so this reason is only logged and counted.",
+        remedy: "Retry if the call is safe to repeat.";
+    RpcInvalid "mcp.message.invalid" Client 400 retry=false "Invalid JSON-RPC message",
+        cause: "An MCP message is a batch, repeats a key, nests too deeply, or cannot be priced.",
+        remedy: "Send one well-formed message per request.";
+    RpcHeaderMismatch "mcp.header.mismatch" Client 400 retry=false "Mcp-Method or Mcp-Name disagrees with the body",
+        cause: "A header names another method or tool than the body does.",
+        remedy: "Send the same in both.";
+    SessionUnknown "mcp.session.unknown" Client 404 retry=false "Session not found",
+        cause: "The `Mcp-Session-Id` is not this account's, or its upstream address is gone.",
+        remedy: "Start a new session.";
+    TaskUnknown "mcp.task.unknown" Client 404 retry=false "Task not found",
+        cause: "The task is not this account's, has expired, or its upstream address is gone.",
+        remedy: "Use a task id that one of your own calls returned.";
+    AgentIdMissing "agent.id.missing" Client 400 retry=false "agent_id is required",
+        cause: "`invoke` has no `agent_id`.",
+        remedy: "Name an agent.";
+    AgentIdInvalid "agent.id.invalid" Client 400 retry=false "No agent has this id",
+        cause: "No MCP API has this slug.",
+        remedy: "Choose one from `GET .../agents`.";
+    ToolNameMissing "agent.tool.missing" Client 400 retry=false "tool_name is required",
+        cause: "`invoke` has no `tool_name`.",
+        remedy: "Choose one from `GET .../agents/{id}/tools`.";
+    CancelFieldMissing "agent.cancel.incomplete" Client 400 retry=false "req_id and agent_id are required",
+        cause: "`cancel` lacks one of them.",
+        remedy: "Send both.";
+    InvocationUnknown "agent.invocation.unknown" Client 404 retry=false "No such call is running",
+        cause: "The account has no `invoke` with this `req_id` running on this node.",
+        remedy: "Check the id. The call may have ended.";
+    InvocationCancelled "agent.invocation.cancelled" Client 409 retry=true "The call was cancelled",
+        cause: "Its account cancelled this `invoke`, which is free.",
+        remedy: "Invoke it again if it is still wanted.";
+    AgentUnavailable "agent.unavailable" Upstream 503 retry=true "The agent is unavailable",
+        cause: "The MCP server cannot be reached, or gave no result in time.",
         remedy: "Retry if the call is safe to repeat.";
     ProviderRefused "upstream.status.refused" Upstream 422 retry=false "The upstream provider refused the request",
         cause: "The upstream answered with another 4xx, and the API maps its errors.",

@@ -2,6 +2,7 @@
 
 mod catalogue;
 mod dialects;
+mod json_rpc;
 pub mod manual;
 mod proxy_status;
 mod reply;

@@ -20,6 +20,8 @@ pub enum KeylessSubject {
     Address { api: Arc<str>, address: IpAddr },
     /// An account that reads its own statement.
     Reader(AccountId),
+    /// An account that sends MCP messages which buy nothing.
+    McpClient(AccountId),
 }
 
 impl fmt::Display for KeylessSubject {
@@ -27,6 +29,7 @@ impl fmt::Display for KeylessSubject {
         match self {
             Self::Address { api, address } => write!(formatter, "guest:{api}:{address}"),
             Self::Reader(account) => write!(formatter, "reader:{}", account.0),
+            Self::McpClient(account) => write!(formatter, "mcp:{}", account.0),
         }
     }
 }

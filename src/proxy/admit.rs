@@ -51,6 +51,7 @@ pub async fn decide(
             Box::pin(request.serve_3scale(operation, gateway.ledger.charge_writer(proxy.worker)))
                 .await
         }
+        Route::Agents { rest_at } => Box::pin(request.serve_agents(proxy, rest_at)).await,
         Route::Deduct => Box::pin(request.deduct()).await,
         Route::Deduction { id_at } => Box::pin(request.read_deduction(id_at)).await,
         Route::Statement => Box::pin(request.read_statement()).await,
@@ -95,7 +96,15 @@ impl Incoming<'_> {
 
         // Check the rates.
         let now = if self.body.is_some() { gateway.clock.uptime() } else { self.call.started };
-        let rated = control.check_rates(&self.catalog.plans, &caller, &cost, nonce, now).await?;
+        let rated = match caller
+            .account()
+            .filter(|_| selection.kind.as_ref().is_some_and(|it| it.is_free()))
+        {
+            Some(account) => {
+                spend(gateway, nonce).await.map(|()| control.check_free_rate(account.id))?
+            }
+            None => control.check_rates(&self.catalog.plans, &caller, &cost, nonce, now).await?,
+        };
 
         // Reserve.
         let mut admission = control.reserve(rated, &caller, &cost).await?;

@@ -82,13 +82,18 @@ impl Attempts {
         };
         let in_flight = upstream.settings.max_in_flight.map(take_slot).transpose()?;
         upstream.resolved().await;
-        let (node, idempotent) = (upstream.pick(sender, &[], now)?, method.is_idempotent());
+        // Taking the other addresses for failed ones keeps retries away from them too.
+        let mut failed = Vec::new();
+        if let Some(address) = selection.kind.as_ref().and_then(|kind| kind.address()) {
+            failed.extend(upstream.nodes().into_iter().filter(|node| node.address != address));
+        }
+        let (node, idempotent) = (upstream.pick(sender, &failed, now)?, method.is_idempotent());
         Ok(Self {
             fresh: !idempotent && node.closes_early(now),
             node,
             count: 0,
             tunnel_idle: None,
-            failed: Vec::new(),
+            failed,
             sender,
             idempotent,
             backoff: None,

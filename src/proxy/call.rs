@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderValue;
+use serde_json::value::RawValue;
 
 use super::cors::CorsGrant;
 use super::forward::Forward;
@@ -27,6 +28,8 @@ pub struct Call {
     /// The WebSocket subprotocol in which the key came.
     pub key_subprotocol: Option<Box<HeaderValue>>,
     pub dialect: Dialect,
+    /// Set once a refusal must be a JSON-RPC error, with the request's id if that is known.
+    pub rpc_id: Option<Option<Box<RawValue>>>,
     pub security_headers: bool,
     pub cors: Option<CorsGrant>,
     pub api: Option<Arc<Api>>,
@@ -54,6 +57,7 @@ impl Call {
             is_proxied: false,
             key_subprotocol: None,
             dialect: Dialect::default(),
+            rpc_id: None,
             security_headers: false,
             cors: None,
             api: None,

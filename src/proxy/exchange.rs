@@ -97,7 +97,11 @@ impl Exchange<'_> {
             }
             Err(Broken::Hook(error)) => Err(error),
             Err(Broken::Caller(error)) => {
-                let _ = Box::pin(tokio::time::timeout(REPORT_WAIT_MAX, self.await_report())).await;
+                let kind = self.call.forward()?.selection.kind.as_mut();
+                let usual = head_is_out(self.session).then_some(REPORT_WAIT_MAX);
+                if let Some(wait) = kind.and_then(|kind| kind.on_hang_up()).or(usual) {
+                    let _ = Box::pin(tokio::time::timeout(wait, self.await_report())).await;
+                }
                 Err(error)
             }
         }
@@ -131,7 +135,7 @@ impl Exchange<'_> {
     }
 
     async fn filter(&mut self, mut task: HttpTask) -> Result<HttpTask> {
-        let Self { proxy, session, call, .. } = self;
+        let Self { proxy, session, call, upstream } = self;
         match &mut task {
             HttpTask::Header(head, _) if head.status == StatusCode::SWITCHING_PROTOCOLS => {
                 return Err(Error::new_up(ErrorType::InvalidHTTPHeader));
@@ -145,6 +149,9 @@ impl Exchange<'_> {
                     head.insert_header(TRANSFER_ENCODING, "chunked")?;
                 }
                 proxy.response_filter(session, head, call).await?;
+                if let Some(kind) = &call.forward()?.selection.kind {
+                    upstream.read_timeout = kind.silence_max().or(upstream.read_timeout);
+                }
             }
             HttpTask::Body(piece, end) => {
                 proxy.response_body_filter(session, piece, *end, call)?;
@@ -154,9 +161,9 @@ impl Exchange<'_> {
         Ok(task)
     }
 
-    /// Reads on without a caller, for as long as only the usage report is still to come.
+    /// Reads on without a caller, for as long as what decides the charge is still to come.
     async fn await_report(&mut self) -> Result<()> {
-        while head_is_out(self.session) && self.call.forward()?.awaits_report() {
+        while self.call.forward()?.awaits_report() {
             let task = self.upstream.read_response_task().await?;
             if self.filter(task).await?.is_end() {
                 break;

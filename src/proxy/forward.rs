@@ -69,6 +69,11 @@ impl Selection {
         &self.api.endpoints[self.endpoint]
     }
 
+    /// What the ledger and the log call the thing that is bought.
+    pub fn label(&self) -> &str {
+        self.kind.as_ref().and_then(|kind| kind.label()).unwrap_or(&self.endpoint().id)
+    }
+
     pub fn cost_max(&self) -> Cost {
         let price = self.endpoint().price;
         self.kind.as_ref().map_or(Cost::of_call(price, 0), |kind| kind.cost_max(price))
@@ -148,8 +153,10 @@ pub fn on_response_head(
     if let Some(mapping) = mapping {
         return mapping.replace_head(response, has_body, call);
     }
-    if let Some(kind) = &mut call.forward()?.selection.kind {
-        kind.on_response_head(response, HeadFacts { is_billable, has_body })?;
+    let Forward { selection, attempts, .. } = call.forward()?;
+    if let Some(kind) = &mut selection.kind {
+        let address = attempts.node.address;
+        kind.on_response_head(response, HeadFacts { is_billable, has_body, address })?;
     }
     if upgrading {
         // A tunnel is one charge, and lasts while either side speaks within `websocket_idle`.
@@ -190,6 +197,8 @@ pub fn on_response_body(
     }
     if end {
         complete(proxy, session, call)?;
+    } else if call.forward()?.selection.kind.as_ref().is_some_and(|kind| kind.is_answered()) {
+        conclude(proxy, call, Ending::Complete, true)?;
     }
     if let Some(Forward { selection: Selection { kind: Some(kind), .. }, bytes_given, .. }) =
         call.forward.as_deref_mut()

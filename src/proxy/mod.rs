@@ -10,6 +10,7 @@
 //! ```
 
 mod admit;
+mod agents;
 mod attempts;
 mod body;
 mod call;

@@ -98,7 +98,7 @@ impl Incoming<'_> {
         Ok(caller)
     }
 
-    fn require(&self, method: Method) -> Result<(), Failure> {
+    pub fn require(&self, method: Method) -> Result<(), Failure> {
         (self.session.req_header().method == method)
             .then_some(())
             .ok_or_else(|| Failure::method_not_allowed(&[method]))

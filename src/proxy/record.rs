@@ -31,7 +31,11 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
         .filter(|&status| status != StatusCode::CONTINUE);
     let status = written.map_or(Reason::CallerLeft.info().status, |status| status.as_u16());
     let metrics = call.api.as_ref().map_or_else(|| &*metrics::UNROUTED, |api| &api.metrics);
-    metrics.record(status, reason, now - call.started, call.charged);
+    // A refusal that went out as a JSON-RPC error under a 200 is counted as the refusal that it is.
+    let is_refused = call.rpc_id.is_some() && call.forward.is_none();
+    let counted_status =
+        reason.filter(|_| is_refused).map_or(status, |reason| reason.info().status);
+    metrics.record(counted_status, reason, now - call.started, call.charged);
     if call.usage_unreadable {
         metrics.unreadable_usage.inc();
     }
@@ -80,7 +84,7 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
         path,
         status,
         api,
-        endpoint: forward.map(|forward| &*forward.selection.endpoint().id),
+        endpoint: forward.map(|forward| forward.selection.label()),
         account,
         key_id: key,
         failure: call

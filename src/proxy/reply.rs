@@ -21,7 +21,10 @@ const UPLOAD_WAIT_MAX: Duration = Duration::from_secs(5);
 
 /// Answers before anything went upstream.
 pub async fn refuse(session: &mut Session, call: &mut Call, failure: Failure) -> Result<()> {
-    let mut reply = failure.render(call.dialect, call.id.as_str());
+    let mut reply = match &call.rpc_id {
+        Some(id) => failure.render_json_rpc(id.as_deref(), call.id.as_str()),
+        None => failure.render(call.dialect, call.id.as_str()),
+    };
     // Some clients send Basic credentials only once they have been asked to.
     let places = call.api.as_ref().and_then(|api| api.auth.key_places.as_ref());
     if reply.status == 401 && places.is_some_and(|places| places.contains(&KeyPlace::Basic)) {

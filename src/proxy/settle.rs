@@ -5,7 +5,7 @@ use super::Proxy;
 use super::call::{Call, not_admitted};
 use super::kinds::ApiKind;
 use crate::admission::outcome::{Answer, Ending, Outcome, Waits};
-use crate::domain::{Cost, Purchase};
+use crate::domain::Purchase;
 use crate::errors::Failure;
 
 /// Does nothing if the reservation has ended already.
@@ -27,7 +27,11 @@ pub fn conclude(
         forward.answer = Answer::NotBillable;
         call.answer_failed = true;
     }
-    let (answer, metered) = (forward.answer, kind.is_some());
+    let answer =
+        if kind.is_none_or(ApiKind::is_for_sale) { forward.answer } else { Answer::NotBillable };
+    let is_collectable = kind.is_some_and(ApiKind::is_collectable);
+    let delivered = delivered || is_collectable;
+    let metered = is_collectable || (kind.is_some() && !forward.selection.api.models.is_empty());
     if (Outcome { answer, ending, delivered, metered, waits }).is_charged() {
         return charge(proxy, call, ending == Ending::Complete);
     }
@@ -38,15 +42,21 @@ pub fn conclude(
 fn charge(proxy: &Proxy, call: &mut Call, complete: bool) -> Result<(), Failure> {
     let forward = call.forward.as_mut().ok_or_else(not_admitted)?;
     let (gateway, endpoint) = (&proxy.gateway, forward.selection.endpoint());
-    let reading = forward.selection.kind.as_ref().map(|kind| kind.usage(endpoint.price, complete));
+    let reading =
+        forward.selection.kind.as_ref().and_then(|kind| kind.usage(endpoint.price, complete));
     call.usage_unreadable = reading.as_ref().is_some_and(|reading| reading.is_unreadable);
     let (cost, metered) = reading.map(|reading| (reading.cost, reading.metered)).unzip();
     call.tokens = metered.as_ref().map(|metered| metered.tokens);
     let purchase = forward
         .caller
-        .purchase(gateway.clock.now(), &forward.selection.api.id, &endpoint.id, call.id.as_str())
+        .purchase(
+            gateway.clock.now(),
+            &forward.selection.api.id,
+            forward.selection.label(),
+            call.id.as_str(),
+        )
         .map(|purchase| Purchase { metered, ..purchase });
-    let cost = cost.unwrap_or(Cost::of_call(endpoint.price, 0));
+    let cost = cost.unwrap_or_else(|| forward.selection.cost_max());
     let receipt =
         forward.admission.settle(gateway.ledger.charge_writer(proxy.worker), purchase, &cost)?;
     call.paid(receipt);

@@ -8,6 +8,7 @@ mod sql;
 mod tests;
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -96,6 +97,7 @@ pub trait Store:
     + Corrections
     + Reports
     + Notices
+    + McpState
     + Deductions
     + Outbox
     + Vaults
@@ -241,6 +243,14 @@ pub trait Turns {
     fn keep_turn(&self, account: AccountId, turn: &Turn, expires_at: Timestamp) -> Result<()>;
     fn turn(&self, account: AccountId, id: &str, now: Timestamp) -> Result<Option<Turn>>;
     fn forget_turn(&self, account: AccountId, id: &str) -> Result<()>;
+}
+
+pub trait McpState {
+    /// Signs session ids. The first call makes it, and it is the same for every process from then on.
+    fn session_secret(&self) -> Result<Vec<u8>>;
+    /// It survives the process, but not a power cut.
+    fn keep_task(&self, task: &Task, address: SocketAddr, expires_at: Timestamp) -> Result<()>;
+    fn address_of_task(&self, task: &Task, now: Timestamp) -> Result<Option<SocketAddr>>;
 }
 
 pub trait Charts {

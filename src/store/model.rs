@@ -269,6 +269,24 @@ pub struct UsageRow {
     pub input_tokens: i64,
     pub output_tokens: i64,
     pub amount: Money,
+    /// For an MCP API: what each tool, prompt and resource was charged, before any refund.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub items: Vec<ItemUsage>,
+}
+
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct ItemUsage {
+    /// Such as `tool:forecast`.
+    pub name: String,
+    pub calls: i64,
+    pub amount: Money,
+}
+
+/// An MCP task, as its owner names it.
+pub struct Task {
+    pub api: String,
+    pub account: AccountId,
+    pub id: String,
 }
 
 #[derive(Debug, Default, PartialEq)]

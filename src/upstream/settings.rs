@@ -68,7 +68,8 @@ impl UpstreamSettings {
             (None, None) => None,
         };
         // The official SDKs wait ten minutes for a model, and would repeat a call that we gave up on.
-        let usual = Span::seconds(if api.models.is_empty() { 30 } else { 600 });
+        let usual =
+            Span::seconds(if api.models.is_empty() && api.protocol.is_none() { 30 } else { 600 });
         let timeout = api.timeout.unwrap_or(usual).0;
 
         Ok(Self {

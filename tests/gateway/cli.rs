@@ -79,7 +79,8 @@ fn every_line_that_the_demo_prints_does_what_it_says() {
         "HTTP/1.1 402",
         "HTTP/1.1 502",
         "HTTP/1.1 504",
-        "-0.10",
+        "High tide is at",
+        "-0.40",
         "<title>Tollgate",
     ];
     assert_eq!(commands.len(), expected.len());

@@ -34,6 +34,8 @@ mod lifecycle;
 mod limits;
 mod load_balancers;
 mod many_accounts;
+mod mcp;
+mod mcp_sdk;
 mod money;
 mod names_and_tls;
 mod observability;

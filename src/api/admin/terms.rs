@@ -73,6 +73,8 @@ pub fn of_key(catalog: &Catalog, fields: impl Into<Value>) -> Answer<KeyTerms> {
     };
     check_scope("endpoints", &terms.scopes.endpoints, |api, id| api.endpoints.has(id))?;
     check_scope("models", &terms.scopes.models, |api, name| api.model(name).is_some())?;
+    // Only its server knows an MCP API's tools.
+    check_scope("tools", &terms.scopes.tools, |api, _| api.mcp.is_some())?;
     if terms.app_id.as_ref().is_some_and(|id| id.trim().is_empty() || id.parse::<KeyId>().is_ok()) {
         return Err(Failure::invalid(
             "body.app_id",

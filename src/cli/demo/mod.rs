@@ -75,6 +75,9 @@ A 502, from a broken upstream, which costs nothing:
 A 504, from a slow upstream, which costs nothing:
   curl -i -H 'X-Api-Key: {key}' {calls}/slow-api
 
+A paid MCP tool, which costs 0.40:
+  curl -H 'X-Api-Key: {key}' --json '{{\"jsonrpc\":\"2.0\",\"id\":1,\"method\":\"tools/call\",\"params\":{{\"name\":\"high_tide\"}}}}' {calls}/tides
+
 The ledger, from the command line:
   TOLLGATE_ADMIN_TOKEN={token} {program} account ledger acme --url {admin}
 

@@ -64,7 +64,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         unreachable_upstream!() | ProviderServerError | BridgeOutput | BridgeStream | ProviderFailed => "BAD_GATEWAY",
         LedgerUnavailable | HistoryUnavailable | CircuitOpen | NoHealthyTarget | short_of_room!() => "SERVICE_UNAVAILABLE",
         ConnectTimeout | UpstreamTimeout | DeadlineExceeded => "GATEWAY_TIMEOUT",
-        only_3scale!() => return None,
+        only_3scale!() | only_mcp!() | only_deeting!() => return None,
     };
     Some((reason.info().status, code))
 }

@@ -43,6 +43,6 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         BalanceInsufficient => (402, "GATEWAY_PAYMENT_REQUIRED"),
         RequestTimeout | TunnelIdle => (408, "GATEWAY_REQUEST_TIMEOUT"),
         EncodingUnsupported => (415, "GATEWAY_UNSUPPORTED_MEDIA_TYPE"),
-        only_3scale!() | only_callora!() => return None,
+        only_3scale!() | only_callora!() | only_mcp!() | only_deeting!() => return None,
     })
 }

@@ -31,6 +31,6 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
             | KeyMissing | AuthHeaderMalformed | KeyUnknown | KeyInvalid | KeyRevoked | KeyWrongApi | KeyExpired
             | bad_signature!() | TokenMissing | TokenHeaderMalformed | bad_token!() | denied!()
             | over_quota_for_good!() | BalanceInsufficient => (entry.status, entry.name),
-        only_3scale!() | only_callora!() => return None,
+        only_3scale!() | only_callora!() | only_mcp!() | only_deeting!() => return None,
     })
 }

@@ -53,6 +53,26 @@ macro_rules! only_callora {
     };
 }
 
+/// The reasons that only an MCP API gives, and that always as a JSON-RPC error.
+macro_rules! only_mcp {
+    () => {
+        RpcInvalid | RpcHeaderMismatch | SessionUnknown | TaskUnknown
+    };
+}
+
+/// The reasons that only the agent routes give, and those always speak Deeting.
+macro_rules! only_deeting {
+    () => {
+        AgentIdMissing
+            | AgentIdInvalid
+            | ToolNameMissing
+            | CancelFieldMissing
+            | InvocationUnknown
+            | InvocationCancelled
+            | AgentUnavailable
+    };
+}
+
 macro_rules! bad_signature {
     () => {
         SignatureMissing | SignatureInvalid | SignatureStale | NonceReused | KeyFrozen
@@ -73,6 +93,7 @@ macro_rules! denied {
             | AddressDenied
             | EndpointDenied
             | ModelDenied
+            | ToolDenied
             | ScopeMissing
     };
 }

@@ -53,6 +53,6 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
             | TokenHeaderMalformed | bad_token!() | denied!() | Internal | PlanUnknown | LedgerUnavailable | TargetBlocked
             | unreachable_upstream!() | ConnectTimeout | UpstreamTimeout | DeadlineExceeded | CircuitOpen | NoHealthyTarget
             | short_of_room!() | ProviderTimeout | ProviderServerError | ProviderRefused => (entry.status, entry.name),
-        only_3scale!() | only_callora!() => return None,
+        only_3scale!() | only_callora!() | only_mcp!() | only_deeting!() => return None,
     })
 }

@@ -16,6 +16,7 @@ mod translator;
 
 use std::fmt::Display;
 
+pub use events::Reader as EventReader;
 pub use request::Request;
 pub use translator::Translator;
 

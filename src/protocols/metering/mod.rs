@@ -10,7 +10,6 @@ mod report;
 mod request;
 mod scanner;
 mod seen;
-mod selector;
 mod usage_event;
 
 use std::sync::Arc;

@@ -7,9 +7,9 @@ use serde_json::Value;
 use super::form;
 use super::formats::{REQUEST_FIELDS, RequestField};
 use super::report::tier_name;
-use super::selector::{Found, JsonScanner};
 use crate::base::json::Members;
 use crate::errors::{Failure, Reason};
+use crate::protocols::selector::{Found, JsonScanner};
 
 const OUTPUT_CAPS: [&str; 3] = ["max_tokens", "max_completion_tokens", "max_output_tokens"];
 const COPIES: [&str; 2] = ["n", "best_of"];

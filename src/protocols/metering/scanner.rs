@@ -2,7 +2,7 @@
 
 use super::formats::{ANSWER_FIELDS, AnswerField};
 use super::seen::{Document, Seen};
-use super::selector::{Found, JsonScanner};
+use crate::protocols::selector::{Found, JsonScanner};
 
 const DATA_FIELD: &[u8] = b"data:";
 const EVENT_FIELD: &[u8] = b"event:";

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::formats::{AnswerField, Signal};
 use super::report::{Items, Report, tier_name};
-use super::selector::Found;
+use crate::protocols::selector::Found;
 
 const BYTES_PER_TOKEN: u64 = 4;
 

@@ -225,7 +225,7 @@ impl ApiKind for BridgedCall {
         self.tokens.has_failed()
     }
 
-    fn usage(&self, price: Money, is_complete: bool) -> Reading<'_> {
+    fn usage(&self, price: Money, is_complete: bool) -> Option<Reading<'_>> {
         self.tokens.usage(price, is_complete)
     }
 }

@@ -3,10 +3,13 @@
 //! A flat call, which has one price whatever it says, has no kind and runs none of this.
 
 mod bridged;
+mod mcp;
 mod models;
 mod tokens;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::Method;
@@ -32,6 +35,14 @@ pub trait ApiKind: Send + Sync {
     /// The position of the provider that serves it.
     fn provider(&self) -> usize;
     fn cost_max(&self, price: Money) -> Cost;
+    /// Whether it is paced apart from the caller's own limits, since it buys nothing.
+    fn is_free(&self) -> bool {
+        false
+    }
+    /// The one address that can serve it.
+    fn address(&self) -> Option<SocketAddr> {
+        None
+    }
     /// For the log: what the request asked for and the provider is not sent.
     fn left_out(&self) -> Option<&str> {
         None
@@ -58,19 +69,47 @@ pub trait ApiKind: Send + Sync {
         None
     }
 
+    /// In place of the API's `timeout`, once the answer has begun.
+    fn silence_max(&self) -> Option<Duration> {
+        None
+    }
+    /// Returns how long to read on, if the caller could still collect the answer elsewhere.
+    fn on_hang_up(&mut self) -> Option<Duration> {
+        None
+    }
+
     // What was used.
+
+    /// Whether what was bought has passed, although the response may go on.
+    fn is_answered(&self) -> bool {
+        false
+    }
+    /// False if the answer is no failure, and yet nothing to pay for.
+    fn is_for_sale(&self) -> bool {
+        true
+    }
+    /// Whether the caller can get the answer even if it was never sent.
+    fn is_collectable(&self) -> bool {
+        false
+    }
+    /// What the ledger shows in place of the endpoint's id.
+    fn label(&self) -> Option<&str> {
+        None
+    }
 
     /// Whether the answer is finished, and only the report of its usage is still to come.
     fn awaits_report(&self) -> bool;
     /// Whether the answer had a successful status and an error for a body.
     fn has_failed(&self) -> bool;
-    fn usage(&self, price: Money, is_complete: bool) -> Reading<'_>;
+    /// `None` if it costs just what was reserved.
+    fn usage(&self, price: Money, is_complete: bool) -> Option<Reading<'_>>;
 }
 
 #[derive(Clone, Copy)]
 pub struct HeadFacts {
     pub is_billable: bool,
     pub has_body: bool,
+    pub address: SocketAddr,
 }
 
 /// What a request is for, as far as its head tells.
@@ -93,6 +132,7 @@ pub enum Free {
 pub enum Priced {
     Tokens,
     Bridged,
+    Mcp,
 }
 
 impl Intent {
@@ -104,7 +144,7 @@ impl Intent {
         has_body: bool,
     ) -> Self {
         if api.models.is_empty() {
-            return Self::Flat;
+            return if api.mcp.is_some() { Self::Priced(Priced::Mcp) } else { Self::Flat };
         }
         let request = session.req_header();
         let rest = request.uri.path().get(rest_at..).filter(|_| api.bridges_responses);
@@ -153,14 +193,16 @@ impl Priced {
         caller: &Caller,
         rest_at: usize,
     ) -> Result<Box<dyn ApiKind>, Failure> {
-        let (target, body) = tokens::read_request(request, api, rest_at).await?;
         Ok(match self {
             Self::Tokens => {
+                let (target, body) = tokens::read_request(request, api, rest_at).await?;
                 Box::new(tokens::TokenCall::read(request, api, caller, target, body).await?)
             }
             Self::Bridged => {
+                let (target, body) = tokens::read_request(request, api, rest_at).await?;
                 Box::new(bridged::BridgedCall::read(request, api, caller, target, body).await?)
             }
+            Self::Mcp => Box::new(mcp::McpCall::read(request, api, caller, rest_at).await?),
         })
     }
 }

@@ -21,7 +21,7 @@ use crate::proxy::body::{self, Trust};
 use crate::proxy::incoming::Incoming;
 
 /// Parsing more than this would hold up the worker's other calls.
-const PARSED_IN_PLACE_BYTES_MAX: usize = 256 * 1024;
+pub const PARSED_IN_PLACE_BYTES_MAX: usize = 256 * 1024;
 const COMPLETIONS: &str = "/completions";
 
 pub struct TokenCall {
@@ -105,8 +105,8 @@ impl ApiKind for TokenCall {
         self.is_success && self.meter.saw_failure()
     }
 
-    fn usage(&self, price: Money, is_complete: bool) -> Reading<'_> {
-        self.meter.reading(price, is_complete)
+    fn usage(&self, price: Money, is_complete: bool) -> Option<Reading<'_>> {
+        Some(self.meter.reading(price, is_complete))
     }
 }
 

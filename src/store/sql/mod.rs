@@ -10,6 +10,7 @@ mod deductions;
 mod entries;
 mod exchange;
 mod idempotency;
+mod mcp;
 mod notices;
 mod outbox;
 mod postgres;
@@ -43,6 +44,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("001_initial.sql"),
     include_str!("002_debts_and_refunds.sql"),
     include_str!("003_staged_charges.sql"),
+    include_str!("004_mcp.sql"),
 ];
 const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) STRICT, WITHOUT ROWID";
 

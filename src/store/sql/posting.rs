@@ -9,7 +9,10 @@ use serde_json::value::RawValue;
 
 use super::value::{Param, Value};
 use super::{Db, Json, allowances, debts};
-use crate::domain::{BudgetId, Charge, Draw, Metered, Money, Purchase, Term, Unit};
+use crate::domain::{
+    BudgetId, Charge, Draw, Metered, Money, PROMPT_LABEL, Purchase, RESOURCE_LABEL, TOOL_LABEL,
+    Term, Unit,
+};
 use crate::store::{Payer, Result};
 
 const ENTRY_COLUMNS: &str = "at, account, amount, key, api, endpoint, request_id, metered";
@@ -64,6 +67,7 @@ pub fn post<'a>(db: &Db, charges: impl Iterator<Item = (Payer, &'a Charge<'a>)>)
     collect_excess(db, &mut splits)?;
     add_entries(db, &splits)?;
     add_usage(db, &splits)?;
+    add_item_usage(db, &splits)?;
     spend(db, &splits)
 }
 
@@ -180,6 +184,29 @@ fn add_usage(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
             input = usage.input + excluded.input, output = usage.output + excluded.output",
         "?, ?, ?, ?, ?, ?, ?",
         &rows,
+    )
+}
+
+fn add_item_usage(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
+    let mut totals = BTreeMap::<_, (i64, i64)>::new();
+    for SplitCharge { purchase: it, paid, owed, .. } in splits {
+        if [TOOL_LABEL, PROMPT_LABEL, RESOURCE_LABEL]
+            .iter()
+            .any(|label| it.endpoint.starts_with(label))
+        {
+            let total =
+                totals.entry((it.account.0, it.at.day().0, it.api, it.endpoint)).or_default();
+            *total = (total.0 + 1, total.1.saturating_add(paid + owed));
+        }
+    }
+    let row =
+        |((account, day, api, name), (calls, amount))| (account, day, api, name, calls, amount);
+    db.run_rows(
+        "INSERT INTO item_usage VALUES {rows} ON CONFLICT (account, day, api, name)
+         DO UPDATE SET calls = item_usage.calls + excluded.calls,
+            amount = item_usage.amount + least(excluded.amount, 9223372036854775807 - item_usage.amount)",
+        "?, ?, ?, ?, ?, ?",
+        &totals.into_iter().map(row).collect::<Vec<_>>(),
     )
 }
 

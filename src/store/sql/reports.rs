@@ -9,8 +9,8 @@ use crate::base::clock::Timestamp;
 use crate::base::ids::{AccountId, KeyId};
 use crate::domain::{BudgetId, Money, SignedMoney};
 use crate::store::{
-    Audit, Entry, EntryKind, FoundEntries, OwnedEntry, Page, Reports, Result, StoreError,
-    UsageFilter, UsageRow,
+    Audit, Entry, EntryKind, FoundEntries, ItemUsage, OwnedEntry, Page, Reports, Result,
+    StoreError, UsageFilter, UsageRow,
 };
 
 const ENTRIES: &str =
@@ -66,7 +66,19 @@ impl Reports for SqlStore {
         let UsageFilter { account, api, from, to, page } = filter;
         let params =
             (account.map(|id| id.0), api, from.0, to.0, page.after.unwrap_or(0), page.limit);
-        self.read(|db| db.all(&sql, params, usage_row))
+        self.snapshot(|db| {
+            let mut rows = db.all(&sql, params, usage_row)?;
+            let sql = format!(
+                "SELECT p.id, i.name, i.calls, i.amount FROM ({sql}) AS p JOIN usage u ON u.id = p.id
+                 JOIN item_usage i ON i.account = u.account AND i.day = u.day AND i.api = u.api ORDER BY 1, 2"
+            );
+            for (id, name, calls, amount) in db.all(&sql, params, Row::tuple::<(i64, _, _, _)>)? {
+                if let Ok(position) = rows.binary_search_by_key(&id, |row| row.id) {
+                    rows[position].items.push(ItemUsage { name, calls, amount: Money::from_units(amount) });
+                }
+            }
+            Ok(rows)
+        })
     }
 
     fn spent(&self, budgets: &[BudgetId]) -> Result<Vec<i64>> {
@@ -158,5 +170,6 @@ fn usage_row(row: &Row<'_>) -> Result<UsageRow> {
         amount: Money::from_units(row.get(5)?),
         input_tokens: row.get(6)?,
         output_tokens: row.get(7)?,
+        items: Vec::new(),
     })
 }

@@ -33,6 +33,7 @@ pub fn retire(db: &Db, cutoff: Timestamp, now: Timestamp) -> Result<bool> {
         + deductions
         + expire("idempotency", "account, key")?
         + expire("nonces", "key, nonce")?
+        + expire("tasks", "api, account, id")?
         + expire("turns", "id")?
         + expire("activity", "step, at, name")?
         > 0)

@@ -18,8 +18,8 @@ use once_cell::sync::Lazy;
 use serde_json::Value;
 
 use super::report::Report;
-use super::selector::{SelectedField, Selector};
 use crate::domain::Item;
+use crate::protocols::selector::{SelectedField, Selector};
 
 /// Where several read the same path, the first that recognises the value has it.
 const FORMATS: [Format; 8] = [

@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use super::{ANSWER_FIELDS, FORMATS, REQUEST_FIELDS};
 use crate::protocols::metering::scanner::Scanner;
 use crate::protocols::metering::seen::Seen;
-use crate::protocols::metering::selector::CAPTURE_BYTES_MAX;
+use crate::protocols::selector::CAPTURE_BYTES_MAX;
 
 /// An answer's body, and all that is read from it and is not zero, as [`describe`] writes it.
 pub type Sample = (&'static str, &'static str);

@@ -1,0 +1,301 @@
+//! Messages to an MCP server, which are priced by their bodies and charged by their results.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE};
+use http::{HeaderMap, Method};
+use pingora::http::{RequestHeader, ResponseHeader};
+use tokio::sync::oneshot;
+
+use super::tokens::PARSED_IN_PLACE_BYTES_MAX;
+use super::{ApiKind, HeadFacts};
+use crate::auth::Caller;
+use crate::base::ids::AccountId;
+use crate::base::media;
+use crate::catalog::{Api, Sale};
+use crate::domain::{Cost, Money};
+use crate::downstream::{Connection, OutputHold};
+use crate::errors::{Failure, Reason};
+use crate::gateway::Gateway;
+use crate::protocols::mcp::{
+    AnswerWatch, MESSAGE_BYTES_MAX, Message, Owner, RequestGuard, SESSION_ID, Subject, Verdict,
+};
+use crate::protocols::metering::Reading;
+use crate::proxy::body::Trust;
+use crate::proxy::incoming::Incoming;
+use crate::store::{StoreError, Task};
+
+const METHODS: [Method; 3] = [Method::POST, Method::GET, Method::DELETE];
+/// A stream can wait all day for a notification, or for a person's answer.
+const STREAM_SILENCE_MAX: Duration = Duration::from_hours(24);
+const TASK_KEPT: Duration = Duration::from_hours(7 * 24);
+
+pub struct McpCall {
+    gateway: Arc<Gateway>,
+    api: Arc<Api>,
+    account: Option<AccountId>,
+    sale: Option<Sale>,
+    /// The server's own id of the session.
+    session: Option<Vec<u8>>,
+    /// Where the session or task is, and then where the answer came from.
+    address: Option<SocketAddr>,
+    watch: AnswerWatch,
+    is_event_stream: bool,
+    /// The caller left before any of the result had passed.
+    is_withheld: bool,
+    is_task_kept: bool,
+    open_request: Option<RequestGuard>,
+}
+
+impl McpCall {
+    pub async fn read(
+        request: &mut Incoming<'_>,
+        api: &Arc<Api>,
+        caller: &Caller,
+        rest_at: usize,
+    ) -> Result<Self, Failure> {
+        let message = read_message(request, api, rest_at).await?;
+        request.call.rpc_id = Some(message.id.clone());
+        message.check_headers(request.headers())?;
+        if let Some((Subject::Tool, name)) = &message.subject {
+            caller.check_tool(name)?;
+        }
+        let prices = api.mcp.as_ref().ok_or(Reason::Internal)?;
+        let mut call = Self {
+            gateway: request.gateway.clone(),
+            api: api.clone(),
+            account: caller.account().map(|account| account.id),
+            sale: message.subject.as_ref().and_then(|(subject, name)| prices.of(*subject, name)),
+            session: None,
+            address: None,
+            watch: AnswerWatch::new(false),
+            is_event_stream: false,
+            is_withheld: false,
+            is_task_kept: false,
+            open_request: None,
+        };
+        call.find_session(request.headers(), &message).await?;
+        // Outside a session, the server cannot tell one account's streams and tasks from another's.
+        let is_resuming = request.headers().contains_key("last-event-id");
+        if call.session.is_none() && (message.asks_about_all_tasks() || is_resuming) {
+            let why =
+                "Invalid JSON-RPC message: listing tasks or resuming a stream needs a session";
+            return Err(Failure::from(Reason::RpcInvalid).saying(why));
+        }
+        if !message.tasks.is_empty() {
+            call.find_tasks(message.tasks).await?;
+        }
+        Ok(call)
+    }
+
+    fn owner(&self) -> Owner<'_> {
+        Owner { api: &self.api.id, account: self.account }
+    }
+
+    async fn find_session(
+        &mut self,
+        headers: &HeaderMap,
+        message: &Message,
+    ) -> Result<(), Failure> {
+        let Some(signed) = headers.get(SESSION_ID) else { return Ok(()) };
+        let (sessions, upstream) = (&self.gateway.mcp_sessions, &self.api.providers[0].upstream);
+        upstream.resolved().await;
+        let found = upstream.nodes().iter().find_map(|node| {
+            Some((node.address, sessions.verify(self.owner(), node.address, signed.as_bytes())?))
+        });
+        let (address, session) = found.ok_or(Reason::SessionUnknown)?;
+        if let Some(id) = &message.id {
+            let taken = || {
+                Failure::from(Reason::RpcInvalid)
+                    .saying("Invalid JSON-RPC message: its id is in use")
+            };
+            self.open_request =
+                Some(sessions.open_request(signed.as_bytes(), id).ok_or_else(taken)?);
+        }
+        (self.address, self.session) = (Some(address), Some(session.into()));
+        Ok(())
+    }
+
+    async fn find_tasks(&mut self, ids: Vec<String>) -> Result<(), Failure> {
+        let tasks: Vec<_> = ids.into_iter().map(|id| self.task(id)).collect();
+        let look_up = move |gateway: &Gateway| {
+            let address = |task| gateway.store.address_of_task(task, gateway.clock.now());
+            tasks.iter().map(address).collect::<Result<Option<Vec<_>>, StoreError>>()
+        };
+        let found = self.gateway.off_thread(look_up).await;
+        let found =
+            found.map_err(|error| Failure::briefly(Reason::LedgerUnavailable).because(error))?;
+        let address = found.and_then(|all| all.first().copied()).ok_or(Reason::TaskUnknown)?;
+        let nodes = self.api.providers[0].upstream.nodes();
+        let is_there = nodes.iter().any(|node| node.address == address);
+        (is_there && *self.address.get_or_insert(address) == address)
+            .then_some(())
+            .ok_or(Reason::TaskUnknown.into())
+    }
+
+    fn task(&self, id: String) -> Task {
+        // Anonymous callers count as one account, whose id no real one has.
+        Task { api: self.api.id.to_string(), account: self.account.unwrap_or(AccountId(0)), id }
+    }
+
+    /// The signal comes whether or not the store took the task, since the caller has paid.
+    fn keep_task(&self, task: Task, address: SocketAddr) -> oneshot::Receiver<()> {
+        let (gateway, (done, kept)) = (self.gateway.clone(), oneshot::channel());
+        tokio::spawn(async move {
+            let keep = move |it: &Gateway| {
+                it.store.keep_task(&task, address, it.clock.now().after(TASK_KEPT)).inspect_err(
+                    |error| tracing::error!(%error, "cannot store an MCP task, so it cannot be collected"),
+                )
+            };
+            let _ = gateway.off_thread(keep).await;
+            let _ = done.send(());
+        });
+        kept
+    }
+
+    /// Only a session's streams can be resumed; see [`Self::read`].
+    fn is_resumable(&self) -> bool {
+        self.session.is_some() && self.watch.is_resumable
+    }
+}
+
+/// A `GET` or `DELETE` has none, and gives an empty message.
+async fn read_message(
+    request: &mut Incoming<'_>,
+    api: &Api,
+    rest_at: usize,
+) -> Result<Message, Failure> {
+    request.call.rpc_id = Some(None);
+    let head = request.session.req_header();
+    let rest = head.uri.path().get(rest_at..).unwrap_or_default().trim_end_matches('/');
+    if !rest.is_empty() && Some(rest) != api.kept_prefix.as_deref() {
+        return Err(Failure::from(Reason::RouteNotFound).saying("An MCP API has only one path"));
+    }
+    if !METHODS.contains(&head.method) {
+        return Err(Failure::method_not_allowed(&METHODS));
+    }
+    // A server that decodes another character set would read another tool's name.
+    let is_utf8 = head.headers.get_all(CONTENT_TYPE).iter().all(|value| {
+        let value = value.as_bytes().to_ascii_lowercase();
+        let count = |word: &str| memchr::memmem::find_iter(&value, word).count();
+        count("charset") == count("charset=utf-8") + count("charset=\"utf-8")
+    });
+    if !is_utf8 || !media::is_identity(head.headers.get(CONTENT_ENCODING)) {
+        return Err(Reason::EncodingUnsupported.into());
+    }
+    let is_post = head.method == Method::POST;
+    let body = request.whole_body(MESSAGE_BYTES_MAX, Trust::Proven).await?;
+    match body.len() {
+        0 if !is_post => Ok(Message::default()),
+        ..=PARSED_IN_PLACE_BYTES_MAX => Message::read(&body),
+        // The bound on buffered bodies is what bounds this queue.
+        _ => tokio::task::spawn_blocking(move || Message::read(&body))
+            .await
+            .map_err(|_| Reason::Internal)?,
+    }
+}
+
+impl ApiKind for McpCall {
+    fn model(&self) -> &str {
+        self.label().unwrap_or_default()
+    }
+
+    fn provider(&self) -> usize {
+        0
+    }
+
+    fn cost_max(&self, _price: Money) -> Cost {
+        Cost::of_call(self.sale.as_ref().map_or(Money::ZERO, |sale| sale.price), 0)
+    }
+
+    fn is_free(&self) -> bool {
+        self.sale.is_none()
+    }
+
+    fn address(&self) -> Option<SocketAddr> {
+        self.address
+    }
+
+    fn on_request_head(&self, head: &mut RequestHeader) -> pingora::Result<()> {
+        head.insert_header(ACCEPT_ENCODING, "identity")?;
+        self.session.as_deref().map_or(Ok(()), |id| head.insert_header(SESSION_ID, id))
+    }
+
+    fn on_response_head(
+        &mut self,
+        head: &mut ResponseHeader,
+        facts: HeadFacts,
+    ) -> pingora::Result<()> {
+        let content_type = head.headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
+        self.is_event_stream = media::essence(content_type.unwrap_or_default())
+            .eq_ignore_ascii_case("text/event-stream");
+        (self.watch, self.address) = (AnswerWatch::new(self.is_event_stream), Some(facts.address));
+        let Some(id) = head.headers.get(SESSION_ID) else { return Ok(()) };
+        let signed = self.gateway.mcp_sessions.sign(self.owner(), facts.address, id.as_bytes());
+        head.insert_header(SESSION_ID, signed)
+    }
+
+    fn on_piece(&mut self, piece: &mut Option<Bytes>, end: bool) -> Result<(), Failure> {
+        if self.watch.verdict.is_none() {
+            self.watch.feed(piece.as_deref().unwrap_or_default());
+        }
+        self.open_request.take_if(|_| end || self.watch.verdict.is_some());
+        Ok(())
+    }
+
+    /// A task's id waits until it is stored, so that any node knows it when the caller does.
+    fn after_piece(&mut self, _piece: &mut Option<Bytes>, _end: bool, caller: &Connection) {
+        if let (Some(Verdict::Task(id)), Some(address)) = (&self.watch.verdict, self.address)
+            && !std::mem::replace(&mut self.is_task_kept, true)
+        {
+            caller
+                .hold_output(OutputHold::Signalled(self.keep_task(self.task(id.clone()), address)));
+        }
+    }
+
+    fn silence_max(&self) -> Option<Duration> {
+        self.is_event_stream.then_some(STREAM_SILENCE_MAX)
+    }
+
+    /// In a session, hanging up is not cancelling. Elsewhere it is, and the upstream must see it.
+    fn on_hang_up(&mut self) -> Option<Duration> {
+        self.is_withheld = self.watch.verdict.is_none() && !self.watch.is_in_result();
+        self.awaits_report().then_some(self.api.providers[0].upstream.settings.timeout)
+    }
+
+    fn is_answered(&self) -> bool {
+        self.watch.verdict.is_some()
+    }
+
+    fn is_for_sale(&self) -> bool {
+        let is_obtained = match self.watch.verdict {
+            Some(Verdict::NoResult) => return false,
+            Some(_) => !self.is_withheld,
+            None => !self.is_withheld && self.watch.is_in_result(),
+        };
+        self.sale.is_some() && (is_obtained || self.is_collectable())
+    }
+
+    fn is_collectable(&self) -> bool {
+        self.is_resumable() || matches!(self.watch.verdict, Some(Verdict::Task(_)))
+    }
+
+    fn label(&self) -> Option<&str> {
+        self.sale.as_ref().map(|sale| &*sale.label)
+    }
+
+    fn awaits_report(&self) -> bool {
+        self.sale.is_some() && self.session.is_some() && !self.is_answered()
+    }
+
+    fn has_failed(&self) -> bool {
+        false
+    }
+
+    fn usage(&self, _price: Money, _is_complete: bool) -> Option<Reading<'_>> {
+        None
+    }
+}

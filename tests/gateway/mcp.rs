@@ -1,0 +1,265 @@
+//! Selling MCP calls: what is charged, to callers who would rather not pay.
+
+use std::io;
+
+use crate::support::*;
+
+pub const TIDES: &str = "/v1/call/tides";
+
+/// `forecast` costs 0.40, and any other tool 0.01.
+pub fn tides(upstreams: &[&str], more: &str) -> String {
+    format!(
+        "[[apis]]\nslug = 'tides'\nupstream = {upstreams:?}\nprotocol = 'mcp'\nprice = 0.01\n{more}
+         [[apis.tools]]\nname = 'forecast'\nprice = 0.40\n"
+    )
+}
+
+/// Answers with the request's `params.answer`, in the way that `params.by` says.
+fn scripted(exchange: &mut Exchange<'_>) -> io::Result<()> {
+    let request = serde_json::from_slice::<Value>(&exchange.request.body).unwrap_or_default();
+    let mut answer = Some(request["params"]["answer"].clone())
+        .filter(Value::is_object)
+        .unwrap_or(json!({ "result": {} }));
+    answer["id"] = request["id"].clone();
+    let (result, by) = (chunk(event(&answer)), request["params"]["by"].as_str().unwrap_or("json"));
+    if by == "json" && exchange.request.first_line.starts_with("POST") {
+        let headers = "Content-Type: application/json\r\nMcp-Session-Id: s1\r\n";
+        return exchange.respond(200, headers, answer.to_string());
+    }
+    if by.contains("late head") {
+        exchange.hold();
+    }
+    let first = if by.contains("resumable") { "id: 1\ndata:\n\n" } else { ": hello\n\n" };
+    exchange.write([CHUNKED_HEAD.as_bytes(), &chunk(first)].concat())?;
+    match by {
+        "resumable, closed" | "closed" => exchange.write(chunk("")),
+        "broken after" => exchange.write(result).and(exchange.close()),
+        _ => {
+            exchange.hold();
+            exchange.write([result, chunk("")].concat())
+        }
+    }
+}
+
+fn selling(more: &str) -> (Origin, Gateway, String) {
+    let origin = Origin::with(scripted);
+    let (gateway, key) = Gateway::selling(&tides(&[&origin.url()], more));
+    (origin, gateway, key)
+}
+
+fn rpc(key: &str, method: &str, params: Value) -> Request {
+    post(
+        TIDES,
+        json!({ "jsonrpc": "2.0", "id": 7, "method": method, "params": params }).to_string(),
+    )
+    .key(key)
+}
+
+fn tool(key: &str, mut params: Value) -> Request {
+    params.as_object_mut().unwrap().entry("name").or_insert("height".into());
+    rpc(key, "tools/call", params)
+}
+
+fn session(gateway: &Gateway, key: &str) -> String {
+    gateway.send(rpc(key, "initialize", json!({}))).header("mcp-session-id").unwrap().to_owned()
+}
+
+/// Sorted, since the workers' journals are folded in no order.
+fn labels(gateway: &Gateway) -> Vec<Value> {
+    gateway.balance();
+    let mut labels: Vec<_> = gateway.charges().iter_mut().map(|it| it["endpoint"].take()).collect();
+    labels.sort_by_key(Value::to_string);
+    labels
+}
+
+#[test]
+fn only_a_result_of_something_priced_is_charged() {
+    let more = "resources = [{ uri = 'tide://charts/', price = 0.02 }]\nprompts = [{ name = 'plan', price = 0.03 }]";
+    let (origin, gateway, key) = selling(more);
+    origin.release();
+    for request in [
+        rpc(&key, "tools/list", json!({})),
+        rpc(&key, "resources/read", json!({ "uri": "tide://notes/1" })),
+        tool(&key, json!({ "answer": { "error": { "code": -32602 } } })),
+        tool(&key, json!({ "answer": { "result": { "isError": true } }, "by": "stream" })),
+        tool(&key, json!({ "answer": { "result": { "resultType": "input_required" } } })),
+        tool(&key, json!({ "by": "closed" })),
+        tool(&key, json!({ "by": "stream" })),
+        tool(&key, json!({ "name": "Forecast" })),
+        rpc(&key, "resources/read", json!({ "uri": "tide://charts/a/../%6fban" })),
+        rpc(&key, "prompts/get", json!({ "name": "plan" })),
+    ] {
+        assert_eq!(gateway.send(request).verdict(), (200, ""));
+    }
+    assert!(gateway.connect().send(&tool(&key, json!({ "by": "broken after" }))).is_err());
+    let expected =
+        ["prompt:plan", "resource:tide://charts/", "tool:Forecast", "tool:height", "tool:height"];
+    assert_eq!(
+        (labels(&gateway), gateway.balance()),
+        (expected.map(Value::from).into(), "0.53".into())
+    );
+}
+
+#[test]
+fn a_message_that_could_be_read_in_two_ways_is_refused() {
+    let (origin, gateway, key) = selling("");
+    let call = |params: &str| format!(r#"{{"id":1,"method":"tools/call","params":{params}}}"#);
+    let deep = format!(r#"{{"name":"a","arguments":{}{}}}"#, "[".repeat(70), "]".repeat(70));
+    for body in [
+        format!("[{}]", call(r#"{"name":"forecast"}"#)),
+        call(r#"{"name":"height","n\u0061me":"forecast"}"#),
+        call(r#"{"name":"height","Name":"forecast"}"#),
+        call(r#"{"name":"height","arguments":{"a":1,"a":2}}"#),
+        call(r#"["forecast"]"#),
+        call(&deep),
+        r#"{"id":1,"method":"ping","Method":"tools/call"}"#.into(),
+        r#"{"method":"tools/call","params":{"name":"forecast"}}"#.into(),
+        r#"{"id":1,"method":"tasks/list"}"#.into(),
+    ] {
+        let refusal = gateway.send(post(TIDES, &body).key(&key));
+        assert_eq!(
+            (refusal.verdict(), &refusal.json()["error"]["code"]),
+            ((400, "mcp.message.invalid"), &json!(-32600)),
+            "{body}"
+        );
+    }
+    let height = tool(&key, json!({}));
+    for (name, value) in
+        [("Mcp-Name", "forecast"), ("Mcp-Name", "=?base64?Zm9yZWNhc3Q=?="), ("Mcp-Method", "ping")]
+    {
+        let refusal = gateway.send(height.clone().header(name, value));
+        assert_eq!((refusal.status(), &refusal.json()["error"]["code"]), (400, &json!(-32020)));
+    }
+    assert_eq!(
+        gateway
+            .send(height.clone().header("Content-Type", "application/json; charset=utf-7"))
+            .status(),
+        415
+    );
+    assert_eq!(
+        gateway.send(request("POST", TIDES).key(&key).header("Content-Length", 5 << 20)).status(),
+        413
+    );
+    assert_eq!(gateway.send(get(&format!("{TIDES}/sse")).key(&key)).status(), 404);
+    assert_eq!(origin.hits(), 0);
+    assert_eq!(gateway.send(height.header("Mcp-Name", "=?base64?aGVpZ2h0?=")).status(), 200);
+}
+
+#[test]
+fn a_refusal_is_a_json_rpc_error_and_a_handshake_uses_no_limit() {
+    let (_origin, gateway, _) = selling("");
+    let limited =
+        gateway.key_with(json!({ "limits": { "rpm": 1 }, "scopes": { "tools": ["height"] } }));
+    let broke = gateway.customer("broke", "0");
+    for request in [
+        rpc(&broke, "initialize", json!({})),
+        rpc(&limited, "initialize", json!({})),
+        tool(&limited, json!({})),
+    ] {
+        assert_eq!(gateway.send(request).verdict(), (200, ""));
+    }
+    for (request, reason) in [
+        (tool(&limited, json!({})), "limit.rpm"),
+        (tool(&limited, json!({ "name": "forecast" })), "access.tool.denied"),
+        (tool(&broke, json!({})), "billing.balance.insufficient"),
+    ] {
+        let refusal = gateway.send(request);
+        let (body, id) = (refusal.json(), refusal.header("x-request-id").unwrap());
+        assert_eq!((refusal.verdict(), &body["id"]), ((200, reason), &json!(7)));
+        assert_eq!(
+            [&body["error"]["data"]["reason"], &body["error"]["data"]["request_id"]],
+            [reason, id]
+        );
+        assert_eq!(gateway.log_of(&refusal)["reason"], reason);
+    }
+    assert_eq!(gateway.metric(r#"tollgate_requests_total{api="tides",status="4xx"}"#), Some(3.0));
+    assert_eq!(gateway.send(tool("wrong", json!({}))).status(), 401);
+}
+
+#[test]
+fn a_result_that_can_be_resumed_is_paid_for_once() {
+    let (origin, gateway, key) = selling("");
+    let failed = json!({ "result": { "isError": true } });
+    let calls = [
+        json!({ "name": "resumed", "by": "resumable" }),
+        json!({ "name": "left-at-once", "by": "resumable, late head" }),
+        json!({ "name": "failed", "by": "resumable", "answer": failed }),
+        json!({ "name": "lost", "by": "stream" }),
+    ];
+    let id = session(&gateway, &key);
+    let call = |number: usize, params: &Value| {
+        let body = json!({ "id": number, "method": "tools/call", "params": params });
+        post(TIDES, body.to_string()).key(&key).header("Mcp-Session-Id", &id)
+    };
+    for (number, params) in calls.iter().enumerate() {
+        let mut client = gateway.connect();
+        client.write(call(number, params).bytes()).unwrap();
+        origin.await_hits(number + 2);
+    }
+    // The same id would get the first call's result.
+    assert_eq!(
+        gateway.send(call(0, &json!({ "name": "cheap" }))).verdict(),
+        (400, "mcp.message.invalid")
+    );
+    origin.release();
+    let resume = get(TIDES).key(&key).header("Last-Event-ID", 1);
+    assert_eq!(gateway.send(resume.clone()).status(), 400);
+    assert!(gateway.send(resume.header("Mcp-Session-Id", &id)).text().contains("result"));
+    gateway.send(call(9, &json!({ "name": "polled", "by": "resumable, closed" })));
+
+    assert_eq!(labels(&gateway), ["tool:left-at-once", "tool:polled", "tool:resumed"]);
+}
+
+#[test]
+fn a_session_or_task_stays_with_its_address_and_account_across_an_upgrade() {
+    let origins = [Origin::with(scripted), Origin::with(scripted)];
+    let (mut gateway, key) = Gateway::selling(&tides(&[&origins[0].url(), &origins[1].url()], ""));
+    let stranger = gateway.customer("stranger", "1.00");
+    let hits = || origins.each_ref().map(Origin::hits);
+    let id = session(&gateway, &key);
+    gateway.send(tool(
+        &key,
+        json!({ "answer": { "result": { "resultType": "task", "taskId": "t1" } } }),
+    ));
+    assert_eq!(hits(), [1, 1]);
+    gateway.upgrade();
+
+    let ping = |key: &str, id: &str| {
+        gateway.send(rpc(key, "ping", json!({})).header("Mcp-Session-Id", id))
+    };
+    let collect = |key: &str| gateway.send(rpc(key, "tasks/get", json!({ "taskId": "t1" })));
+    (0..2).for_each(|_| assert_eq!(ping(&key, &id).header("mcp-session-id"), Some(&*id)));
+    (0..4).for_each(|_| assert_eq!(collect(&key).verdict(), (200, "")));
+    assert_eq!((hits(), origins[0].last().header("mcp-session-id")), ([3, 5], Some("s1")));
+    for refusal in [ping(&stranger, &id), ping(&key, "s1"), ping(&key, &id.replace("s1", "s2"))] {
+        assert_eq!(refusal.verdict(), (404, "mcp.session.unknown"));
+    }
+    assert_eq!((collect(&stranger).verdict(), hits()), ((200, "mcp.task.unknown"), [3, 5]));
+    assert_eq!(gateway.balance(), "0.99");
+}
+
+#[test]
+fn a_quiet_stream_outlasts_the_timeout() {
+    let (origin, gateway, key) = selling("timeout = '200ms'");
+    let mut listener = gateway.connect();
+    listener.begin(&get(TIDES).key(&key)).unwrap();
+    listener.next_chunk().unwrap();
+    for _ in 0..2 {
+        assert_eq!(gateway.send(tool(&key, json!({ "by": "late head" }))).status(), 504);
+    }
+    origin.release();
+    assert!(listener.next_chunk().unwrap().unwrap().contains("result"));
+    assert_eq!(gateway.balance(), "1.00");
+}
+
+#[test]
+fn a_deadline_does_not_make_a_resumable_result_free() {
+    let (_origin, gateway, key) = selling("deadline = '1s'");
+    let id = session(&gateway, &key);
+    for by in ["resumable", "stream"] {
+        let call = tool(&key, json!({ "name": by, "by": by })).header("Mcp-Session-Id", &id);
+        assert!(gateway.connect().send(&call).is_err());
+        gateway.balance();
+    }
+    assert_eq!(labels(&gateway), ["tool:resumable"]);
+}
