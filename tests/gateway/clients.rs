@@ -222,7 +222,7 @@ fn forwarded_for_counts_only_behind_a_trusted_proxy() {
 #[test]
 fn a_flood_of_bad_keys_is_throttled_and_a_good_key_is_not() {
     let origin = Origin::start();
-    let clients = "clients = { auth_failures_per_minute = 5, trusted_proxies = ['127.0.0.1'] }\n";
+    let clients = "clients.auth_failures_per_minute = 5\nclients.trusted_proxies = ['127.0.0.1']\n";
     let (gateway, key) = Gateway::selling(&format!("{clients}{}", api(&origin.url(), "")));
     let from = |address: &str, key: &str| {
         gateway.send(get(SHOP).key(key).header("X-Forwarded-For", address))

@@ -56,17 +56,20 @@ impl Site {
 
     /// Dotted keys, so that `config` can add to `store` and the top level alike.
     pub fn configure(&self, config: &str) {
-        let mut required = format!(
-            "listen = '127.0.0.1:0'\nthreads = 2\nadmin.listen = '127.0.0.1:0'\nadmin.token = '{TOKEN}'\nstore.dir = 'data'"
-        );
+        // `make test` runs the tests of the call path a second time with this set. Both forms take two
+        // lines, since some tests expect an error at a certain line.
+        let varied = match std::env::var_os("TOLLGATE_TEST_GENERAL_LOOP") {
+            None => format!("admin.listen = '127.0.0.1:0'\nadmin.token = '{TOKEN}'"),
+            Some(_) => format!(
+                "admin = {{ listen = '127.0.0.1:0', token = '{TOKEN}' }}\nclients.fast_path = false"
+            ),
+        };
+        let mut required =
+            format!("listen = '127.0.0.1:0'\nthreads = 2\n{varied}\nstore.dir = 'data'");
         if let Some(postgres) =
             self.postgres.as_ref().filter(|_| !config.contains("store.postgres"))
         {
             required += &format!("\nstore.postgres = '{}'", postgres.url());
-        }
-        // `make test` runs the tests of the call path a second time with this set.
-        if std::env::var_os("TOLLGATE_TEST_GENERAL_LOOP").is_some() {
-            required += "\nclients.fast_path = false";
         }
         self.write("tollgate.toml", format!("{required}\n{config}"));
     }
