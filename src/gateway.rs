@@ -95,6 +95,26 @@ impl Gateway {
         self.auth.flood.judge(client, limit, failure)
     }
 
+    /// Runs a write, and returns once this process's calls see its effect.
+    pub async fn change<T: Send + 'static>(
+        self: &Arc<Self>,
+        write: impl FnOnce(&Self) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, Failure> {
+        // A write that has been committed must not look failed. A job catches up in that case.
+        let work = |gateway: &Self| write(gateway).inspect(|_| drop(gateway.auth.follow_store()));
+        Ok(self.off_thread(work).await?)
+    }
+
+    /// Runs a read that sees every charge settled so far.
+    pub async fn report<T: Send + 'static>(
+        self: &Arc<Self>,
+        read: impl FnOnce(&Self) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, Failure> {
+        // With the disk full the read still goes ahead, on figures that may lag.
+        let _ = self.ledger.flush().await;
+        Ok(self.off_thread(read).await?)
+    }
+
     /// Runs a request's blocking work on a thread that serves no connection.
     pub async fn off_thread<T: Send + 'static, E: From<StoreError> + Send + 'static>(
         self: &Arc<Self>,

@@ -22,8 +22,6 @@ pub async fn read(gateway: &Arc<Gateway>, caller: Caller) -> Result<Value, Failu
     gateway.admission.pace_reads(id)?;
     let now = gateway.clock.now();
 
-    // If the flush fails, the figures are only a little out of date.
-    let _ = gateway.ledger.flush().await;
     let statement = move |gateway: &Gateway| {
         let (from, page) =
             (now.before(USAGE_SHOWN).day(), Page { after: None, limit: USAGE_ROWS_MAX });
@@ -38,5 +36,5 @@ pub async fn read(gateway: &Arc<Gateway>, caller: Caller) -> Result<Value, Failu
             "usage": gateway.store.usage(&UsageFilter { account: Some(id), api: None, from, to: now, page })?,
         }))
     };
-    gateway.off_thread(statement).await
+    gateway.report(statement).await
 }

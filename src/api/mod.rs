@@ -4,4 +4,6 @@ pub mod account;
 pub mod admin;
 pub mod billing;
 mod limit_use;
+mod pages;
+mod rest;
 pub mod threescale;

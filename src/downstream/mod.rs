@@ -1,6 +1,7 @@
 //! A caller's connection, below HTTP: its socket, its TLS and how long it may sit idle.
 
 mod flush;
+pub mod forwarded;
 mod heads;
 mod linger;
 pub mod proxy_protocol;

@@ -12,12 +12,13 @@ use super::forward::{Forward, Selection};
 use super::incoming::{Incoming, spend};
 use super::kinds::{self, ApiKind, Intent};
 use super::own_routes::status;
-use super::{Proxy, body, client, headers, legacy};
+use super::{Proxy, body, headers, legacy};
 use crate::api::threescale;
 use crate::auth::{self, Caller};
 use crate::base::request_id::RequestId;
 use crate::base::test_hooks;
 use crate::catalog::{Api, Catalog, RenderedPath, Route};
+use crate::downstream::forwarded;
 use crate::errors::{Failure, Reason, Reply};
 
 pub enum Decision {
@@ -200,7 +201,7 @@ impl Call {
         self.id = RequestId::of(request);
         self.is_proxied = catalog.clients.trusts(self.client);
         if self.is_proxied {
-            self.client = client::address(self.client, request, &catalog.clients);
+            self.client = forwarded::address(self.client, request, &catalog.clients);
         }
         self.dialect = api.map_or(catalog.dialect, |api| api.dialect);
         self.security_headers = api.map_or(catalog.security_headers, |api| api.security_headers);

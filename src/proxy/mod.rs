@@ -14,7 +14,6 @@ mod agents;
 mod attempts;
 mod body;
 mod call;
-mod client;
 mod cors;
 mod credentials;
 mod delivery;

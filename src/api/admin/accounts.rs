@@ -3,20 +3,19 @@
 use std::collections::BTreeSet;
 
 use axum::{Extension, Json};
-
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::answers::Created;
-use super::extract::{Body, Id, IdempotencyKey, Query};
-use super::paging::{Item, Listing, listing, page};
-use super::terms::{self, Fields, Patch};
+use super::terms;
 use super::{Admin, Answer, State};
-use crate::domain::{AccountRecord, AccountTerms};
-
+use crate::api::rest::answers::{Created, Csv};
+use crate::api::rest::export;
+use crate::api::rest::extract::{Body, Id, IdempotencyKey, Query};
+use crate::api::rest::paging::{Item, Listing, Paging, listing, page};
+use crate::api::rest::patch::{Fields, Patch, patched};
 use crate::base::clock::Timestamp;
 use crate::base::request_id::RequestId;
-use crate::domain::Money;
+use crate::domain::{AccountRecord, AccountTerms, Money};
 use crate::errors::Failure;
 use crate::gateway::Gateway;
 use crate::protocols::soroban;
@@ -39,10 +38,6 @@ pub struct AccountView {
 
 impl Item for AccountView {
     const PLURAL: &str = "accounts";
-}
-
-impl Item for Entry {
-    const PLURAL: &str = "entries";
 }
 
 impl Item for VaultRow {
@@ -89,15 +84,6 @@ impl TryFrom<String> for AccountName {
 #[serde(deny_unknown_fields)]
 pub struct Ban {
     user: String,
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Paging {
-    /// The `next` of the page before.
-    cursor: Option<i64>,
-    #[schemars(range(min = 1, max = 1000))]
-    limit: Option<u32>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -158,13 +144,14 @@ pub async fn create(admin: State, Body(new): Body<NewAccount>) -> Answer<Created
         ..AccountRecord::default()
     };
     let row = admin
+        .gateway
         .change(move |gateway| gateway.store.create_account(&name.0, &record, gateway.clock.now()))
         .await?;
     Ok(Created { body: AccountView::of(row, &admin.gateway), replayed: false })
 }
 
 pub async fn show(admin: State, Id(name): Id) -> Answer<Json<AccountView>> {
-    let row = admin.report(move |gateway| gateway.store.account(&name)).await?;
+    let row = admin.gateway.report(move |gateway| gateway.store.account(&name)).await?;
     Ok(Json(AccountView::of(row, &admin.gateway)))
 }
 
@@ -175,7 +162,7 @@ pub async fn update(
 ) -> Answer<Json<AccountView>> {
     let catalog = admin.gateway.catalog.load_full();
     edit(&admin, name, move |record| {
-        terms::of_account(&catalog, terms::patched(&record.terms, &patch.0))
+        terms::of_account(&catalog, patched(&record.terms, &patch.0))
             .map(|terms| record.terms = terms)
     })
     .await
@@ -215,13 +202,15 @@ async fn edit(
     change: impl Fn(&mut AccountRecord) -> Answer<()> + Send + 'static,
 ) -> Answer<Json<AccountView>> {
     let _ = admin.gateway.ledger.flush().await;
-    let row = admin.change(move |gateway| gateway.store.edit_account(&name, &change)).await?;
+    let row =
+        admin.gateway.change(move |gateway| gateway.store.edit_account(&name, &change)).await?;
     Ok(Json(AccountView::of(row, &admin.gateway)))
 }
 
 pub async fn list(admin: State, Query(query): Query<Search>) -> Answer<Listing<AccountView>> {
     let page = page(query.cursor, query.limit)?;
     let rows = admin
+        .gateway
         .report(move |gateway| gateway.store.accounts(&query.search.unwrap_or_default(), page))
         .await?;
     Ok(listing(page, rows.into_iter().map(|row| (row.id.0, AccountView::of(row, &admin.gateway)))))
@@ -240,6 +229,7 @@ pub async fn credit(
     let request_id = request_id.as_str().to_owned();
     let _ = admin.gateway.ledger.flush().await;
     let posted = admin
+        .gateway
         .change(move |gateway| {
             let credit = Credit {
                 account: gateway.store.account_id(&name)?,
@@ -258,15 +248,21 @@ pub async fn ledger(
     Id(name): Id,
     Query(query): Query<Paging>,
 ) -> Answer<Listing<Entry>> {
-    let page = page(query.cursor, query.limit)?;
+    let page = query.page()?;
     let entries = admin
+        .gateway
         .report(move |gateway| gateway.store.entries(gateway.store.account_id(&name)?, page))
         .await?;
     Ok(listing(page, entries.into_iter().map(|entry| (entry.id, entry))))
 }
 
+pub async fn ledger_csv(admin: State, Id(name): Id) -> Answer<Csv> {
+    let account = admin.gateway.report(move |gateway| gateway.store.account_id(&name)).await?;
+    Ok(export::ledger(admin.gateway.clone(), account))
+}
+
 pub async fn vaults(admin: State, Query(query): Query<Paging>) -> Answer<Listing<VaultRow>> {
-    let page = page(query.cursor, query.limit)?;
-    let vaults = admin.report(move |gateway| gateway.store.vaults(page)).await?;
+    let page = query.page()?;
+    let vaults = admin.gateway.report(move |gateway| gateway.store.vaults(page)).await?;
     Ok(listing(page, vaults.into_iter().map(|vault| (vault.id.0, vault))))
 }

@@ -4,8 +4,8 @@ use axum::Json;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::extract::Query;
 use super::{Answer, State};
+use crate::api::rest::extract::Query;
 use crate::observe::{Chart, Range};
 
 #[derive(Deserialize, JsonSchema)]

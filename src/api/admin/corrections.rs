@@ -5,9 +5,9 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::accounts::PostedView;
-use super::answers::Created;
-use super::extract::{Body, Id, IdempotencyKey};
 use super::{Admin, Answer, State};
+use crate::api::rest::answers::Created;
+use crate::api::rest::extract::{Body, Id, IdempotencyKey};
 use crate::base::ids::AccountId;
 use crate::base::request_id::RequestId;
 use crate::domain::{BudgetId, Claim, Money, SignedMoney};
@@ -84,7 +84,8 @@ async fn post(
     // Corrections run one at a time, so that a retry finds the first copy's entry and not its
     // reservation.
     let _turn = admin.correcting.lock().await;
-    let (account, request_id) = (admin.report(owner).await?, request_id.as_str().to_owned());
+    let (account, request_id) =
+        (admin.gateway.report(owner).await?, request_id.as_str().to_owned());
     let correction = Correction { account, kind, reason, request_id, idempotency_key };
     let reservation = match kind {
         CorrectionKind::Adjustment(amount) if amount < Money::ZERO => {
@@ -101,7 +102,7 @@ async fn post(
         }
         _ => Reservation::default(),
     };
-    Ok(admin.change(move |gateway| write(gateway, &correction, reservation)).await?.into())
+    Ok(admin.gateway.change(move |gateway| write(gateway, &correction, reservation)).await?.into())
 }
 
 fn checked(reason: &str) -> Answer<&str> {

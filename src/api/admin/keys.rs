@@ -3,15 +3,15 @@
 use std::time::Duration;
 
 use axum::Json;
-
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::answers::Created;
-use super::extract::{Body, Id, Query};
-use super::paging::{Item, Listing, listing, page};
-use super::terms::{self, Fields, Patch};
+use super::terms;
 use super::{Admin, Answer, State};
+use crate::api::rest::answers::Created;
+use crate::api::rest::extract::{Body, Id, Query};
+use crate::api::rest::paging::{Item, Listing, listing, page};
+use crate::api::rest::patch::{Fields, Patch, patched};
 use crate::auth::{secret, signing_secret};
 use crate::base::clock::Timestamp;
 use crate::base::ids::{KeyId, random_hex};
@@ -98,6 +98,7 @@ pub async fn create(admin: State, Body(new): Body<NewKeyRequest>) -> Answer<Crea
     let key = secret::generate();
     let digest = secret::digest(key.as_bytes());
     let row = admin
+        .gateway
         .change(move |gateway| {
             let account = gateway.store.account_id(&account)?;
             gateway.store.create_key(&NewKey { account, digest, record }, gateway.clock.now())
@@ -133,8 +134,7 @@ pub async fn update(
 ) -> Answer<Json<KeyView>> {
     let catalog = admin.gateway.catalog.load_full();
     edit(&admin, &id, move |record| {
-        terms::of_key(&catalog, terms::patched(&record.terms, &patch.0))
-            .map(|terms| record.terms = terms)
+        terms::of_key(&catalog, patched(&record.terms, &patch.0)).map(|terms| record.terms = terms)
     })
     .await
 }
@@ -169,6 +169,7 @@ pub async fn rotate(
     let (id, key) = (key_id(&id)?, secret::generate());
     let digest = secret::digest(key.as_bytes());
     let row = admin
+        .gateway
         .change(move |gateway| match gateway.store.key(id)?.record.revoked {
             true => Err(Failure::invalid("params.id", "a revoked key cannot be rotated").into()),
             false => gateway.store.rotate_key(id, digest, gateway.clock.now().after(overlap)),
@@ -184,7 +185,7 @@ async fn edit(
 ) -> Answer<Json<KeyView>> {
     let id = key_id(id)?;
     Ok(Json(KeyView::of(
-        admin.change(move |gateway| gateway.store.edit_key(id, &change)).await?,
+        admin.gateway.change(move |gateway| gateway.store.edit_key(id, &change)).await?,
         None,
     )))
 }

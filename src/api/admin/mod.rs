@@ -2,21 +2,16 @@
 
 mod accounts;
 mod activity;
-mod answers;
-mod console;
 mod corrections;
-mod export;
-mod extract;
 mod import;
 mod keys;
-mod middleware;
 mod openapi;
-mod paging;
 mod process;
 mod routes;
 mod schemas;
 mod support;
 mod terms;
+mod token;
 mod usage;
 
 use std::io;
@@ -28,7 +23,7 @@ pub use process::{Action, ControlRequest};
 use tokio::sync::{Mutex, Notify, mpsc};
 use tokio::task::JoinHandle;
 
-use crate::errors::Failure;
+use super::rest::Answer;
 use crate::gateway::Gateway;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -42,30 +37,6 @@ pub struct Admin {
 }
 
 type State = axum::extract::State<Arc<Admin>>;
-type Answer<T> = Result<T, Failure>;
-
-impl Admin {
-    /// Runs a write, and returns once this process's calls see its effect.
-    async fn change<T: Send + 'static>(
-        &self,
-        write: impl FnOnce(&Gateway) -> crate::store::Result<T> + Send + 'static,
-    ) -> Answer<T> {
-        // A write that has been committed must not look failed. A job catches up in that case.
-        let work =
-            |gateway: &Gateway| write(gateway).inspect(|_| drop(gateway.auth.follow_store()));
-        Ok(self.gateway.off_thread(work).await?)
-    }
-
-    /// Runs a read that sees every charge settled so far.
-    async fn report<T: Send + 'static>(
-        &self,
-        read: impl FnOnce(&Gateway) -> crate::store::Result<T> + Send + 'static,
-    ) -> Answer<T> {
-        // With the disk full the operator still gets to look, at figures that may lag.
-        let _ = self.gateway.ledger.flush().await;
-        Ok(self.gateway.off_thread(read).await?)
-    }
-}
 
 pub struct AdminServer {
     admin: Arc<Admin>,

@@ -11,8 +11,10 @@ use schemars::JsonSchema;
 use schemars::generate::{Contract, SchemaSettings};
 use serde_json::{Value, json};
 
-use super::extract::{Body, Id, IdempotencyKey, Query};
 use super::{Admin, Answer, State};
+use crate::api::rest::answers::{Created, Csv, Exposition, Verdict};
+use crate::api::rest::extract::{Body, Id, IdempotencyKey, Query};
+use crate::api::rest::paging::{Item, Listing};
 
 #[derive(Default)]
 pub struct Routes {
@@ -145,6 +147,46 @@ impl Documented for Request {
 impl<T: JsonSchema> Documented for Json<T> {
     fn document(operation: &mut Value) {
         respond(operation, StatusCode::OK, "application/json", schema::<T>(Contract::Serialize));
+    }
+}
+
+impl<T: JsonSchema> Documented for Created<T> {
+    fn document(operation: &mut Value) {
+        respond(
+            operation,
+            StatusCode::CREATED,
+            "application/json",
+            schema::<T>(Contract::Serialize),
+        );
+    }
+}
+
+impl<T: JsonSchema> Documented for Verdict<T> {
+    fn document(operation: &mut Value) {
+        for status in [StatusCode::OK, StatusCode::SERVICE_UNAVAILABLE] {
+            respond(operation, status, "application/json", schema::<T>(Contract::Serialize));
+        }
+    }
+}
+
+impl Documented for Csv {
+    fn document(operation: &mut Value) {
+        respond(operation, StatusCode::OK, "text/csv", json!({ "type": "string" }));
+    }
+}
+
+impl Documented for Exposition {
+    fn document(operation: &mut Value) {
+        respond(operation, StatusCode::OK, "text/plain", json!({ "type": "string" }));
+    }
+}
+
+impl<T: Item> Documented for Listing<T> {
+    fn document(operation: &mut Value) {
+        let properties = json!({ T::PLURAL: schema::<Vec<T>>(Contract::Serialize), "next": { "type": ["string", "null"] } });
+        let page =
+            json!({ "type": "object", "required": [T::PLURAL, "next"], "properties": properties });
+        respond(operation, StatusCode::OK, "application/json", page);
     }
 }
 

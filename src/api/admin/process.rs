@@ -9,8 +9,8 @@ use schemars::JsonSchema;
 use serde::Serialize;
 use tokio::sync::oneshot;
 
-use super::answers::{Exposition, Verdict};
 use super::{Admin, Answer, State};
+use crate::api::rest::answers::{Exposition, Verdict};
 use crate::catalog::{Api, Endpoints};
 use crate::errors::{Failure, Reason};
 use crate::observe;

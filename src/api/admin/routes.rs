@@ -8,10 +8,9 @@ use axum::{Json, Router};
 use http::Method;
 
 use super::openapi::{self, Routes};
-use super::{
-    Admin, accounts, activity, console, corrections, export, import, keys, middleware, process,
-    support, usage,
-};
+use super::{Admin, accounts, activity, corrections, import, keys, process, support, token, usage};
+use crate::api::pages;
+use crate::api::rest::envelope::envelope;
 use crate::errors::{Failure, Reason};
 
 const GET: Method = Method::GET;
@@ -34,7 +33,7 @@ fn guarded() -> Routes {
         .add(POST, "/admin/accounts/{id}/forgive", "Forgive what an account owes", corrections::forgive)
         .add(POST, "/admin/entries/{id}/refund", "Refund one charge", corrections::refund)
         .add(GET, "/admin/accounts/{id}/ledger", "List entries, newest first", accounts::ledger)
-        .add(GET, "/admin/accounts/{id}/ledger.csv", "Export every entry", export::ledger)
+        .add(GET, "/admin/accounts/{id}/ledger.csv", "Export every entry", accounts::ledger_csv)
         .add(GET, "/admin/accounts/{id}/limits", "Show the use of an account's limits", usage::account_limits)
         .add(GET, "/admin/keys", "List keys", keys::list)
         .add(POST, "/admin/keys", "Issue a key", keys::create)
@@ -68,14 +67,14 @@ pub fn router(admin: Arc<Admin>) -> Router {
     #[cfg(debug_assertions)]
     let guarded = guarded.route("/test/clock", axum::routing::post(process::advance_clock));
     guarded
-        .route_layer(from_fn_with_state(admin.clone(), middleware::require_token))
+        .route_layer(from_fn_with_state(admin.clone(), token::require_token))
         .merge(open.router)
         .route("/openapi.json", get(move || std::future::ready(document.clone())))
-        .route("/console", get(console::page))
-        .route("/console/", get(console::page))
-        .route("/console/{id}", get(console::asset))
+        .route("/console", get(async || pages::CONSOLE.page()))
+        .route("/console/", get(async || pages::CONSOLE.page()))
+        .route("/console/assets/{*id}", get(async |path| pages::CONSOLE.asset(path)))
         .fallback(async || Failure::from(Reason::RouteNotFound))
         .method_not_allowed_fallback(async || Failure::from(Reason::MethodNotAllowed))
-        .layer(from_fn(middleware::envelope))
+        .layer(from_fn(envelope))
         .with_state(admin)
 }

@@ -6,7 +6,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde_json::json;
 
 use super::accounts::AccountName;
-use super::terms::Patch;
+use crate::api::rest::patch::Patch;
 
 impl JsonSchema for AccountName {
     fn schema_name() -> Cow<'static, str> {

@@ -4,8 +4,8 @@ use axum::Json;
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::extract::Id;
 use super::{Answer, State};
+use crate::api::rest::extract::Id;
 use crate::observe::Recollection;
 use crate::store::FoundEntries;
 
@@ -21,7 +21,7 @@ pub struct Findings {
 }
 
 pub async fn look_up(admin: State, Id(id): Id) -> Answer<Json<Findings>> {
-    let findings = admin.report(move |gateway| {
+    let findings = admin.gateway.report(move |gateway| {
         Ok(Findings {
             recent: gateway.telemetry.recent.recall(&id),
             ledger: gateway.store.find_entries(&id, ENTRIES_SEARCHED)?,

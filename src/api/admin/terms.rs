@@ -1,14 +1,10 @@
 //! Reading and checking the terms of a key or an account, whether new, patched or imported.
 
-use std::marker::PhantomData;
-
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
-
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 use super::Answer;
-use super::extract::parse;
+use crate::api::rest::extract::parse;
 use crate::base::ids::KeyId;
 use crate::catalog::{Api, Catalog};
 use crate::domain::{AccountTerms, EVERY_API, HITS, KeyTerms, Limits};
@@ -16,32 +12,8 @@ use crate::errors::Failure;
 
 const USER_BYTES_MAX: usize = 256;
 
-pub type Fields = Map<String, Value>;
-
-/// Changes to a `T`, for [`patched`].
-#[derive(Deserialize)]
-#[serde(transparent, bound = "")]
-pub struct Patch<T>(pub Fields, #[serde(skip)] PhantomData<T>);
-
 pub fn required<T>(field: Option<T>, name: &str) -> Answer<T> {
     field.ok_or_else(|| Failure::invalid(format!("body.{name}"), "required"))
-}
-
-/// A JSON merge patch (RFC 7396): objects merge, null removes, and anything else replaces.
-pub fn patched(terms: &impl Serialize, patch: &Fields) -> Fields {
-    let Ok(Value::Object(mut fields)) = serde_json::to_value(terms) else {
-        return patched(&Fields::new(), patch);
-    };
-    for (name, change) in patch {
-        match (fields.remove(name), change) {
-            (_, Value::Null) => None,
-            (old, Value::Object(change)) => {
-                fields.insert(name.clone(), patched(&old, change).into())
-            }
-            (_, other) => fields.insert(name.clone(), other.clone()),
-        };
-    }
-    fields
 }
 
 pub fn of_account(catalog: &Catalog, fields: impl Into<Value>) -> Answer<AccountTerms> {

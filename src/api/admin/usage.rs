@@ -5,10 +5,10 @@ use jiff::civil::Date;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::extract::{Id, Query};
-use super::paging::{Item, Listing, listing, page};
 use super::{Admin, Answer, State};
 use crate::api::limit_use::{self, LimitsInUse};
+use crate::api::rest::extract::{Id, Query};
+use crate::api::rest::paging::{Listing, listing, page};
 use crate::auth::Caller;
 use crate::base::clock::Timestamp;
 use crate::errors::Reason;
@@ -29,13 +29,10 @@ pub struct UsageQuery {
     limit: Option<u32>,
 }
 
-impl Item for UsageRow {
-    const PLURAL: &str = "usage";
-}
-
 pub async fn list(admin: State, Query(query): Query<UsageQuery>) -> Answer<Listing<UsageRow>> {
     let page = page(query.cursor, query.limit)?;
     let rows = admin
+        .gateway
         .report(move |gateway| {
             let catalog = gateway.catalog.load();
             gateway.store.usage(&UsageFilter {
@@ -69,7 +66,9 @@ pub async fn key_limits(admin: State, Id(id): Id) -> Answer<Json<LimitsView>> {
 }
 
 async fn limits(admin: &Admin, caller: Caller) -> Answer<Json<LimitsView>> {
-    let limits =
-        admin.report(move |gateway| Ok(limit_use::limits_in_use(gateway, &caller)?)).await?;
+    let limits = admin
+        .gateway
+        .report(move |gateway| Ok(limit_use::limits_in_use(gateway, &caller)?))
+        .await?;
     Ok(Json(LimitsView { limits }))
 }

@@ -15,9 +15,9 @@ use serde_json::json;
 use sheet::{Row, Sheet};
 
 use super::accounts::AccountName;
-use super::extract::{Query, read_body};
 use super::terms;
 use super::{Answer, State};
+use crate::api::rest::extract::{Query, read_body};
 use crate::auth::Directory;
 use crate::base::request_id::RequestId;
 use crate::base::text::NotText;
@@ -126,7 +126,7 @@ pub async fn import(
             imported => Ok(Outcome::Done(imported?)),
         }
     };
-    admin.change(work).await.map(Json)
+    admin.gateway.change(work).await.map(Json)
 }
 
 /// What the store would refuse. Asking the directory instead lets a dry run lock nothing.

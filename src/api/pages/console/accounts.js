@@ -1,8 +1,8 @@
 // Finding an account, or opening a new one.
 
 import { get, path, post, queryString } from "./api.js";
-import { accountLink, ask, badge, button, el, empty, field, heading } from "./dom.js";
-import { hint, input, paged, table, time } from "./dom.js";
+import { accountLink, ask, badge, button, el, empty, field, heading } from "../shared/dom.js";
+import { hint, input, paged, table, time } from "../shared/dom.js";
 
 const PAGE_ROWS = 25;
 const TYPING_PAUSE_MS = 200;

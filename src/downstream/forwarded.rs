@@ -1,4 +1,4 @@
-//! The caller's address.
+//! The caller's address, when it comes through a trusted proxy.
 
 use std::net::{IpAddr, SocketAddr};
 

@@ -1,8 +1,8 @@
 // An account's keys, and the use of limits, which keys and accounts both have.
 
 import { get, path, post } from "./api.js";
-import { ask, badge, button, card, code, count, el, empty, field, hint, input } from "./dom.js";
-import { meter, notify, paged, region, select, table, time } from "./dom.js";
+import { ask, badge, button, card, code, count, el, empty, field, hint, input } from "../shared/dom.js";
+import { meter, notify, paged, region, select, table, time } from "../shared/dom.js";
 
 const PAGE_ROWS = 10;
 const EVERY_API = "*";

@@ -2,12 +2,13 @@
 
 use std::borrow::Cow;
 use std::io;
+use std::sync::Arc;
 
 use futures_util::stream::try_unfold;
 
 use super::answers::Csv;
-use super::extract::Id;
-use super::{Answer, State};
+use crate::base::ids::AccountId;
+use crate::gateway::Gateway;
 use crate::store::{Entry, Page, StoreError};
 
 const ENTRIES_PER_PAGE: u32 = 2000;
@@ -28,10 +29,9 @@ const COLUMNS: [&str; 13] = [
 ];
 
 /// If the store fails part way, the connection breaks, so that a short file never looks whole.
-pub async fn ledger(admin: State, Id(name): Id) -> Answer<Csv> {
-    let account = admin.report(move |gateway| gateway.store.account_id(&name)).await?;
+pub fn ledger(gateway: Arc<Gateway>, account: AccountId) -> Csv {
     let first = Some(Page { after: None, limit: ENTRIES_PER_PAGE });
-    let pages = try_unfold((admin.gateway.clone(), first), move |(gateway, page)| async move {
+    let pages = try_unfold((gateway, first), move |(gateway, page)| async move {
         let Some(page) = page else { return Ok::<_, StoreError>(None) };
         let (text, last) = gateway
             .off_thread(move |gateway| {
@@ -42,7 +42,7 @@ pub async fn ledger(admin: State, Id(name): Id) -> Answer<Csv> {
             .await?;
         Ok(Some((text, (gateway, last.map(|id| Page { after: Some(id), ..page })))))
     });
-    Ok(Csv(axum::body::Body::from_stream(pages)))
+    Csv(axum::body::Body::from_stream(pages))
 }
 
 fn write(entries: &[Entry], with_header: bool) -> io::Result<Vec<u8>> {

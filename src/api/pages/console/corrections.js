@@ -2,7 +2,7 @@
 // or to undefined if its dialog was dismissed.
 
 import { postingOnce } from "./api.js";
-import { ask, el, field, input, notify } from "./dom.js";
+import { ask, el, field, input, notify } from "../shared/dom.js";
 
 async function correct(route, { title, text, label, fields }) {
   const send = postingOnce(route);

@@ -4,12 +4,8 @@ use axum::Json;
 use axum::response::{IntoResponse, Response};
 use http::StatusCode;
 use http::header::CONTENT_TYPE;
-use schemars::JsonSchema;
-use schemars::generate::Contract;
 use serde::Serialize;
-use serde_json::{Value, json};
 
-use super::openapi::{Documented, respond, schema};
 use crate::api::billing::IDEMPOTENT_REPLAYED;
 
 pub struct Created<T> {
@@ -32,29 +28,10 @@ impl<T: Serialize> IntoResponse for Created<T> {
     }
 }
 
-impl<T: JsonSchema> Documented for Created<T> {
-    fn document(operation: &mut Value) {
-        respond(
-            operation,
-            StatusCode::CREATED,
-            "application/json",
-            schema::<T>(Contract::Serialize),
-        );
-    }
-}
-
 impl<T: Serialize> IntoResponse for Verdict<T> {
     fn into_response(self) -> Response {
         (if self.0 { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, Json(self.1))
             .into_response()
-    }
-}
-
-impl<T: JsonSchema> Documented for Verdict<T> {
-    fn document(operation: &mut Value) {
-        for status in [StatusCode::OK, StatusCode::SERVICE_UNAVAILABLE] {
-            respond(operation, status, "application/json", schema::<T>(Contract::Serialize));
-        }
     }
 }
 
@@ -64,20 +41,8 @@ impl IntoResponse for Csv {
     }
 }
 
-impl Documented for Csv {
-    fn document(operation: &mut Value) {
-        respond(operation, StatusCode::OK, "text/csv", json!({ "type": "string" }));
-    }
-}
-
 impl IntoResponse for Exposition {
     fn into_response(self) -> Response {
         ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], self.0).into_response()
-    }
-}
-
-impl Documented for Exposition {
-    fn document(operation: &mut Value) {
-        respond(operation, StatusCode::OK, "text/plain", json!({ "type": "string" }));
     }
 }

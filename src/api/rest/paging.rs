@@ -2,19 +2,31 @@
 
 use axum::Json;
 use axum::response::{IntoResponse, Response};
-use http::StatusCode;
 use schemars::JsonSchema;
-use schemars::generate::Contract;
-use serde::Serialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::Answer;
-use super::openapi::{Documented, respond, schema};
 use crate::errors::Failure;
-use crate::store::Page;
+use crate::store::{Entry, Page, UsageRow};
 
 const LIMIT_DEFAULT: u32 = 100;
 const LIMIT_MAX: u32 = 1000;
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Paging {
+    /// The `next` of the page before.
+    cursor: Option<i64>,
+    #[schemars(range(min = 1, max = 1000))]
+    limit: Option<u32>,
+}
+
+impl Paging {
+    pub fn page(&self) -> Answer<Page> {
+        page(self.cursor, self.limit)
+    }
+}
 
 /// Asks for one row more than `limit`, which is how [`listing`] knows that there is a next page.
 pub fn page(cursor: Option<i64>, limit: Option<u32>) -> Answer<Page> {
@@ -30,6 +42,14 @@ pub fn page(cursor: Option<i64>, limit: Option<u32>) -> Answer<Page> {
 /// Something that comes in lists.
 pub trait Item: Serialize + JsonSchema {
     const PLURAL: &str;
+}
+
+impl Item for Entry {
+    const PLURAL: &str = "entries";
+}
+
+impl Item for UsageRow {
+    const PLURAL: &str = "usage";
 }
 
 pub struct Listing<T> {
@@ -52,14 +72,5 @@ pub fn listing<T>(page: Page, rows: impl IntoIterator<Item = (i64, T)>) -> Listi
 impl<T: Item> IntoResponse for Listing<T> {
     fn into_response(self) -> Response {
         Json(json!({ T::PLURAL: self.items, "next": self.next })).into_response()
-    }
-}
-
-impl<T: Item> Documented for Listing<T> {
-    fn document(operation: &mut Value) {
-        let properties = json!({ T::PLURAL: schema::<Vec<T>>(Contract::Serialize), "next": { "type": ["string", "null"] } });
-        let page =
-            json!({ "type": "object", "required": [T::PLURAL, "next"], "properties": properties });
-        respond(operation, StatusCode::OK, "application/json", page);
     }
 }

@@ -1,8 +1,8 @@
 // What happened to one call, and what it cost.
 
 import { get, path } from "./api.js";
-import { accountLink, badge, card, code, count, el, empty, facts, field, form } from "./dom.js";
-import { heading, hint, input, milliseconds, region, table, time } from "./dom.js";
+import { accountLink, badge, card, code, count, el, empty, facts, field, form } from "../shared/dom.js";
+import { heading, hint, input, milliseconds, region, table, time } from "../shared/dom.js";
 
 const ENTRY_COLUMNS = [
   ["Time", (entry) => time(entry.at)],

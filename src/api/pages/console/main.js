@@ -3,7 +3,7 @@
 import { accountPage } from "./account.js";
 import { accountsPage } from "./accounts.js";
 import { isSignedIn, session, signIn, signOut } from "./api.js";
-import { code, el, empty, field, fill, form, heading, hint, input, link, problem } from "./dom.js";
+import { code, el, empty, field, fill, form, heading, hint, input, link, problem } from "../shared/dom.js";
 import { overviewPage } from "./overview.js";
 import { supportPage } from "./support.js";
 

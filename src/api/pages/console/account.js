@@ -2,10 +2,10 @@
 
 import { accountState } from "./accounts.js";
 import { get, getAll, getBlob, path, post, postingOnce } from "./api.js";
-import { chart, dayLabel } from "./charts.js";
+import { chart, dayLabel } from "../shared/charts.js";
 import { adjust, forgive, refund } from "./corrections.js";
-import { ask, button, card, code, counted, el, empty, facts, field, fill, form } from "./dom.js";
-import { heading, hint, input, link, notify, paged, region, table, time } from "./dom.js";
+import { ask, button, card, code, counted, el, empty, facts, field, fill, form } from "../shared/dom.js";
+import { heading, hint, input, link, notify, paged, region, table, time } from "../shared/dom.js";
 import { keysCard, limitTable } from "./keys.js";
 
 const LEDGER_PAGE_ROWS = 20;

@@ -1,9 +1,9 @@
 // How the business and the gateway are doing, kept fresh.
 
 import { get } from "./api.js";
-import { chart, dayLabel, minuteLabel } from "./charts.js";
-import { badge, card, code, count, counted, el, empty, facts, fill } from "./dom.js";
-import { heading, hint, milliseconds, problem, table } from "./dom.js";
+import { chart, dayLabel, minuteLabel } from "../shared/charts.js";
+import { badge, card, code, count, counted, el, empty, facts, fill } from "../shared/dom.js";
+import { heading, hint, milliseconds, problem, table } from "../shared/dom.js";
 
 const REFRESH_MS = 3000;
 const RANGES = {

@@ -1,4 +1,4 @@
-//! What wraps every admin route: the token check, the request id and the error envelope.
+//! What wraps every route: the request id and the error envelope.
 
 use axum::extract::Request;
 use axum::middleware::Next;
@@ -6,18 +6,8 @@ use axum::response::{IntoResponse, Response};
 use http::HeaderValue;
 use http::header::{ALLOW, CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
 
-use super::{Answer, State};
-use crate::auth::{self, secret};
 use crate::base::request_id::{RequestId, X_REQUEST_ID};
-use crate::errors::{Dialect, Failure, Reason};
-
-pub async fn require_token(admin: State, request: Request, next: Next) -> Answer<Response> {
-    let expected = secret::hash(admin.gateway.catalog.load().admin_token.expose().as_bytes());
-    match auth::bearer(request.headers()) {
-        Ok(token) if secret::matches(&expected, token) => Ok(next.run(request).await),
-        _ => Err(Reason::AdminUnauthorized.into()),
-    }
-}
+use crate::errors::{Dialect, Failure};
 
 /// A handler's failure rides on an empty response until [`envelope`] renders it with the request id.
 impl IntoResponse for Failure {
@@ -26,7 +16,7 @@ impl IntoResponse for Failure {
     }
 }
 
-/// The admin API has one dialect, whatever callers are given, so that scripts can rely on it.
+/// These routes have one dialect, whatever callers are given, so that scripts can rely on it.
 pub async fn envelope(mut request: Request, next: Next) -> Response {
     let id = RequestId::of(request.headers());
     request.extensions_mut().insert(id.clone());
@@ -37,7 +27,7 @@ pub async fn envelope(mut request: Request, next: Next) -> Response {
                 request_id = id.as_str(),
                 reason = failure.reason.info().name,
                 cause,
-                "an admin request failed"
+                "a request failed"
             );
         }
         let (reply, allowed) =
