@@ -148,15 +148,16 @@ impl Caller {
         }
         let key = self.key().map(|key| (key, key.record.load()));
         let account = self.account().map(|account| (account, account.record.load()));
-        let of_key = key
-            .iter()
-            .map(|(key, it)| (Owner::Key(key.id), &key.rates, &it.terms.plan, &it.terms.limits));
-        let of_account = account
-            .iter()
-            .map(|(of, it)| (Owner::Account(of.id), &of.rates, &it.terms.plan, &it.terms.limits));
+        let of_key = key.iter().map(|(key, it)| {
+            let (terms, cap) = (&it.terms, it.settings.cap.as_ref());
+            (Owner::Key(key.id), &key.rates, &terms.plan, &terms.limits, cap)
+        });
+        let of_account = account.iter().map(|(of, it)| {
+            (Owner::Account(of.id), &of.rates, &it.terms.plan, &it.terms.limits, None)
+        });
         let mut all = SmallVec::<[_; 2]>::new();
-        for (owner, rates, plan, own) in of_key.chain(of_account) {
-            let limits = plans.layer(plan.as_deref(), own.as_deref())?;
+        for (owner, rates, plan, own, cap) in of_key.chain(of_account) {
+            let limits = Layered::capped(plans.layer(plan.as_deref(), own.as_deref())?, cap);
             all.extend(limits.map(|limits| OwnerLimits {
                 owner: Some(owner),
                 limited: Limited { owner: RateOwner::Owner(owner), rates, limits },

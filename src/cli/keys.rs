@@ -11,8 +11,19 @@ use super::client::Remote;
 use super::remote::{list, segment, show};
 use super::terms::KeyTerms;
 
-const COLUMNS: &[&str] =
-    &["id", "account", "apis", "limits", "plan", "user", "expires_at", "revoked", "frozen"];
+const COLUMNS: &[&str] = &[
+    "id",
+    "account",
+    "apis",
+    "limits",
+    "plan",
+    "user",
+    "expires_at",
+    "revoked",
+    "frozen",
+    "last_used",
+    "name",
+];
 
 #[derive(Subcommand)]
 pub enum Command {

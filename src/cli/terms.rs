@@ -24,6 +24,9 @@ pub struct AccountTerms {
 
 #[derive(Args)]
 pub struct KeyTerms {
+    /// What to call the key
+    #[arg(long)]
+    name: Option<String>,
     /// The slug or id of an API that the key may call, or * for all; may be repeated
     #[arg(long = "api", value_delimiter = ',')]
     apis: Vec<String>,
@@ -85,6 +88,7 @@ impl KeyTerms {
             ("tools", list(self.tools)),
         ]);
         object(self.allotment.fields().into_iter().chain([
+            ("name", text(self.name)),
             ("apis", list(self.apis)),
             ("expires_at", text(self.expires_at)),
             ("scopes", Some(scopes)),

@@ -1,5 +1,7 @@
 //! A settled call, as the journal records it and the store folds it in.
 
+use std::borrow::Cow;
+
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
@@ -23,6 +25,13 @@ pub struct Charge<'a> {
 pub const TOOL_LABEL: &str = "tool:";
 pub const PROMPT_LABEL: &str = "prompt:";
 pub const RESOURCE_LABEL: &str = "resource:";
+
+/// The name under which a charge is totalled within its API's usage, if it has one.
+pub fn usage_item<'a>(endpoint: &'a str, model: Option<&str>) -> Option<Cow<'a, str>> {
+    let is_mcp =
+        [TOOL_LABEL, PROMPT_LABEL, RESOURCE_LABEL].iter().any(|it| endpoint.starts_with(it));
+    if is_mcp { Some(endpoint.into()) } else { model.map(|name| ["model:", name].concat().into()) }
+}
 
 /// Who bought what.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -49,14 +49,41 @@ limits! {
     lifetime_cost: Money,
 }
 
+/// The most that a key may spend in a period. It applies beside the key's limits, never in their place.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Cap {
+    pub amount: Money,
+    pub period: CapPeriod,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum CapPeriod {
+    Day,
+    Month,
+    Lifetime,
+}
+
+impl From<CapPeriod> for Period {
+    fn from(period: CapPeriod) -> Self {
+        match period {
+            CapPeriod::Day => Self::Day,
+            CapPeriod::Month => Self::Month,
+            CapPeriod::Lifetime => Self::Eternity,
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default, Deserialize)]
 pub struct Plans(BTreeMap<String, Limits>);
 
 /// A key's or an account's own limits, over those of its plan.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Layered<'a> {
     own: Option<&'a Limits>,
     plan: Option<&'a Limits>,
+    pub cap: Option<&'a Cap>,
 }
 
 impl Plans {
@@ -71,13 +98,18 @@ impl Plans {
             Failure::from(Reason::PlanUnknown).because(format_args!("no plan is called `{name}`"))
         };
         let plan = plan.map(|name| self.0.get(name).ok_or_else(|| missing(name))).transpose()?;
-        Ok(own.or(plan).map(|_| Layered { own, plan }))
+        Ok(own.or(plan).map(|_| Layered { own, plan, cap: None }))
     }
 }
 
 impl<'a> Layered<'a> {
     pub fn only(limits: &'a Limits) -> Self {
-        Self { own: Some(limits), plan: None }
+        Self { own: Some(limits), ..Self::default() }
+    }
+
+    /// `limits`, if there are any, with a key's cap beside them.
+    pub fn capped(limits: Option<Self>, cap: Option<&'a Cap>) -> Option<Self> {
+        if cap.is_some() { Some(Self { cap, ..limits.unwrap_or_default() }) } else { limits }
     }
 
     /// The metrics that either layer limits.

@@ -13,9 +13,12 @@ mod terms;
 pub use budget::{BudgetId, Claim, Owner, Period, Unit};
 pub use charge::{
     Charge, Draw, Item, Metered, PROMPT_LABEL, Purchase, RESOURCE_LABEL, TOOL_LABEL, Term, Tokens,
+    usage_item,
 };
 pub use cost::Cost;
-pub use limits::{HITS, Layered, Limits, Plans};
+pub use limits::{Cap, HITS, Layered, Limits, Plans};
 pub use money::{Money, MoneyError, SignedMoney};
-pub use names::{Name, Network};
-pub use terms::{AccountRecord, AccountTerms, EVERY_API, KeyRecord, KeyTerms, in_scope};
+pub use names::{KeyName, Name, Network};
+pub use terms::{
+    AccountRecord, AccountTerms, EVERY_API, KeyRecord, KeySettings, KeyTerms, in_scope,
+};

@@ -26,6 +26,23 @@ impl TryFrom<String> for Name {
     }
 }
 
+/// What people call a key. It is free text, and need not be unique.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct KeyName(String);
+
+impl TryFrom<String> for KeyName {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let valid =
+            (1..=64).contains(&text.trim().chars().count()) && !text.contains(char::is_control);
+        valid
+            .then(|| Self(text.trim().into()))
+            .ok_or("a key's name is 1 to 64 characters, with no control character")
+    }
+}
+
 /// One address, or a range in CIDR notation.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Network(pub IpNet);

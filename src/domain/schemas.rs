@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 
-use super::{Money, Name, Network, SignedMoney};
+use super::{KeyName, Money, Name, Network, SignedMoney};
 use crate::base::clock::Timestamp;
 use crate::base::ids::KeyId;
 
@@ -24,6 +24,7 @@ macro_rules! text {
 
 text! {
     KeyId: "pattern" = "^key_[0-9]+$",
+    KeyName: "description" = "1 to 64 characters",
     Name: "pattern" = "^[A-Za-z0-9_-][A-Za-z0-9_.-]{0,63}$",
     Network: "description" = "An address, or a range in CIDR notation",
     Timestamp: "description" = "An RFC 3339 time",

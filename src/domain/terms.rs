@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::base::clock::Timestamp;
-use crate::domain::{Limits, Money, Network};
+use crate::domain::{Cap, KeyName, Limits, Money, Network};
 
 /// In `apis`, it stands for every API, present and future.
 pub const EVERY_API: &str = "*";
@@ -17,6 +17,7 @@ pub const EVERY_API: &str = "*";
 #[serde(default)]
 pub struct KeyRecord {
     pub terms: KeyTerms,
+    pub settings: KeySettings,
     pub revoked: bool,
     pub frozen: bool,
     /// Makes it a signing key. The secret comes from this and the key's text, so the store alone
@@ -41,6 +42,14 @@ pub struct KeyTerms {
     pub app_id: Option<String>,
     pub referrers: Option<Vec<String>>,
     pub redirect_url: Option<String>,
+}
+
+/// What a customer may set on a key. None of it can widen the key's terms.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct KeySettings {
+    pub name: Option<KeyName>,
+    pub cap: Option<Cap>,
 }
 
 /// An absent list allows everything, and an empty one nothing.

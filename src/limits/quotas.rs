@@ -43,6 +43,9 @@ impl Quota {
         for (_, setting, unit, period) in &KINDS {
             limits.get(setting).into_iter().for_each(|limit| add(unit.clone(), *period, limit));
         }
+        if let Some(cap) = limits.cap {
+            add(Unit::Cost, cap.period.into(), units(cap.amount));
+        }
         for name in limits.has_metrics().then(|| limits.metrics()).into_iter().flatten() {
             let unit =
                 if name.0 == HITS { Unit::Requests } else { Unit::Metric(name.0.as_str().into()) };
@@ -105,6 +108,8 @@ impl Quota {
 
 impl Layered<'_> {
     pub fn has_quota(&self) -> bool {
-        self.has_metrics() || KINDS.iter().any(|(_, setting, ..)| self.get(setting).is_some())
+        self.has_metrics()
+            || self.cap.is_some()
+            || KINDS.iter().any(|(_, setting, ..)| self.get(setting).is_some())
     }
 }

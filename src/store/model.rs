@@ -103,6 +103,8 @@ pub struct KeyRow {
     pub account_name: String,
     pub record: KeyRecord,
     pub created_at: Timestamp,
+    /// The UTC day of its last billable call.
+    pub last_used: Option<jiff::civil::Date>,
 }
 
 pub enum Change {
@@ -269,14 +271,14 @@ pub struct UsageRow {
     pub input_tokens: i64,
     pub output_tokens: i64,
     pub amount: Money,
-    /// For an MCP API: what each tool, prompt and resource was charged, before any refund.
+    /// What each model, or each MCP tool, prompt and resource, was charged.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub items: Vec<ItemUsage>,
 }
 
 #[derive(Debug, Serialize, JsonSchema)]
 pub struct ItemUsage {
-    /// Such as `tool:forecast`.
+    /// Such as `model:small` or `tool:forecast`.
     pub name: String,
     pub calls: i64,
     pub amount: Money,

@@ -9,13 +9,13 @@ use serde::{Deserialize, Serialize};
 use super::terms;
 use super::{Admin, Answer, State};
 use crate::api::rest::answers::Created;
-use crate::api::rest::extract::{Body, Id, Query};
+use crate::api::rest::extract::{Body, Id, Query, parse_fields};
 use crate::api::rest::paging::{Item, Listing, listing, page};
 use crate::api::rest::patch::{Fields, Patch, patched};
 use crate::auth::{secret, signing_secret};
 use crate::base::clock::Timestamp;
 use crate::base::ids::{KeyId, random_hex};
-use crate::domain::{KeyRecord, KeyTerms};
+use crate::domain::{KeyRecord, KeySettings, KeyTerms};
 use crate::errors::{Failure, Reason};
 use crate::store::{KeyRow, NewKey};
 
@@ -31,11 +31,16 @@ pub struct KeyView {
     secret: Option<String>,
     account: String,
     #[serde(flatten)]
+    settings: KeySettings,
+    #[serde(flatten)]
     terms: KeyTerms,
     signing: bool,
     revoked: bool,
     frozen: bool,
     created_at: Timestamp,
+    /// The UTC day of its last billable call.
+    #[schemars(with = "Option<String>")]
+    last_used: Option<jiff::civil::Date>,
 }
 
 impl Item for KeyView {
@@ -44,7 +49,7 @@ impl Item for KeyView {
 
 impl KeyView {
     fn of(row: KeyRow, key: Option<String>) -> Self {
-        let KeyRecord { terms, revoked, frozen, signing_salt } = row.record;
+        let KeyRecord { terms, settings, revoked, frozen, signing_salt } = row.record;
         Self {
             id: row.id,
             secret: key
@@ -53,11 +58,13 @@ impl KeyView {
                 .map(|(key, salt)| signing_secret(key.as_bytes(), salt)),
             key,
             account: row.account_name,
+            settings,
             terms,
             signing: signing_salt.is_some(),
             revoked,
             frozen,
             created_at: row.created_at,
+            last_used: row.last_used,
         }
     }
 }
@@ -84,14 +91,31 @@ pub struct NewKeyRequest {
     account: Option<String>,
     signing: Option<bool>,
     #[serde(flatten)]
-    #[schemars(with = "KeyTerms")]
-    terms: Fields,
+    #[schemars(with = "KeyFields")]
+    fields: Fields,
+}
+
+/// For the schema: a request has a key's settings and its terms side by side.
+#[derive(JsonSchema)]
+#[expect(dead_code)]
+pub struct KeyFields {
+    #[serde(flatten)]
+    settings: KeySettings,
+    #[serde(flatten)]
+    terms: KeyTerms,
+}
+
+/// Returns the settings, and then the terms.
+fn split(fields: Fields) -> (Fields, Fields) {
+    fields.into_iter().partition(|(name, _)| matches!(name.as_str(), "name" | "cap"))
 }
 
 pub async fn create(admin: State, Body(new): Body<NewKeyRequest>) -> Answer<Created<KeyView>> {
     let (account, signing) = (terms::required(new.account, "account")?, new.signing == Some(true));
+    let (settings, fields) = split(new.fields);
     let record = KeyRecord {
-        terms: terms::of_key(&admin.gateway.catalog.load(), new.terms)?,
+        terms: terms::of_key(&admin.gateway.catalog.load(), fields)?,
+        settings: parse_fields(settings.into())?,
         signing_salt: signing.then(random_hex::<32>),
         ..KeyRecord::default()
     };
@@ -130,11 +154,13 @@ pub async fn list(admin: State, Query(filter): Query<KeyFilter>) -> Answer<Listi
 pub async fn update(
     admin: State,
     Id(id): Id,
-    Body(patch): Body<Patch<KeyTerms>>,
+    Body(patch): Body<Patch<KeyFields>>,
 ) -> Answer<Json<KeyView>> {
-    let catalog = admin.gateway.catalog.load_full();
+    let (catalog, (settings, fields)) = (admin.gateway.catalog.load_full(), split(patch.0));
     edit(&admin, &id, move |record| {
-        terms::of_key(&catalog, patched(&record.terms, &patch.0)).map(|terms| record.terms = terms)
+        record.terms = terms::of_key(&catalog, patched(&record.terms, &fields))?;
+        record.settings = parse_fields(patched(&record.settings, &settings).into())?;
+        Ok(())
     })
     .await
 }

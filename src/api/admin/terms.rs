@@ -1,10 +1,9 @@
 //! Reading and checking the terms of a key or an account, whether new, patched or imported.
 
-use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::Answer;
-use crate::api::rest::extract::parse;
+use crate::api::rest::extract::parse_fields;
 use crate::base::ids::KeyId;
 use crate::catalog::{Api, Catalog};
 use crate::domain::{AccountTerms, EVERY_API, HITS, KeyTerms, Limits};
@@ -17,14 +16,14 @@ pub fn required<T>(field: Option<T>, name: &str) -> Answer<T> {
 }
 
 pub fn of_account(catalog: &Catalog, fields: impl Into<Value>) -> Answer<AccountTerms> {
-    let mut terms: AccountTerms = parse_terms(fields.into())?;
+    let mut terms: AccountTerms = parse_fields(fields.into())?;
     check_limits(catalog, terms.plan.as_deref(), &mut terms.limits)?;
     Ok(terms)
 }
 
 /// Names of things that do not exist are refused: a typo would otherwise lock the key out quietly.
 pub fn of_key(catalog: &Catalog, fields: impl Into<Value>) -> Answer<KeyTerms> {
-    let mut terms: KeyTerms = parse_terms(fields.into())?;
+    let mut terms: KeyTerms = parse_fields(fields.into())?;
     if terms.apis.is_empty() {
         return Err(Failure::invalid("body.apis", "name at least one API, or \"*\" for all"));
     }
@@ -56,14 +55,6 @@ pub fn of_key(catalog: &Catalog, fields: impl Into<Value>) -> Answer<KeyTerms> {
     terms.user.as_deref().map_or(Ok(()), check_user)?;
     check_limits(catalog, terms.plan.as_deref(), &mut terms.limits)?;
     Ok(terms)
-}
-
-/// Serde would also read a struct from a list of its fields.
-fn parse_terms<T: DeserializeOwned>(fields: Value) -> Answer<T> {
-    match ["limits", "scopes"].into_iter().find(|name| fields[*name].is_array()) {
-        Some(name) => Err(Failure::invalid(format!("body.{name}"), "expected a JSON object")),
-        None => parse(fields),
-    }
 }
 
 pub fn check_user(user: &str) -> Answer<()> {

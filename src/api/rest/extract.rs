@@ -4,13 +4,15 @@ use std::time::Duration;
 
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use bytes::Bytes;
+use http::HeaderMap;
 use http::request::Parts;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use super::Answer;
 use crate::errors::{Failure, Reason};
 
-const JSON_BYTES_MAX: usize = 64 * 1024;
+pub const JSON_BYTES_MAX: usize = 64 * 1024;
 const IDEMPOTENCY_KEY_BYTES_MAX: usize = 255;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -31,26 +33,33 @@ pub async fn read_body(request: Request, bytes_max: usize) -> Answer<Bytes> {
     Ok(read.map_err(|_| Reason::RequestTimeout)?.map_err(|_| Reason::BodyTooLarge)?)
 }
 
-pub fn parse<T: DeserializeOwned>(body: serde_json::Value) -> Answer<T> {
-    serde_path_to_error::deserialize(body).map_err(|error| invalid("body", error))
+pub fn parse_json<T: DeserializeOwned>(bytes: &[u8]) -> Answer<T> {
+    let text = crate::base::text::decode(bytes).map_err(|_| Reason::JsonInvalid)?;
+    // No body at all stands for an object with no fields.
+    let value: Value =
+        serde_json::from_str(if text.is_empty() { "{}" } else { &text }).map_err(|error| {
+            Failure::from(Reason::JsonInvalid)
+                .saying(format!("Request body is not valid JSON: {error}"))
+        })?;
+    if !value.is_object() {
+        return Err(Failure::invalid("body", "expected a JSON object"));
+    }
+    parse_fields(value)
+}
+
+pub fn parse_fields<T: DeserializeOwned>(body: Value) -> Answer<T> {
+    // Serde would also read a struct from a list of its fields.
+    match ["cap", "limits", "scopes"].into_iter().find(|name| body[*name].is_array()) {
+        Some(name) => Err(Failure::invalid(format!("body.{name}"), "expected a JSON object")),
+        None => serde_path_to_error::deserialize(body).map_err(|error| invalid("body", error)),
+    }
 }
 
 impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Body<T> {
     type Rejection = Failure;
 
     async fn from_request(request: Request, _: &S) -> Answer<Self> {
-        let bytes = read_body(request, JSON_BYTES_MAX).await?;
-        let text = crate::base::text::decode(&bytes).map_err(|_| Reason::JsonInvalid)?;
-        // No body at all stands for an object with no fields.
-        let value: serde_json::Value =
-            serde_json::from_str(if text.is_empty() { "{}" } else { &text }).map_err(|error| {
-                Failure::from(Reason::JsonInvalid)
-                    .saying(format!("Request body is not valid JSON: {error}"))
-            })?;
-        if !value.is_object() {
-            return Err(Failure::invalid("body", "expected a JSON object"));
-        }
-        parse(value).map(Self)
+        parse_json(&read_body(request, JSON_BYTES_MAX).await?).map(Self)
     }
 }
 
@@ -78,7 +87,13 @@ impl<S: Sync> FromRequestParts<S> for IdempotencyKey {
     type Rejection = Failure;
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> Answer<Self> {
-        match request.headers.get("idempotency-key").map(|value| value.to_str().map(str::trim)) {
+        Self::of(&request.headers)
+    }
+}
+
+impl IdempotencyKey {
+    pub fn of(request: &HeaderMap) -> Answer<Self> {
+        match request.get("idempotency-key").map(|value| value.to_str().map(str::trim)) {
             None => Ok(Self(None)),
             Some(Ok(key)) if (1..=IDEMPOTENCY_KEY_BYTES_MAX).contains(&key.len()) => {
                 Ok(Self(Some(key.to_owned())))

@@ -43,6 +43,7 @@ impl Books for SqlStore {
         charges: &[Charge<'_>],
     ) -> Result<u64> {
         let (start, end) = (bytes.start as i64, bytes.end as i64);
+        self.note_key_use(charges)?;
         let plan = self.plan(payer, charges)?;
         let budgets = posting::budgets(plan.posted.iter().copied());
         self.transact(Access::Budgets(&budgets), Durability::Lazy, |db| {

@@ -2,14 +2,14 @@
 
 use super::entries::{Details, NewEntry};
 use super::idempotency::IdempotentRequest;
-use super::{Access, Db, Durability, Row, SqlStore, allowances, books, debts, vaults};
+use super::{Access, Db, Durability, Row, SqlStore, allowances, books, debts, reports, vaults};
 use crate::base::clock::Timestamp;
 use crate::base::ids::AccountId;
-use crate::domain::{BudgetId, Draw, Money};
+use crate::domain::{BudgetId, Draw, Money, usage_item};
 use crate::errors::{Failure, Reason};
 use crate::store::{
-    Correction, CorrectionKind, Corrections, EntryKind, Holder, MONEY_IN_VAULT, Posted, Result,
-    StoreError,
+    Correction, CorrectionKind, Corrections, Entry, EntryKind, Holder, MONEY_IN_VAULT, Posted,
+    Result, StoreError,
 };
 
 impl Corrections for SqlStore {
@@ -111,11 +111,8 @@ fn adjust(db: &Db, entry: NewEntry<'_>) -> Result<i64> {
 
 /// Gives back all that the charge has taken so far, and cancels what is still owed for it.
 fn refund(db: &Db, charge: i64, entry: NewEntry<'_>) -> Result<i64> {
-    let sql = "SELECT -amount, at, api, request_id, kind IS NULL FROM entries WHERE id = ?";
-    let (paid, at, api, request_id, is_charge) = db
-        .first(sql, [charge], Row::tuple::<(i64, i64, Option<String>, String, bool)>)?
-        .ok_or(refusal(Reason::EntryUnknown))?;
-    if !is_charge {
+    let original = reports::find_entry(db, charge)?.ok_or(refusal(Reason::EntryUnknown))?;
+    if original.kind != EntryKind::Charge {
         let message = "only a charge can be refunded; correct other entries with an adjustment";
         return Err(Failure::invalid("params.id", message).into());
     }
@@ -125,21 +122,30 @@ fn refund(db: &Db, charge: i64, entry: NewEntry<'_>) -> Result<i64> {
     let sql = "SELECT owed, collected FROM debts WHERE entry = ?";
     let (owed, collected): (i64, i64) = db.first(sql, [charge], Row::tuple)?.unwrap_or_default();
     db.run("UPDATE debts SET owed = 0 WHERE entry = ?", [charge])?;
-    db.run(
-        "UPDATE usage SET amount = amount - ? WHERE account = ? AND day = ? AND api = ?",
-        (paid + collected + owed, entry.account.0, Timestamp(at).day().0, api),
-    )?;
+    let paid = -original.amount.units();
+    reduce_usage(db, entry.account, &original, paid + collected + owed)?;
     let owed = (owed > 0).then_some(Money::from_units(-owed));
     let id = NewEntry {
         kind: EntryKind::Refund,
         amount: Money::from_units(paid + collected),
         // The call's own id, so that looking the call up finds its refund too.
-        request_id: &request_id,
+        request_id: &original.request_id,
         details: Details { owed, refund_of: Some(charge), ..entry.details },
         ..entry
     }
     .credit(db)?;
     db.run("INSERT INTO refunds (charge, refund) VALUES (?, ?)", (charge, id)).map(|_| id)
+}
+
+fn reduce_usage(db: &Db, account: AccountId, charge: &Entry, amount: i64) -> Result<()> {
+    let (day, api) = (charge.at.day().0, &charge.api);
+    let sql = "UPDATE usage SET amount = amount - ? WHERE account = ? AND day = ? AND api = ?";
+    db.run(sql, (amount, account.0, day, api))?;
+    let model = charge.details.get("model").and_then(|name| name.as_str());
+    let item = usage_item(charge.endpoint.as_deref().unwrap_or_default(), model);
+    let sql = "UPDATE item_usage SET amount = greatest(amount - ?, 0)
+        WHERE account = ? AND day = ? AND api = ? AND name = ?";
+    db.run(sql, (amount, account.0, day, api, item.as_deref())).map(drop)
 }
 
 fn forgive(db: &Db, entry: NewEntry<'_>) -> Result<i64> {

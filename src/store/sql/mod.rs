@@ -10,6 +10,7 @@ mod deductions;
 mod entries;
 mod exchange;
 mod idempotency;
+mod key_use;
 mod mcp;
 mod notices;
 mod outbox;
@@ -45,6 +46,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("002_debts_and_refunds.sql"),
     include_str!("003_staged_charges.sql"),
     include_str!("004_mcp.sql"),
+    include_str!("005_portal.sql"),
 ];
 const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) STRICT, WITHOUT ROWID";
 
@@ -55,6 +57,7 @@ pub struct SqlStore {
     /// Only where other machines use the store too.
     lease: Option<Duration>,
     last_posted_shard: AtomicI64,
+    noted_keys: key_use::NotedKeys,
 }
 
 enum Database {
@@ -93,7 +96,8 @@ impl SqlStore {
     }
 
     fn migrated(database: Database, home: PathBuf, lease: Option<Duration>) -> Result<Self> {
-        let store = Self { database, home, lease, last_posted_shard: 0.into() };
+        let (last_posted_shard, noted_keys) = Default::default();
+        let store = Self { database, home, lease, last_posted_shard, noted_keys };
         let known = MIGRATIONS.len() as i64;
         // A node that joins must not hold up the others.
         if store.read(|db| db.counter("format")).is_ok_and(|found| found == known) {

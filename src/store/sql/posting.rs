@@ -9,10 +9,7 @@ use serde_json::value::RawValue;
 
 use super::value::{Param, Value};
 use super::{Db, Json, allowances, debts};
-use crate::domain::{
-    BudgetId, Charge, Draw, Metered, Money, PROMPT_LABEL, Purchase, RESOURCE_LABEL, TOOL_LABEL,
-    Term, Unit,
-};
+use crate::domain::{BudgetId, Charge, Draw, Metered, Money, Purchase, Term, Unit, usage_item};
 use crate::store::{Payer, Result};
 
 const ENTRY_COLUMNS: &str = "at, account, amount, key, api, endpoint, request_id, metered";
@@ -190,23 +187,20 @@ fn add_usage(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
 fn add_item_usage(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
     let mut totals = BTreeMap::<_, (i64, i64)>::new();
     for SplitCharge { purchase: it, paid, owed, .. } in splits {
-        if [TOOL_LABEL, PROMPT_LABEL, RESOURCE_LABEL]
-            .iter()
-            .any(|label| it.endpoint.starts_with(label))
-        {
-            let total =
-                totals.entry((it.account.0, it.at.day().0, it.api, it.endpoint)).or_default();
+        if let Some(name) = usage_item(it.endpoint, it.metered.as_ref().map(|it| it.model)) {
+            let total = totals.entry((it.account.0, it.at.day().0, it.api, name)).or_default();
             *total = (total.0 + 1, total.1.saturating_add(paid + owed));
         }
     }
-    let row =
-        |((account, day, api, name), (calls, amount))| (account, day, api, name, calls, amount);
+    let rows = totals.iter().map(|((account, day, api, name), (calls, amount))| {
+        (account, day, api, &**name, calls, amount)
+    });
     db.run_rows(
         "INSERT INTO item_usage VALUES {rows} ON CONFLICT (account, day, api, name)
          DO UPDATE SET calls = item_usage.calls + excluded.calls,
-            amount = item_usage.amount + least(excluded.amount, 9223372036854775807 - item_usage.amount)",
+            amount = item_usage.amount + least(excluded.amount, 9223372036854775807 - greatest(item_usage.amount, 0))",
         "?, ?, ?, ?, ?, ?",
-        &totals.into_iter().map(row).collect::<Vec<_>>(),
+        &rows.collect::<Vec<_>>(),
     )
 }
 

@@ -17,8 +17,8 @@ use crate::store::{
 pub const ACCOUNTS: &str = "SELECT a.id, a.name, b.credited - b.spent, a.record, a.created_at,
     (SELECT coalesce(sum(owed), 0) FROM debts WHERE budget = a.balance AND owed > 0)
     FROM accounts a JOIN budgets b ON b.name = a.balance";
-const KEYS: &str =
-    "SELECT k.id, a.name, k.record, k.created_at FROM keys k JOIN accounts a ON a.id = k.account";
+const KEYS: &str = "SELECT k.id, a.name, k.record, k.created_at, u.day
+    FROM keys k JOIN accounts a ON a.id = k.account LEFT JOIN key_use u ON u.key = k.id";
 
 impl Registry for SqlStore {
     fn create_account(
@@ -283,5 +283,6 @@ fn key_row(row: &Row<'_>) -> Result<KeyRow> {
         account_name: row.get(1)?,
         record: row.get::<Json<_>>(2)?.0,
         created_at: Timestamp(row.get(3)?),
+        last_used: row.get::<Option<i64>>(4)?.map(|day| Timestamp(day).date()),
     })
 }

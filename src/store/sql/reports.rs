@@ -139,9 +139,12 @@ fn owed_by_entries(db: &Db) -> Result<HashMap<i64, Money>> {
     Ok(sums)
 }
 
+pub fn find_entry(db: &Db, id: i64) -> Result<Option<Entry>> {
+    db.first(&format!("{ENTRIES} WHERE id = ?"), [id], entry_row)
+}
+
 pub fn entry(db: &Db, id: i64) -> Result<Entry> {
-    db.first(&format!("{ENTRIES} WHERE id = ?"), [id], entry_row)?
-        .ok_or_else(|| StoreError::Inconsistent(format!("entry {id} is missing")))
+    find_entry(db, id)?.ok_or_else(|| StoreError::Inconsistent(format!("entry {id} is missing")))
 }
 
 fn entry_row(row: &Row<'_>) -> Result<Entry> {
