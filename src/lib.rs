@@ -17,6 +17,7 @@ mod jobs;
 mod ledger;
 mod limits;
 mod observe;
+mod payments;
 mod protocols;
 mod proxy;
 mod server;

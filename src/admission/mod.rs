@@ -3,9 +3,9 @@
 mod in_progress;
 mod invocations;
 pub mod outcome;
+mod pacing;
 
 use std::cmp::Reverse;
-use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,21 +17,12 @@ use smallvec::SmallVec;
 
 use crate::auth::{Caller, OwnerLimits};
 use crate::base::clock::{Clock, Timestamp};
-use crate::base::ids::AccountId;
-use crate::domain::{BudgetId, Charge, Claim, Cost, Layered, Limits, Money, Plans, Purchase, Unit};
+use crate::domain::{BudgetId, Charge, Claim, Cost, Money, Plans, Purchase, Unit};
 use crate::errors::{Failure, Reason};
 use crate::ledger::{ChargeWriter, Ledger, LedgerError, Receipt, Reservation};
 use crate::limits::{
-    BufferQuota, KeylessRates, KeylessSubject, LimitStatus, Limited, Nonce, Permit, Quota,
-    RateOwner, SharedRates,
+    BufferQuota, KeylessRates, LimitStatus, Limited, Nonce, Permit, Quota, SharedRates,
 };
-
-/// The pace of free reads, per account and node.
-const READS_PER_SECOND: u64 = 5;
-const READS_AT_ONCE: u64 = 30;
-/// The same for free MCP messages.
-const MESSAGES_PER_SECOND: u64 = 50;
-const MESSAGES_AT_ONCE: u64 = 1000;
 
 /// What a call holds while it runs. Dropping it charges nothing.
 pub struct Admission {
@@ -198,35 +189,6 @@ impl AdmissionControl {
     /// The unreserved balance as of the last checkout. `None` if it has changed in the store since.
     pub async fn balance_left(&self, caller: &Caller) -> Result<Option<i64>, Failure> {
         Ok(self.ledger.reserve(&[empty_balance_claim(caller)?]).await?.remaining(0))
-    }
-
-    /// Limits the rate of an account's free requests that read the store, such as `GET
-    /// /v1/account`.
-    pub fn pace_reads(&self, account: AccountId) -> Result<(), Failure> {
-        self.pace(KeylessSubject::Reader(account), READS_PER_SECOND, READS_AT_ONCE)?.keep_request();
-        Ok(())
-    }
-
-    /// In place of [`Self::check_rates`] for an MCP message that buys nothing, so that a handshake does not
-    /// use up the caller's own limits.
-    pub fn check_free_rate(&self, account: AccountId) -> RateCheck {
-        let permit =
-            self.pace(KeylessSubject::McpClient(account), MESSAGES_PER_SECOND, MESSAGES_AT_ONCE);
-        RateCheck { permit, quotas: Vec::new(), at: self.clock.now() }
-    }
-
-    fn pace(&self, subject: KeylessSubject, rps: u64, burst: u64) -> Result<Permit, Failure> {
-        let pace = Limits {
-            rps: NonZeroU64::new(rps),
-            burst: NonZeroU64::new(burst),
-            ..Limits::default()
-        };
-        let limited = Limited {
-            owner: RateOwner::Keyless(&subject),
-            rates: &self.keyless_rates.of(&subject),
-            limits: Layered::only(&pace),
-        };
-        Permit::acquire(&[limited], 0, self.clock.uptime(), self.clock.now())
     }
 }
 

@@ -31,6 +31,7 @@ pub async fn read(gateway: &Arc<Gateway>, caller: Caller) -> Result<Value, Failu
             "key": caller.key().map(|key| key.id),
             "balance": account.balance,
             "owed": account.owed,
+            "currency": gateway.catalog.load().currency,
             "reserved": gateway.ledger.reserved(id),
             "limits": limits_in_use(gateway, &caller)?,
             "usage": gateway.store.usage(&UsageFilter { account: Some(id), api: None, from, to: now, page })?,

@@ -1,6 +1,7 @@
 //! How much of each of a caller's limits is used, for the caller and for the operator.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use schemars::JsonSchema;
 use serde::Serialize;
@@ -24,6 +25,15 @@ pub struct LimitUse {
     /// Only a quota has it, and for one that never resets it is null.
     #[serde(skip_serializing_if = "Option::is_none")]
     resets_at: Option<Option<Timestamp>>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct LimitsView {
+    limits: LimitsInUse,
+}
+
+pub async fn view(gateway: &Arc<Gateway>, caller: Caller) -> Result<LimitsView, Failure> {
+    gateway.report(move |it| Ok(LimitsView { limits: limits_in_use(it, &caller)? })).await
 }
 
 /// Blocks.

@@ -94,11 +94,14 @@ impl Directory {
 
     /// The key with this `app_id`, or else this id.
     pub fn application(&self, id: &str) -> Option<Arc<Key>> {
-        let by_id = |id: KeyId| self.keys.get(&id).map(|key| key.clone());
-        let named = self.app_ids.get(id).and_then(|named| by_id(*named));
+        let named = self.app_ids.get(id).and_then(|named| self.key_with_id(*named));
         named
             .filter(|key| key.record.load().terms.app_id.as_deref() == Some(id))
-            .or_else(|| by_id(id.parse().ok()?))
+            .or_else(|| self.key_with_id(id.parse().ok()?))
+    }
+
+    pub fn key_with_id(&self, id: KeyId) -> Option<Arc<Key>> {
+        self.keys.get(&id).map(|key| key.clone())
     }
 
     pub fn knows(&self, digest: &KeyDigest) -> bool {

@@ -3,19 +3,23 @@
 mod authenticator;
 mod caller;
 mod canonical;
+pub mod cookie;
 mod directory;
 mod flood;
 mod jwks;
 mod jwt;
+mod oidc;
 pub mod secret;
 mod signature;
 
 pub use authenticator::{AuthPolicy, Authenticator};
 pub use caller::{Caller, OwnerLimits};
 pub use directory::{Account, Directory, Key};
+pub use flood::subscriber;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName};
 pub use jwt::{Jwt, resembles_token};
+pub use oidc::{Oidc, Person};
 pub use signature::{Signature, signing_secret};
 
 use crate::errors::Reason;

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use once_cell::sync::{Lazy, OnceCell};
 use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
 use ureq::Agent;
 use ureq::tls::{RootCerts, TlsConfig, TlsProvider};
 
@@ -25,6 +26,26 @@ pub fn agent() -> &'static Agent {
         config.user_agent("tollgate").timeout_global(Some(TIMEOUT)).build().into()
     });
     &AGENT
+}
+
+/// Bounds the blocking calls to one outside service. They get threads of their own, so that a slow
+/// service holds up nothing else.
+pub struct Calls(Semaphore);
+
+impl Calls {
+    pub const fn at_most(calls: usize) -> Self {
+        Self(Semaphore::const_new(calls))
+    }
+
+    /// Fails if no call ends within [`TIMEOUT`] to make room.
+    pub async fn run<T: Send + 'static>(
+        &'static self,
+        call: impl FnOnce() -> T + Send + 'static,
+    ) -> io::Result<T> {
+        let slot = tokio::time::timeout(TIMEOUT, self.0.acquire()).await;
+        let slot = slot.map_err(|_| io::Error::other("too many calls are waiting for it"))?;
+        runtime()?.spawn_blocking(move || (call(), slot).0).await.map_err(io::Error::other)
+    }
 }
 
 /// A thread that drives the connections to PostgreSQL and Redis, started when first wanted.

@@ -5,6 +5,8 @@ mod auth_policy;
 mod cors;
 mod headers;
 mod mcp;
+mod offer;
+mod portal;
 mod prices;
 mod provider;
 mod routes;
@@ -18,6 +20,8 @@ pub use cors::Cors;
 use foldhash::HashMap;
 pub use headers::{AddedHeader, Fact};
 pub use mcp::{McpPrices, Sale};
+pub use offer::Offer;
+pub use portal::{CALLBACK_PATH, Portal};
 pub use prices::{Endpoint, Endpoints};
 pub use provider::Provider;
 use routes::Prefixes;
@@ -27,8 +31,8 @@ pub use template::RenderedPath;
 
 use crate::auth::{AuthPolicy, Jwt};
 use crate::config::{ClientsConfig, Config, ConfigError, ConfigFile, Secret, WebhookConfig};
-use crate::domain::Plans;
-use crate::errors::Dialect;
+use crate::domain::{Currency, Plans};
+use crate::errors::{Dialect, Failure};
 use crate::protocols::soroban::Chain;
 
 pub struct Catalog {
@@ -42,6 +46,8 @@ pub struct Catalog {
     pub plans: Plans,
     pub webhook: Option<WebhookConfig>,
     pub chain: Option<Arc<Chain>>,
+    pub currency: Option<Currency>,
+    pub portal: Option<Arc<Portal>>,
     /// What `/v1/account` and the billing API accept: any key, or a token.
     pub account_auth: AuthPolicy,
     by_name: HashMap<Box<str>, Arc<Api>>,
@@ -87,6 +93,8 @@ impl Catalog {
             apis.push(api);
         }
         Ok(Self {
+            currency: config.currency(),
+            portal: Portal::build(config, &apis, source)?.map(Arc::new),
             apis,
             dialect: config.errors,
             security_headers: config.security_headers,
@@ -119,6 +127,10 @@ impl Catalog {
     pub fn maintain(&self) {
         self.account_auth.jwt.iter().for_each(|jwt| jwt.maintain());
         self.apis.iter().flat_map(|api| api.upstreams()).for_each(|upstream| upstream.maintain());
+    }
+
+    pub fn portal(&self) -> Result<Arc<Portal>, Failure> {
+        self.portal.clone().ok_or_else(|| portal::not_configured("[portal]"))
     }
 
     pub fn api(&self, slug_or_id: &str) -> Option<&Arc<Api>> {

@@ -11,6 +11,7 @@ const LEGACY_PREFIX: &str = "/api/gateway/";
 const BILLING_PREFIX: &str = "/api/billing/";
 const AGENTS_PREFIX: &str = "/api/v1/internal/bridge/";
 const STATEMENT_PATH: &str = "/v1/account";
+const TOP_UPS_PATH: &str = "/v1/account/top-ups";
 
 pub enum Route<'c> {
     /// From `rest_at`, the path is empty or starts with `/`, and goes upstream.
@@ -26,6 +27,7 @@ pub enum Route<'c> {
     /// Spelt so that it is under one prefix, and an upstream could take it for a longer one.
     Ambiguous(&'c Arc<Api>),
     Statement,
+    TopUp,
     Deduct,
     /// The request id is the path from `id_at`.
     Deduction {
@@ -144,6 +146,9 @@ impl Catalog {
         if path == STATEMENT_PATH {
             return Route::Statement;
         }
+        if path == TOP_UPS_PATH && self.portal.as_ref().is_some_and(|it| it.takes_payments()) {
+            return Route::TopUp;
+        }
         match path.strip_prefix(BILLING_PREFIX).map(|rest| (rest, rest.strip_prefix("request/"))) {
             Some(("deduct", _)) => return Route::Deduct,
             Some((_, Some(id))) => return Route::Deduction { id_at: path.len() - id.len() },
@@ -160,7 +165,7 @@ impl Catalog {
         let serves_3scale = || self.apis.iter().any(|api| api.service.is_some());
         match Operation::at(path).filter(|_| serves_3scale()) {
             Some(operation) => Route::ThreeScale(operation),
-            None => self.prefixes.route(path).unwrap_or(match path {
+            None => self.prefixes.route(path).unwrap_or_else(|| match path {
                 "/status" if serves_3scale() => Route::ThreeScaleStatus,
                 "/health" => Route::Health,
                 "/ready" => Route::Readiness,

@@ -25,6 +25,9 @@ const ENTRY_COLUMNS: &[&str] = &[
     "reason",
 ];
 
+const PAYMENT_COLUMNS: &[&str] =
+    &["id", "created_at", "state", "amount", "reversed", "currency", "provider", "external_id"];
+
 const VAULT_COLUMNS: &[&str] = &[
     "account",
     "vault_balance",
@@ -97,6 +100,12 @@ pub enum Command {
         #[arg(long, default_value_t = 100)]
         limit: usize,
     },
+    /// Show an account's top-ups, newest first
+    Payments { id: String },
+    /// Print a link that signs in to the portal once, within 15 minutes
+    PortalLink { id: String },
+    /// End all of an account's portal sessions and unused links
+    SignOut { id: String },
     /// Refuse all of an account's calls
     Suspend { id: String },
     /// End a suspension
@@ -142,6 +151,26 @@ pub fn run(command: Command, remote: &Remote) -> Result<()> {
         }
         Command::Ledger { id, limit } => {
             return list(remote, &path(&id, "/ledger"), &[], limit, "entries", ENTRY_COLUMNS);
+        }
+        Command::Payments { id } => {
+            return list(
+                remote,
+                &path(&id, "/payments"),
+                &[],
+                usize::MAX,
+                "payments",
+                PAYMENT_COLUMNS,
+            );
+        }
+        Command::PortalLink { id } => {
+            return show(
+                remote,
+                &["url"],
+                admin.post(&path(&id, "/portal-link"), &[], &json!({}))?,
+            );
+        }
+        Command::SignOut { id } => {
+            return show(remote, &["ended"], admin.post(&path(&id, "/sign-out"), &[], &json!({}))?);
         }
         Command::Credit { id, amount, once } => {
             return post_entry(path(&id, "/credits"), once, json!({ "amount": amount }));

@@ -48,7 +48,7 @@ pub fn order(path: &str, remote: &Remote) -> Result<()> {
 }
 
 pub fn show(remote: &Remote, columns: &[&str], answer: Value) -> Result<()> {
-    print(if remote.json { format!("{answer:#}") } else { table::render(columns, &[answer]) })
+    print(if remote.json { format!("{answer:#}") } else { tabulate(remote, columns, &[answer]) })
 }
 
 /// Follows the pages of a list until it has `rows_max` of the items called `name`.
@@ -74,8 +74,18 @@ pub fn list(
     print(if remote.json {
         format!("{:#}", json!({ name: rows }))
     } else {
-        table::render(columns, &rows)
+        tabulate(remote, columns, &rows)
     })
+}
+
+fn tabulate(remote: &Remote, columns: &[&str], rows: &[Value]) -> String {
+    // The command has been done by now, so a label that cannot be had must not fail it.
+    let settings = || remote.connect().and_then(|admin| admin.get("/admin/settings", &[])).ok();
+    // Each payment has a currency of its own.
+    let has_money = columns.iter().any(|it| table::MONEY_COLUMNS.contains(it))
+        && !columns.contains(&"currency");
+    let settings = has_money.then(settings).flatten().unwrap_or_default();
+    table::render(columns, rows, settings["currency"].as_str())
 }
 
 pub fn segment(text: &str) -> impl std::fmt::Display {

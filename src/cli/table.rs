@@ -2,8 +2,25 @@
 
 use serde_json::Value;
 
-pub fn render(columns: &[&str], rows: &[Value]) -> String {
-    let header = columns.iter().map(|column| column.to_uppercase()).collect();
+pub const MONEY_COLUMNS: [&str; 9] = [
+    "amount",
+    "balance",
+    "credited",
+    "owed",
+    "reserved",
+    "reversed",
+    "shortfall",
+    "unsettled",
+    "vault_balance",
+];
+
+/// The currency goes in the headings, so that a cell stays a bare number for scripts.
+pub fn render(columns: &[&str], rows: &[Value], currency: Option<&str>) -> String {
+    let title = |column: &&str| match currency.filter(|_| MONEY_COLUMNS.contains(column)) {
+        Some(currency) => format!("{} ({currency})", column.to_uppercase()),
+        None => column.to_uppercase(),
+    };
+    let header = columns.iter().map(title).collect();
     let body = rows.iter().map(|row| columns.iter().map(|column| cell(&row[column])).collect());
     let lines: Vec<Vec<String>> = std::iter::once(header).chain(body).collect();
     let width =

@@ -20,6 +20,9 @@ pub struct AccountTerms {
     /// The balance below which the webhook is sent, in place of the configured one
     #[arg(long, value_name = "AMOUNT")]
     low_balance: Option<String>,
+    /// How many keys the customer may have and still make one in the portal
+    #[arg(long, value_name = "COUNT")]
+    max_keys: Option<String>,
 }
 
 #[derive(Args)]
@@ -76,7 +79,11 @@ impl LimitOptions {
 
 impl AccountTerms {
     pub fn json(self) -> Value {
-        object(self.allotment.fields().into_iter().chain([("low_balance", text(self.low_balance))]))
+        let own = [
+            ("low_balance", text(self.low_balance)),
+            ("max_keys", self.max_keys.as_deref().map(count_or_text)),
+        ];
+        object(self.allotment.fields().into_iter().chain(own))
     }
 }
 
@@ -114,13 +121,17 @@ fn list(flags: Vec<String>) -> Option<Value> {
     (!flags.is_empty()).then(|| json!(Some(flags).filter(|items| *items != [""])))
 }
 
-/// A count goes as a number and an amount as a string.
 fn parse_limit(flag: &str) -> Result<(String, Value), &'static str> {
     let (name, value) =
         flag.split_once('=').ok_or("expected a name and a value, such as rpm=60")?;
     if name == "metrics" {
         return Err("a metric's limit is written like hits.minute=10");
     }
+    Ok((name.to_owned(), count_or_text(value)))
+}
+
+/// A count goes as a number and an amount as a string.
+fn count_or_text(value: &str) -> Value {
     let count = value.parse::<u64>().ok().map(Value::from);
-    Ok((name.to_owned(), count.or(text(Some(value.to_owned()))).unwrap_or_default()))
+    count.or(text(Some(value.to_owned()))).unwrap_or_default()
 }

@@ -10,7 +10,7 @@ use http::uri::PathAndQuery;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{CorsConfig, OneOrMany, Parsed, Secret, Span, StatusRange, Target};
+use super::{CorsConfig, ExampleConfig, OneOrMany, Parsed, Secret, Span, StatusRange, Target};
 use crate::domain::{Item, Limits, Money, Name};
 use crate::errors::Dialect;
 
@@ -25,6 +25,9 @@ pub struct ApiConfig {
     #[serde(default)]
     pub upstream_errors: UpstreamErrors,
     pub security_headers: Option<bool>,
+    pub description: Option<String>,
+    #[serde(default)]
+    pub example: ExampleConfig,
 
     pub provider_key: Option<Secret>,
     pub service_token: Option<Secret>,

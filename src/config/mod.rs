@@ -3,6 +3,7 @@
 mod allowlist;
 mod api;
 mod file;
+mod portal;
 mod postgres;
 mod store;
 mod target;
@@ -18,6 +19,7 @@ pub use api::{
     HistoryConfig, KeyPlace, ModelConfig, NamedPrice, TierConfig, UpstreamErrors,
 };
 pub use file::{ConfigError, ConfigFile};
+pub use portal::{ExampleConfig, OidcConfig, PortalConfig, SignUpConfig, StripeConfig};
 pub use postgres::PostgresSettings;
 use serde::Deserialize;
 pub use store::{RedisUrl, StoreConfig, SyncPolicy, WhenDown};
@@ -25,7 +27,7 @@ pub use target::Target;
 use toml::Spanned;
 pub use values::{Listen, OneOrMany, Origin, Parsed, Secret, Span, StatusRange, WebUrl};
 
-use crate::domain::{Money, Network, Plans};
+use crate::domain::{Currency, Money, Network, Plans};
 use crate::errors::Dialect;
 
 #[derive(Debug, Deserialize)]
@@ -40,6 +42,7 @@ pub struct Config {
     #[serde(default)]
     pub security_headers: bool,
     pub drain_timeout: Option<Span>,
+    pub currency: Option<Spanned<Currency>>,
     pub tls: Option<TlsConfig>,
     pub cors: Option<CorsConfig>,
     pub admin: AdminConfig,
@@ -51,10 +54,20 @@ pub struct Config {
     pub jwt: Option<Spanned<JwtConfig>>,
     pub webhook: Option<WebhookConfig>,
     pub soroban: Option<SorobanConfig>,
+    pub portal: Option<PortalConfig>,
+    pub stripe: Option<Spanned<StripeConfig>>,
     #[serde(default)]
     pub plans: Plans,
     #[serde(default)]
     pub apis: Vec<ApiConfig>,
+}
+
+impl Config {
+    /// Payments need one, so with `[stripe]` it has a default.
+    pub fn currency(&self) -> Option<Currency> {
+        let default = || self.stripe.as_ref().map(|_| Currency("USD".into()));
+        self.currency.as_ref().map(|it| it.get_ref().clone()).or_else(default)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]

@@ -6,6 +6,7 @@ mod cost;
 mod limits;
 mod money;
 mod names;
+mod payment;
 pub mod record;
 mod schemas;
 mod terms;
@@ -18,7 +19,8 @@ pub use charge::{
 pub use cost::Cost;
 pub use limits::{Cap, HITS, Layered, Limits, Plans};
 pub use money::{Money, MoneyError, SignedMoney};
-pub use names::{KeyName, Name, Network};
+pub use names::{Currency, KeyName, Name, Network};
+pub use payment::{Payment, PaymentState, Price, Reversal, ReversalKind};
 pub use terms::{
     AccountRecord, AccountTerms, EVERY_API, KeyRecord, KeySettings, KeyTerms, in_scope,
 };

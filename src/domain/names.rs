@@ -26,6 +26,23 @@ impl TryFrom<String> for Name {
     }
 }
 
+/// What amounts are in: a code such as `USD`, or a word such as `credits`. It is only a label.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Currency(pub String);
+
+impl TryFrom<String> for Currency {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        match text.chars().all(|c| c.is_ascii_alphabetic()).then_some(text.len()) {
+            Some(3) => Ok(Self(text.to_ascii_uppercase())),
+            Some(1..=12) => Ok(Self(text)),
+            _ => Err("a currency is 1 to 12 letters, such as \"USD\""),
+        }
+    }
+}
+
 /// What people call a key. It is free text, and need not be unique.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(try_from = "String")]

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 
-use super::{KeyName, Money, Name, Network, SignedMoney};
+use super::{Currency, KeyName, Money, Name, Network, SignedMoney};
 use crate::base::clock::Timestamp;
 use crate::base::ids::KeyId;
 
@@ -23,6 +23,7 @@ macro_rules! text {
 }
 
 text! {
+    Currency: "pattern" = "^[A-Za-z]{1,12}$",
     KeyId: "pattern" = "^key_[0-9]+$",
     KeyName: "description" = "1 to 64 characters",
     Name: "pattern" = "^[A-Za-z0-9_-][A-Za-z0-9_.-]{0,63}$",

@@ -72,6 +72,8 @@ pub struct AccountRecord {
     pub banned_users: BTreeSet<String>,
     /// The contract that holds the account's money. It is set at creation, for good.
     pub vault: Option<String>,
+    /// Of the person who signed up, if their identity provider vouched for it.
+    pub email: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -81,6 +83,10 @@ pub struct AccountTerms {
     pub limits: Option<Box<Limits>>,
     /// In place of `webhook.low_balance`.
     pub low_balance: Option<Money>,
+    /// In place of `portal.max_keys`.
+    // Left out when absent, so that nodes of a release without it can still read the account.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_keys: Option<u16>,
 }
 
 impl KeyTerms {

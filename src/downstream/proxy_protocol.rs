@@ -2,6 +2,8 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::sync::Once;
+use std::time::Duration;
 
 use ppp::{v1, v2};
 use tokio::io::AsyncReadExt;
@@ -12,8 +14,24 @@ const V1_BYTES_MAX: usize = 107;
 const V2_FIXED_BYTES: usize = 16;
 const V2_BYTES_MAX: usize = 4096;
 
+/// The caller whom `balancer` names.
+pub async fn caller(
+    stream: &mut TcpStream,
+    balancer: IpAddr,
+    timeout: Duration,
+) -> io::Result<IpAddr> {
+    let source = tokio::time::timeout(timeout, read_source(stream)).await?;
+    if source.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::InvalidData) {
+        static WARNED: Once = Once::new();
+        WARNED.call_once(|| {
+            tracing::warn!(%balancer, "closing connections from trusted proxies that lack a PROXY header")
+        });
+    }
+    Ok(source?.unwrap_or(balancer))
+}
+
 /// Reads the header and not a byte more. `None` if the balancer speaks for itself, as in a health check.
-pub async fn read_source(stream: &mut TcpStream) -> io::Result<Option<IpAddr>> {
+async fn read_source(stream: &mut TcpStream) -> io::Result<Option<IpAddr>> {
     let mut header = vec![stream.read_u8().await?];
     let source = match header[0] {
         b'P' => read_v1(stream, &mut header).await?,

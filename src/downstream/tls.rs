@@ -1,4 +1,4 @@
-//! TLS on the public listener, offering HTTP/2 and HTTP/1.1.
+//! TLS on the public listener and the portal's.
 
 use openssl::error::ErrorStack;
 use openssl::pkey::{PKey, Private};
@@ -7,11 +7,17 @@ use openssl::x509::X509;
 
 use crate::config::{ConfigError, ConfigFile, TlsConfig};
 
-const PROTOCOLS: &[u8] = b"\x02h2\x08http/1.1";
+/// The protocols to offer, as ALPN writes them.
+pub const HTTP_1_AND_2: &[u8] = b"\x02h2\x08http/1.1";
+pub const HTTP_1: &[u8] = b"\x08http/1.1";
 
-pub fn acceptor(config: &TlsConfig, source: &ConfigFile) -> Result<SslAcceptor, ConfigError> {
+pub fn acceptor(
+    config: &TlsConfig,
+    protocols: &'static [u8],
+    source: &ConfigFile,
+) -> Result<SslAcceptor, ConfigError> {
     let (chain, key) = source.identity(&config.cert, &config.key)?;
-    build(chain, &key).map_err(|errors| {
+    build(chain, &key, protocols).map_err(|errors| {
         let reason = errors.errors().first().and_then(|error| error.reason()).unwrap_or("unknown");
         source.error(
             config.key.span(),
@@ -20,15 +26,19 @@ pub fn acceptor(config: &TlsConfig, source: &ConfigFile) -> Result<SslAcceptor, 
     })
 }
 
-fn build(chain: Vec<X509>, key: &PKey<Private>) -> Result<SslAcceptor, ErrorStack> {
+fn build(
+    chain: Vec<X509>,
+    key: &PKey<Private>,
+    protocols: &'static [u8],
+) -> Result<SslAcceptor, ErrorStack> {
     let mut builder = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls_server())?;
     let mut chain = chain.into_iter();
     chain.next().map_or(Ok(()), |leaf| builder.set_certificate(&leaf))?;
     chain.try_for_each(|issuer| builder.add_extra_chain_cert(issuer))?;
     builder.set_private_key(key)?;
     builder.check_private_key()?;
-    builder.set_alpn_select_callback(|_, offered| {
-        select_next_proto(PROTOCOLS, offered).ok_or(AlpnError::NOACK)
+    builder.set_alpn_select_callback(move |_, offered| {
+        select_next_proto(protocols, offered).ok_or(AlpnError::NOACK)
     });
     Ok(builder.build())
 }

@@ -442,6 +442,9 @@ catalogue! {
     NothingOwed "admin.owed.none" Client 409 retry=false "The account owes nothing",
         cause: "There is no debt to forgive.",
         remedy: "Read `owed` on the account first.";
+    IdentityTaken "admin.identity.taken" Client 409 retry=false "The identity belongs to another account",
+        cause: "A person can sign in to one account only.",
+        remedy: "Remove the identity from the other account first.";
     LifecycleFailed "admin.lifecycle.failed" Gateway 422 retry=false "The gateway carries on unchanged",
         cause: "A reload or an upgrade failed.",
         remedy: "Correct what the message names.";
@@ -451,6 +454,46 @@ catalogue! {
     IdempotencyConflict "idempotency.conflict" Client 409 retry=false "Idempotency key conflict: payload mismatch",
         cause: "The idempotency key was used for a different request.",
         remedy: "Use a new key for a new request.";
+
+    PortalOff "portal.not_configured" Client 404 retry=false "This part of the portal is not configured",
+        cause: "The request needs `[portal]`, `[portal.oidc]` or `[stripe]`, and the configuration lacks it.",
+        remedy: "The operator adds the table that the message names.";
+    CrossSite "portal.origin.denied" Client 403 retry=false "The request did not come from the portal's own address",
+        cause: "A write to the portal has no `Origin` header, or one that is not `portal.url`.",
+        remedy: "Open the portal at `portal.url`.";
+    SignInRequired "portal.session.missing" Client 401 retry=false "You are not signed in",
+        cause: "The request has no session cookie, or its session has expired or been ended.",
+        remedy: "Sign in again.";
+    LinkInvalid "portal.link.invalid" Client 401 retry=false "This sign-in link has been used or has expired",
+        cause: "A link works once, within 15 minutes.",
+        remedy: "Ask the seller's site for a new link.";
+    SignInFailed "portal.sign_in.failed" Client 401 retry=false "The sign-in did not succeed",
+        cause: "It was begun in another browser or too long ago, or the identity provider's code or token is not valid.",
+        remedy: "Sign in again. The log has the cause.";
+    IdentityProviderUnavailable "portal.identity_provider.unavailable" Upstream 503 retry=true "The identity provider cannot be reached",
+        cause: "`portal.oidc.issuer` did not answer, or its answer is not OpenID Connect.",
+        remedy: "Wait for `Retry-After`. The log has the cause.";
+    SignUpClosed "portal.signup.closed" Client 403 retry=false "You have no account here, and sign-up is closed",
+        cause: "The identity belongs to no account, and there is no `[portal.signup]`.",
+        remedy: "The operator adds the identity, which the log names, to an account.";
+    SignUpRate "portal.signup.rate" Client 429 retry=true "Too many people have signed up just now; try again later",
+        cause: "Sign-ups have reached `per_hour`, or `per_address_per_day` for this address.",
+        remedy: "Wait for `Retry-After`.";
+    KeysTooMany "portal.keys.too_many" Client 409 retry=false "The account has as many keys as it may",
+        cause: "The account has `max_keys` keys that are not revoked.",
+        remedy: "Revoke a key, or ask the seller for more.";
+    PaymentUnknown "payment.unknown" Client 404 retry=false "Payment not found",
+        cause: "No payment has this id.",
+        remedy: "Use the address that the checkout sent you to.";
+    PaymentsTooMany "payment.too_many_open" Client 429 retry=true "The account has too many unfinished top-ups",
+        cause: "The account has begun 100 top-ups within a day that are still unpaid.",
+        remedy: "Pay one of them, or wait for `Retry-After`.";
+    PaymentProviderUnavailable "payment.provider.unavailable" Upstream 503 retry=true "The payment provider is not available, and nothing was charged; try again shortly",
+        cause: "The payment provider did not answer, failed, or refused the operator's key.",
+        remedy: "Wait for `Retry-After`. The log has the cause.";
+    EventSignatureInvalid "payment.signature.invalid" Client 400 retry=false "The event's signature is not valid",
+        cause: "A webhook's signature is missing, is not made with `stripe.webhook_secret`, or is over five minutes from now.",
+        remedy: "Check the secret and the machine's clock.";
 
     BridgeParameter "bridge.request.unsupported_parameter" Client 400 retry=false "The provider has no equivalent of this parameter",
         cause: "A Responses parameter cannot be put to a Chat Completions provider.",

@@ -10,6 +10,7 @@ use tokio::time::sleep;
 
 use crate::gateway::Gateway;
 use crate::observe::metrics;
+use crate::payments;
 use crate::store::StoreError;
 
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(100);
@@ -17,6 +18,7 @@ const DEBTS_INTERVAL: Duration = Duration::from_secs(1);
 const KEYLESS_INTERVAL: Duration = Duration::from_secs(30);
 const ACTIVITY_INTERVAL: Duration = Duration::from_secs(5);
 const WEBHOOK_INTERVAL: Duration = Duration::from_millis(250);
+const PAYMENTS_INTERVAL: Duration = Duration::from_secs(1);
 const RETENTION_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Starts every job on the current runtime.
@@ -26,6 +28,7 @@ pub fn start(gateway: &Arc<Gateway>, retention: Duration) {
     tokio::spawn(measure_debts(gateway.clone()));
     tokio::spawn(save_activity(gateway.clone()));
     tokio::spawn(send_webhooks(gateway.clone()));
+    tokio::spawn(sweep_payments(gateway.clone()));
     vaults::start(gateway);
     tokio::spawn(retire_old_entries(gateway.clone(), retention));
 }
@@ -93,6 +96,16 @@ async fn send_webhooks(gateway: Arc<Gateway>) {
     }
 }
 
+/// Does nothing while no payment provider is configured.
+async fn sweep_payments(gateway: Arc<Gateway>) {
+    let mut failures = FailureLog::about("cannot ask about unfinished payments");
+    loop {
+        if failures.check(payments::sweep::work(&gateway).await) != Some(true) {
+            sleep(PAYMENTS_INTERVAL).await;
+        }
+    }
+}
+
 /// Bypasses the bound on requests' blocking work, so that a flood of requests cannot crowd a job out.
 async fn run_blocking<T: Send + 'static>(
     gateway: &Arc<Gateway>,
@@ -113,7 +126,7 @@ impl FailureLog {
         Self { message, failing: false }
     }
 
-    fn check<T>(&mut self, result: Result<T, StoreError>) -> Option<T> {
+    fn check<T>(&mut self, result: Result<T, impl std::fmt::Display>) -> Option<T> {
         if let (false, Err(error)) =
             (std::mem::replace(&mut self.failing, result.is_err()), &result)
         {

@@ -146,6 +146,17 @@ impl Ledger {
         }
     }
 
+    /// Returns to the store what this process holds of the account's balance and has not reserved,
+    /// as far as it can.
+    pub async fn hand_back(&self, account: AccountId) {
+        let allowance = self.allowances.get(&BudgetId::balance(account)).map(|it| it.clone());
+        if let Some(allowance) = allowance {
+            allowance.give_up();
+            let _ = self.requests.try_send(Request::Refill(allowance));
+        }
+        let _ = self.flush().await;
+    }
+
     /// Returns once the store holds every charge that was settled before the call.
     pub async fn flush(&self) -> Result<(), LedgerError> {
         let (done, flushed) = oneshot::channel();

@@ -22,6 +22,12 @@ pub enum KeylessSubject {
     Reader(AccountId),
     /// An account that sends MCP messages which buy nothing.
     McpClient(AccountId),
+    /// An address that uses the portal, signed in or not.
+    Visitor(IpAddr),
+    /// An account that uses the portal, or orders top-ups.
+    Customer(AccountId),
+    /// An account that makes or rotates keys in the portal.
+    KeyMaker(AccountId),
 }
 
 impl fmt::Display for KeylessSubject {
@@ -30,6 +36,9 @@ impl fmt::Display for KeylessSubject {
             Self::Address { api, address } => write!(formatter, "guest:{api}:{address}"),
             Self::Reader(account) => write!(formatter, "reader:{}", account.0),
             Self::McpClient(account) => write!(formatter, "mcp:{}", account.0),
+            Self::Visitor(address) => write!(formatter, "visitor:{address}"),
+            Self::Customer(account) => write!(formatter, "customer:{}", account.0),
+            Self::KeyMaker(account) => write!(formatter, "key-maker:{}", account.0),
         }
     }
 }

@@ -156,6 +156,26 @@ static VAULT_TRANSACTIONS: Lazy<[IntCounter; 5]> = Lazy::new(|| {
         .map(|it| all.with_label_values(&[it]))
 });
 
+#[derive(Clone, Copy)]
+pub enum PaymentOutcome {
+    Credited,
+    Reversed,
+    Restored,
+    Mismatched,
+    BadSignature,
+    ProviderFailed,
+}
+
+pub fn count_payment(outcome: PaymentOutcome) {
+    PAYMENT_EVENTS[outcome as usize].inc();
+}
+
+static PAYMENT_EVENTS: Lazy<[IntCounter; 6]> = Lazy::new(|| {
+    let all = counters("tollgate_payment_events_total", "What happened to top-ups.", &["outcome"]);
+    ["credited", "reversed", "restored", "mismatched", "bad_signature", "provider_failed"]
+        .map(|it| all.with_label_values(&[it]))
+});
+
 /// Only a gateway with a chain has these series.
 pub fn note_vaults(unsettled: Money, shortfall: Money, oldest_age: Duration, uncollectable: i64) {
     static UNCOLLECTABLE: Lazy<IntGauge> = Lazy::new(|| {
@@ -221,6 +241,7 @@ pub struct Health<'a> {
 pub fn render(health: &Health<'_>) -> String {
     Lazy::force(&CONNECTIONS);
     Lazy::force(&OWED);
+    Lazy::force(&PAYMENT_EVENTS);
     Lazy::force(&RELOAD_FAILED);
     Lazy::force(&LOG_LINES_DROPPED);
     LEDGER_WRITABLE.set(health.ledger_writable.into());

@@ -1,8 +1,9 @@
-//! Other people's formats: what paths and bodies mean, and how to talk to the Stellar network.
+//! Other people's formats: what paths and bodies mean, and how to talk to payment providers and Stellar.
 
 pub mod bridge;
 pub mod mcp;
 pub mod metering;
 pub mod path;
+pub mod payment;
 mod selector;
 pub mod soroban;

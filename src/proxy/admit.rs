@@ -44,7 +44,7 @@ pub async fn decide(
         return Ok(Decision::Answer(answer.into()));
     }
     let mut request = Incoming { gateway, catalog: &catalog, session, call, body: None };
-    match route {
+    let decision = match route {
         Route::Api { api, rest_at } => request.admit(api, rest_at).await,
         Route::Legacy { api, id_chars } => Box::pin(request.admit_legacy(api, id_chars)).await,
         Route::Ambiguous(_) => Err(Reason::PathInvalid.into()),
@@ -56,6 +56,7 @@ pub async fn decide(
         Route::Deduct => Box::pin(request.deduct()).await,
         Route::Deduction { id_at } => Box::pin(request.read_deduction(id_at)).await,
         Route::Statement => Box::pin(request.read_statement()).await,
+        Route::TopUp => Box::pin(request.order_top_up()).await,
         Route::ThreeScaleStatus => request.answer_probe(threescale::backend_status()),
         Route::Health => request.answer_probe(status(200, "ok")),
         Route::Readiness if gateway.is_ready() => request.answer_probe(status(200, "ready")),
@@ -65,7 +66,11 @@ pub async fn decide(
             Err(auth::credential(request.headers()).err().unwrap_or(Reason::ApiUnknown).into())
         }
         Route::Nowhere => Err(Reason::RouteNotFound.into()),
-    }
+    };
+    decision.map_err(|failure| match &catalog.portal {
+        Some(portal) => portal.point_to_top_up(failure),
+        None => failure,
+    })
 }
 
 impl Incoming<'_> {

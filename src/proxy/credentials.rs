@@ -4,12 +4,12 @@ use std::borrow::Cow;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use http::header::{AUTHORIZATION, SEC_WEBSOCKET_PROTOCOL};
+use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
 use http::{HeaderName, HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
 use pingora::http::RequestHeader;
 
-use crate::auth::{self, AuthPolicy, Directory, X_API_KEY, secret};
+use crate::auth::{self, AuthPolicy, Directory, X_API_KEY, cookie, secret};
 use crate::config::KeyPlace;
 use crate::errors::Reason;
 
@@ -60,7 +60,8 @@ pub fn take(
     Ok(Offer { credential, subprotocol })
 }
 
-/// Removes each of the `passed` headers that holds the credential that was `used`, or any other key.
+/// Removes the portal's cookies, and each of the `passed` headers that holds the credential that was
+/// `used` or any other key.
 pub fn withhold_ours(
     request: &mut RequestHeader,
     passed: &[HeaderName],
@@ -76,10 +77,27 @@ pub fn withhold_ours(
     let holds_ours = |value: &HeaderValue| {
         has_ours(value.as_bytes()) || basic_login(value).is_some_and(|login| has_ours(&login))
     };
+    withhold_portal_cookies(request);
     for name in passed {
         if request.headers.get_all(name).iter().any(holds_ours) {
             request.remove_header(name);
         }
+    }
+}
+
+/// A browser sends a host's cookies to all its ports, so these come when the portal shares our host name.
+fn withhold_portal_cookies(request: &mut RequestHeader) {
+    let lines = request.headers.get_all(COOKIE);
+    if !lines.iter().any(|line| cookie::is_portals(line.as_bytes())) {
+        return;
+    }
+    let others: Vec<_> =
+        lines.iter().flat_map(cookie::pairs).filter(|it| !cookie::is_portals(it)).collect();
+    let others = others.join(&b"; "[..]);
+    request.remove_header(&COOKIE);
+    if !others.is_empty() {
+        // They were a header's value already, so they are fit to be one.
+        let _ = request.insert_header(COOKIE, others);
     }
 }
 

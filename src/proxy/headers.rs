@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 use super::call::{Call, not_admitted};
 use super::forward::Selection;
 use super::redirects;
-use crate::auth::Caller;
+use crate::auth::{Caller, cookie};
 use crate::base::request_id::X_REQUEST_ID;
 use crate::catalog::Fact;
 use crate::errors::{Failure, Reason};
@@ -154,6 +154,10 @@ pub fn prepare_response(
         | "te"
         | "trailer" => true,
         "tollgate-error" => !is_ours,
+        // An upstream on the portal's host name could sign a customer in to an account of its choice.
+        "set-cookie" => {
+            response.headers.get_all(name).iter().any(|it| cookie::is_portals(it.as_bytes()))
+        }
         "upgrade" => !upgrading,
         // Pingora frames the body by the first two, and overwrites the others.
         "content-length" | "transfer-encoding" | "connection" | "date" => false,

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::admit::Decision;
 use super::body::Trust;
 use super::incoming::Incoming;
-use crate::api::{account, billing, threescale};
+use crate::api::{account, billing, threescale, top_ups};
 use crate::auth::Caller;
 use crate::catalog::Operation;
 use crate::errors::{Dialect, Failure, Reason, Reply};
@@ -57,6 +57,17 @@ impl Incoming<'_> {
         let caller = self.authenticate(&self.catalog.account_auth).await?;
         self.require(Method::GET)?;
         Ok(Decision::Answer(Reply::json(200, &account::read(self.gateway, caller).await?).into()))
+    }
+
+    pub async fn order_top_up(&mut self) -> Result<Decision, Failure> {
+        self.call.dialect = Dialect::Callora;
+        let caller = self.authenticate(&self.catalog.account_auth).await?;
+        self.require(Method::POST)?;
+        let body = self.whole_body(top_ups::BODY_BYTES_MAX, Trust::Proven).await?;
+        let account = caller.account().ok_or(Reason::KeyMissing)?;
+        Ok(Decision::Answer(
+            top_ups::order_with_key(self.gateway, account, self.headers(), &body).await?.into(),
+        ))
     }
 
     pub async fn deduct(&mut self) -> Result<Decision, Failure> {

@@ -14,7 +14,7 @@ use super::worker::{Accepted, Worker, WorkerThread};
 use crate::gateway::Gateway;
 
 /// After an accept fails, most likely for want of descriptors.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+pub const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 pub type Tls = Arc<ArcSwapOption<SslAcceptor>>;
 

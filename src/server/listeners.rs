@@ -1,4 +1,4 @@
-//! The two listening sockets, bound before anything else so that a busy port ends start-up at once.
+//! The listening sockets, bound before anything else so that a busy port ends start-up at once.
 
 use std::net::{SocketAddr, TcpListener};
 
@@ -11,15 +11,22 @@ const BACKLOG: i32 = 65_535;
 pub struct Listeners {
     pub public: TcpListener,
     pub admin: TcpListener,
+    pub portal: Option<TcpListener>,
 }
 
 impl Listeners {
     /// Keeps each `inherited` socket that still has the configured address.
     pub fn open(config: &Config, inherited: Option<Self>) -> Result<Self> {
-        let (public, admin) = inherited.map(|it| (it.public, it.admin)).unzip();
+        let (public, admin, portal) =
+            inherited.map(|it| (Some(it.public), Some(it.admin), it.portal)).unwrap_or_default();
         Ok(Self {
             public: open("listen", config.listen.0, public)?,
             admin: open("admin.listen", config.admin.listen.0, admin)?,
+            portal: config
+                .portal
+                .as_ref()
+                .map(|it| open("portal.listen", it.listen.0, portal))
+                .transpose()?,
         })
     }
 }

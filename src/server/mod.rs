@@ -6,11 +6,12 @@
 mod acceptor;
 mod control;
 mod listeners;
+mod portal;
 mod setup;
 mod upgrade;
 mod worker;
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,6 +20,7 @@ use acceptor::{Acceptor, Tls};
 use anyhow::{Context, Result, bail};
 use control::ControlChannel;
 use listeners::Listeners;
+use portal::PortalServer;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 pub use setup::Setup;
@@ -45,14 +47,17 @@ pub struct Server {
     pub gateway: Arc<Gateway>,
     pub address: SocketAddr,
     pub admin_address: SocketAddr,
+    pub portal_address: Option<SocketAddr>,
     /// Off for the demo, whose command line would start a second demo.
     pub upgradable: bool,
     config_path: PathBuf,
     startup: StartupSettings,
     listeners: Listeners,
     tls: Tls,
+    portal_tls: Tls,
     acceptor: Acceptor,
     admin: AdminServer,
+    portal: Option<PortalServer>,
     control: ControlChannel,
     bookkeeping: Bookkeeping,
 }
@@ -110,7 +115,12 @@ impl Server {
 
         let (address, admin_address) =
             (listeners.public.local_addr()?, listeners.admin.local_addr()?);
-        let tls = Tls::new(setup.tls.into());
+        let portal_address = listeners.portal.as_ref().map(TcpListener::local_addr).transpose()?;
+        let (tls, portal_tls) = (Tls::new(setup.tls.into()), Tls::new(setup.portal_tls.into()));
+        let start_portal = |socket: &TcpListener| {
+            PortalServer::start(socket.try_clone()?, gateway.clone(), portal_tls.clone())
+        };
+        let portal = listeners.portal.as_ref().map(start_portal).transpose()?;
         let admin = AdminServer::start(
             listeners.admin.try_clone()?,
             gateway.clone(),
@@ -119,19 +129,22 @@ impl Server {
         let acceptor =
             Acceptor::start(&gateway, listeners.public.try_clone()?, tls.clone(), startup.workers)?;
         let (pid, version) = (std::process::id(), env!("CARGO_PKG_VERSION"));
-        tracing::info!(listen = %address, admin = %admin_address, pid, version, "serving");
+        tracing::info!(listen = %address, admin = %admin_address, portal = portal_address.map(display), pid, version, "serving");
         let (config_path, upgradable) = (config_path.to_owned(), true);
         Ok(Self {
             gateway,
             address,
             admin_address,
+            portal_address,
             upgradable,
             config_path,
             startup,
             listeners,
             tls,
+            portal_tls,
             acceptor,
             admin,
+            portal,
             control,
             bookkeeping,
         })
@@ -157,7 +170,7 @@ impl Server {
         }
     }
 
-    async fn reload(&self) -> Result<()> {
+    pub async fn reload(&self) -> Result<()> {
         let (path, gateway) = (self.config_path.clone(), self.gateway.clone());
         let load = move || {
             let setup = Setup::load(&path, Some(&gateway.catalog.load()))?;
@@ -172,11 +185,12 @@ impl Server {
         let setup = loaded.context("cannot reload")?;
         if setup.startup() != self.startup {
             tracing::warn!(
-                "listen, threads, drain_timeout, max_connections and [store] change only with an upgrade or a restart"
+                "the listeners, threads, drain_timeout, max_connections and [store] change only with an upgrade or a restart"
             );
         }
         setup.catalog.maintain();
         self.tls.store(setup.tls);
+        self.portal_tls.store(setup.portal_tls);
         self.gateway.catalog.store(Arc::new(setup.catalog));
         tracing::info!("reloaded");
         Ok(())
@@ -193,9 +207,19 @@ impl Server {
     }
 
     async fn finish(self, replaced: bool) -> Result<()> {
-        let Self { gateway, listeners, acceptor, admin, mut control, bookkeeping, startup, .. } =
-            self;
+        let Self {
+            gateway,
+            listeners,
+            acceptor,
+            admin,
+            portal,
+            mut control,
+            bookkeeping,
+            startup,
+            ..
+        } = self;
         drop(listeners);
+        portal.iter().for_each(PortalServer::stop_accepting);
         if replaced {
             admin.stop_accepting();
         } else {
@@ -211,6 +235,9 @@ impl Server {
             () = drain_expired => tracing::warn!("cutting the calls that are still open"),
         }
         admin.stop().await;
+        if let Some(portal) = portal {
+            portal.stop().await;
+        }
         acceptor.stop();
         gateway.telemetry.access_log.flush();
         // A failure here loses only a few seconds of the charts.

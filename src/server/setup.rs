@@ -15,6 +15,7 @@ pub struct Setup {
     pub config: Config,
     pub catalog: Catalog,
     pub tls: Option<Arc<SslAcceptor>>,
+    pub portal_tls: Option<Arc<SslAcceptor>>,
     pub shared_store: Option<PostgresSettings>,
 }
 
@@ -22,6 +23,7 @@ pub struct Setup {
 #[derive(PartialEq)]
 pub struct StartupSettings {
     listen: [Listen; 2],
+    portal_listen: Option<Listen>,
     max_connections: u32,
     pub workers: usize,
     pub store_dir: PathBuf,
@@ -35,14 +37,16 @@ impl Setup {
         let source = ConfigFile::read(path)?;
         let config = source.parse()?;
         let catalog = Catalog::build(&config, &source, previous)?;
-        let tls = config
-            .tls
-            .as_ref()
-            .map(|config| tls::acceptor(config, &source))
-            .transpose()?
-            .map(Arc::new);
+        let acceptor = |protocols| {
+            config
+                .tls
+                .as_ref()
+                .map(|it| tls::acceptor(it, protocols, &source).map(Arc::new))
+                .transpose()
+        };
+        let (tls, portal_tls) = (acceptor(tls::HTTP_1_AND_2)?, acceptor(tls::HTTP_1)?);
         let shared_store = config.store.shared(&source)?;
-        Ok(Self { source, config, catalog, tls, shared_store })
+        Ok(Self { source, config, catalog, tls, portal_tls, shared_store })
     }
 
     pub fn startup(&self) -> StartupSettings {
@@ -50,6 +54,7 @@ impl Setup {
         let cores = || std::thread::available_parallelism().map_or(1, Into::into);
         StartupSettings {
             listen: [config.listen, config.admin.listen],
+            portal_listen: config.portal.as_ref().map(|portal| portal.listen),
             max_connections: config.clients.max_connections.get(),
             workers: config.threads.map_or_else(cores, |threads| threads.get().into()),
             store_dir: self.source.resolve(&config.store.dir),

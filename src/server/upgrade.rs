@@ -93,7 +93,7 @@ impl Predecessor {
     }
 
     pub fn listeners(&self) -> Result<Listeners> {
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(3))];
         let mut control = RecvAncillaryBuffer::new(&mut space);
         rustix::net::recvmsg(
             &self.0,
@@ -108,6 +108,7 @@ impl Predecessor {
             return Ok(Listeners {
                 public: public.try_clone()?.into(),
                 admin: admin.try_clone()?.into(),
+                portal: fds.next().map(|it| it.try_clone()).transpose()?.map(Into::into),
             });
         }
         bail!("the previous process sent no listeners")
@@ -120,8 +121,9 @@ impl Predecessor {
 }
 
 fn send(channel: &UnixStream, listeners: &Listeners) -> io::Result<()> {
-    let fds = [listeners.public.as_fd(), listeners.admin.as_fd()];
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
+    let Listeners { public, admin, portal } = listeners;
+    let fds: Vec<_> = [public, admin].into_iter().chain(portal).map(AsFd::as_fd).collect();
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(3))];
     let mut control = SendAncillaryBuffer::new(&mut space);
     control.push(SendAncillaryMessage::ScmRights(&fds));
     Ok(rustix::net::sendmsg(channel, &[IoSlice::new(&[0])], &mut control, SendFlags::empty())

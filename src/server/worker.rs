@@ -1,11 +1,10 @@
 //! A thread with its own event loop, upstream pool and journal writer, and the connections it serves.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, TcpStream};
+use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, Once};
 use std::thread::JoinHandle;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use openssl::ssl::SslAcceptor;
@@ -127,7 +126,8 @@ impl Worker {
         let (mut stream, mut peer) = (stream.try_into()?, peer.ip().to_canonical());
         let limits = self.proxy.gateway.catalog.load().clients.clone();
         if limits.expects_proxy_header(peer) {
-            peer = Box::pin(proxied_peer(&mut stream, peer, limits.header_timeout.0)).await?;
+            peer = Box::pin(proxy_protocol::caller(&mut stream, peer, limits.header_timeout.0))
+                .await?;
         }
         let connection = Connection::new(peer);
         let (socket, flusher) = Socket::new(stream, connection.clone(), limits.timeout.0);
@@ -164,22 +164,6 @@ impl Worker {
             .scope(connection, Http1 { proxy, general, closing, has_fast_path }.serve(stream))
             .await
     }
-}
-
-/// The caller whom `balancer` names.
-async fn proxied_peer(
-    stream: &mut tokio::net::TcpStream,
-    balancer: IpAddr,
-    timeout: Duration,
-) -> io::Result<IpAddr> {
-    let source = tokio::time::timeout(timeout, proxy_protocol::read_source(stream)).await?;
-    if source.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::InvalidData) {
-        static WARNED: Once = Once::new();
-        WARNED.call_once(|| {
-            tracing::warn!(%balancer, "closing connections from trusted proxies that lack a PROXY header")
-        });
-    }
-    Ok(source?.unwrap_or(balancer))
 }
 
 impl WorkerThread {

@@ -2,6 +2,7 @@
 //! thread calls them.
 
 mod model;
+mod portal;
 mod settlement;
 mod sql;
 #[cfg(test)]
@@ -13,6 +14,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 pub use model::*;
+pub use portal::*;
 pub use settlement::*;
 pub use sql::{SqlStore, sqlite_path};
 
@@ -98,6 +100,9 @@ pub trait Store:
     + Reports
     + Notices
     + McpState
+    + Payments
+    + SignIns
+    + Identities
     + Deductions
     + Outbox
     + Vaults

@@ -81,6 +81,8 @@ pub struct NewKey {
     pub account: AccountId,
     pub digest: KeyDigest,
     pub record: KeyRecord,
+    /// It is refused if the account has this many keys that are not revoked.
+    pub keys_max: Option<u16>,
 }
 
 pub struct ImportedKey {
@@ -205,11 +207,13 @@ pub enum EntryKind {
     Collection,
     /// The operator's waiver of what the account owes.
     Forgiveness,
+    /// A payment's money, taken back after a refund or a dispute.
+    Reversal,
 }
 
 impl EntryKind {
     /// As the store has it.
-    pub const NAMES: [(Self, Option<&str>); 7] = [
+    pub const NAMES: [(Self, Option<&str>); 8] = [
         (Self::Charge, None),
         (Self::Credit, Some("credit")),
         (Self::Refund, Some("refund")),
@@ -217,6 +221,7 @@ impl EntryKind {
         (Self::Adjustment, Some("adjustment")),
         (Self::Collection, Some("collection")),
         (Self::Forgiveness, Some("forgiveness")),
+        (Self::Reversal, Some("reversal")),
     ];
 }
 

@@ -195,7 +195,12 @@ fn keys_are_unique_and_followed(store: &SqlStore) {
         let mut record = KeyRecord::default();
         record.terms.app_id = Some(app_id.into());
         store.create_key(
-            &NewKey { account, digest: KeyDigest { hash: [byte; 32], prefix: None }, record },
+            &NewKey {
+                account,
+                digest: KeyDigest { hash: [byte; 32], prefix: None },
+                record,
+                keys_max: None,
+            },
             NOW,
         )
     };

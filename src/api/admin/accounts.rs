@@ -33,6 +33,8 @@ pub struct AccountView {
     suspended: bool,
     banned_users: BTreeSet<String>,
     vault: Option<String>,
+    /// Of the person who signed up for it in the portal.
+    email: Option<String>,
     created_at: Timestamp,
 }
 
@@ -55,6 +57,7 @@ impl AccountView {
             suspended: row.record.suspended,
             banned_users: row.record.banned_users,
             vault: row.record.vault,
+            email: row.record.email,
             created_at: row.created_at,
         }
     }

@@ -1,34 +1,26 @@
 //! Issuing keys, and all that can be done to one afterwards.
 
-use std::time::Duration;
-
 use axum::Json;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::terms;
 use super::{Admin, Answer, State};
+use crate::api::keys::{self, Rotation, Secrets};
 use crate::api::rest::answers::Created;
 use crate::api::rest::extract::{Body, Id, Query, parse_fields};
 use crate::api::rest::paging::{Item, Listing, listing, page};
 use crate::api::rest::patch::{Fields, Patch, patched};
-use crate::auth::{secret, signing_secret};
 use crate::base::clock::Timestamp;
 use crate::base::ids::{KeyId, random_hex};
 use crate::domain::{KeyRecord, KeySettings, KeyTerms};
-use crate::errors::{Failure, Reason};
-use crate::store::{KeyRow, NewKey};
-
-const OVERLAP_DEFAULT: Duration = Duration::from_hours(24);
+use crate::store::KeyRow;
 
 #[derive(Serialize, JsonSchema)]
 pub struct KeyView {
     id: KeyId,
-    /// These two are only in the answer that makes them.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    key: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    secret: Option<String>,
+    #[serde(flatten)]
+    secrets: Secrets,
     account: String,
     #[serde(flatten)]
     settings: KeySettings,
@@ -48,15 +40,15 @@ impl Item for KeyView {
 }
 
 impl KeyView {
-    fn of(row: KeyRow, key: Option<String>) -> Self {
+    fn of(row: KeyRow) -> Self {
+        Self::showing((row, Secrets::default()))
+    }
+
+    fn showing((row, secrets): (KeyRow, Secrets)) -> Self {
         let KeyRecord { terms, settings, revoked, frozen, signing_salt } = row.record;
         Self {
             id: row.id,
-            secret: key
-                .as_ref()
-                .zip(signing_salt.as_ref())
-                .map(|(key, salt)| signing_secret(key.as_bytes(), salt)),
-            key,
+            secrets,
             account: row.account_name,
             settings,
             terms,
@@ -77,12 +69,6 @@ pub struct KeyFilter {
     cursor: Option<i64>,
     #[schemars(range(min = 1, max = 1000))]
     limit: Option<u32>,
-}
-
-#[derive(Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Rotation {
-    overlap: Option<String>,
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -119,36 +105,26 @@ pub async fn create(admin: State, Body(new): Body<NewKeyRequest>) -> Answer<Crea
         signing_salt: signing.then(random_hex::<32>),
         ..KeyRecord::default()
     };
-    let key = secret::generate();
-    let digest = secret::digest(key.as_bytes());
-    let row = admin
-        .gateway
-        .change(move |gateway| {
-            let account = gateway.store.account_id(&account)?;
-            gateway.store.create_key(&NewKey { account, digest, record }, gateway.clock.now())
-        })
-        .await?;
-    Ok(Created { body: KeyView::of(row, Some(key)), replayed: false })
+    let issued =
+        keys::issue(&admin.gateway, admin.account_id(account).await?, record, None).await?;
+    Ok(Created { body: KeyView::showing(issued), replayed: false })
 }
 
 pub async fn show(admin: State, Id(id): Id) -> Answer<Json<KeyView>> {
-    let id = key_id(&id)?;
-    Ok(Json(KeyView::of(
-        admin.gateway.off_thread(move |gateway| gateway.store.key(id)).await?,
-        None,
-    )))
+    let id = keys::parse_id(&id)?;
+    Ok(Json(KeyView::of(admin.gateway.report(move |gateway| gateway.store.key(id)).await?)))
 }
 
 pub async fn list(admin: State, Query(filter): Query<KeyFilter>) -> Answer<Listing<KeyView>> {
     let page = page(filter.cursor, filter.limit)?;
     let rows = admin
         .gateway
-        .off_thread(move |gateway| {
+        .report(move |gateway| {
             let account = filter.account.map(|name| gateway.store.account_id(&name)).transpose()?;
             gateway.store.keys(account, page)
         })
         .await?;
-    Ok(listing(page, rows.into_iter().map(|row| (row.id.0, KeyView::of(row, None)))))
+    Ok(listing(page, rows.into_iter().map(|row| (row.id.0, KeyView::of(row)))))
 }
 
 pub async fn update(
@@ -181,27 +157,12 @@ pub async fn thaw(admin: State, Id(id): Id) -> Answer<Json<KeyView>> {
     .await
 }
 
-/// The key keeps its id, and with it its terms, rates and quotas.
 pub async fn rotate(
     admin: State,
     Id(id): Id,
     Body(rotation): Body<Rotation>,
 ) -> Answer<Json<KeyView>> {
-    let overlap =
-        rotation.overlap.as_deref().map_or(Ok(OVERLAP_DEFAULT), humantime::parse_duration);
-    let overlap = overlap.map_err(|_| {
-        Failure::invalid("body.overlap", "expected a time such as \"24h\" or \"0s\"")
-    })?;
-    let (id, key) = (key_id(&id)?, secret::generate());
-    let digest = secret::digest(key.as_bytes());
-    let row = admin
-        .gateway
-        .change(move |gateway| match gateway.store.key(id)?.record.revoked {
-            true => Err(Failure::invalid("params.id", "a revoked key cannot be rotated").into()),
-            false => gateway.store.rotate_key(id, digest, gateway.clock.now().after(overlap)),
-        })
-        .await?;
-    Ok(Json(KeyView::of(row, Some(key))))
+    Ok(Json(KeyView::showing(keys::rotate(&admin.gateway, keys::parse_id(&id)?, rotation).await?)))
 }
 
 async fn edit(
@@ -209,13 +170,7 @@ async fn edit(
     id: &str,
     change: impl Fn(&mut KeyRecord) -> Answer<()> + Send + 'static,
 ) -> Answer<Json<KeyView>> {
-    let id = key_id(id)?;
-    Ok(Json(KeyView::of(
-        admin.gateway.change(move |gateway| gateway.store.edit_key(id, &change)).await?,
-        None,
-    )))
-}
-
-fn key_id(text: &str) -> Answer<KeyId> {
-    text.parse().map_err(|()| Reason::KeyIdUnknown.into())
+    let id = keys::parse_id(id)?;
+    let row = admin.gateway.change(move |gateway| gateway.store.edit_key(id, &change)).await?;
+    Ok(Json(KeyView::of(row)))
 }

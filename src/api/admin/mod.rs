@@ -6,6 +6,7 @@ mod corrections;
 mod import;
 mod keys;
 mod openapi;
+mod portal;
 mod process;
 mod routes;
 mod schemas;
@@ -24,6 +25,7 @@ use tokio::sync::{Mutex, Notify, mpsc};
 use tokio::task::JoinHandle;
 
 use super::rest::Answer;
+use crate::base::ids::AccountId;
 use crate::gateway::Gateway;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -37,6 +39,12 @@ pub struct Admin {
 }
 
 type State = axum::extract::State<Arc<Admin>>;
+
+impl Admin {
+    async fn account_id(&self, name: String) -> Answer<AccountId> {
+        Ok(self.gateway.off_thread(move |gateway| gateway.store.account_id(&name)).await?)
+    }
+}
 
 pub struct AdminServer {
     admin: Arc<Admin>,

@@ -8,7 +8,9 @@ use axum::{Json, Router};
 use http::Method;
 
 use super::openapi::{self, Routes};
-use super::{Admin, accounts, activity, corrections, import, keys, process, support, token, usage};
+use super::{
+    Admin, accounts, activity, corrections, import, keys, portal, process, support, token, usage,
+};
 use crate::api::pages;
 use crate::api::rest::envelope::envelope;
 use crate::errors::{Failure, Reason};
@@ -35,6 +37,12 @@ fn guarded() -> Routes {
         .add(GET, "/admin/accounts/{id}/ledger", "List entries, newest first", accounts::ledger)
         .add(GET, "/admin/accounts/{id}/ledger.csv", "Export every entry", accounts::ledger_csv)
         .add(GET, "/admin/accounts/{id}/limits", "Show the use of an account's limits", usage::account_limits)
+        .add(GET, "/admin/accounts/{id}/payments", "List top-ups, newest first", portal::payments)
+        .add(POST, "/admin/accounts/{id}/portal-link", "Make a link that signs in to the portal once", portal::issue_link)
+        .add(POST, "/admin/accounts/{id}/sign-out", "End every portal session and unused link", portal::sign_out)
+        .add(GET, "/admin/accounts/{id}/identities", "List who may sign in by OpenID Connect", portal::identities)
+        .add(POST, "/admin/accounts/{id}/add-identity", "Let a person sign in to the account", portal::add_identity)
+        .add(POST, "/admin/accounts/{id}/remove-identity", "Stop a person from signing in", portal::remove_identity)
         .add(GET, "/admin/keys", "List keys", keys::list)
         .add(POST, "/admin/keys", "Issue a key", keys::create)
         .add(POST, "/admin/keys/import", "Import keys and opening balances", import::import)
@@ -49,6 +57,7 @@ fn guarded() -> Routes {
         .add(GET, "/admin/activity", "Calls, revenue, errors and latency over time", activity::show)
         .add(GET, "/admin/requests/{id}", "What happened to a request", support::look_up)
         .add(GET, "/admin/apis", "List APIs, prices and targets", process::apis)
+        .add(GET, "/admin/settings", "Show the currency and the portal's address", portal::settings)
         .add(POST, "/admin/reload", "Reload the configuration", process::reload)
         .add(POST, "/admin/upgrade", "Hand over to a new process", process::upgrade)
 }

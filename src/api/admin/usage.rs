@@ -3,10 +3,10 @@
 use axum::Json;
 use jiff::civil::Date;
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
-use super::{Admin, Answer, State};
-use crate::api::limit_use::{self, LimitsInUse};
+use super::{Answer, State};
+use crate::api::limit_use::{self, LimitsView};
 use crate::api::rest::extract::{Id, Query};
 use crate::api::rest::paging::{Listing, listing, page};
 use crate::auth::Caller;
@@ -50,25 +50,12 @@ pub async fn list(admin: State, Query(query): Query<UsageQuery>) -> Answer<Listi
     Ok(listing(page, rows.into_iter().map(|row| (row.id, row))))
 }
 
-#[derive(Serialize, JsonSchema)]
-pub struct LimitsView {
-    limits: LimitsInUse,
-}
-
 pub async fn account_limits(admin: State, Id(name): Id) -> Answer<Json<LimitsView>> {
     let account = admin.gateway.auth.directory.account(&name).ok_or(Reason::AccountUnknown)?;
-    limits(&admin, Caller::Token { account, user: None }).await
+    limit_use::view(&admin.gateway, Caller::Token { account, user: None }).await.map(Json)
 }
 
 pub async fn key_limits(admin: State, Id(id): Id) -> Answer<Json<LimitsView>> {
     let key = admin.gateway.auth.directory.application(&id).ok_or(Reason::KeyIdUnknown)?;
-    limits(&admin, Caller::Key(key)).await
-}
-
-async fn limits(admin: &Admin, caller: Caller) -> Answer<Json<LimitsView>> {
-    let limits = admin
-        .gateway
-        .report(move |gateway| Ok(limit_use::limits_in_use(gateway, &caller)?))
-        .await?;
-    Ok(Json(LimitsView { limits }))
+    limit_use::view(&admin.gateway, Caller::Key(key)).await.map(Json)
 }

@@ -20,12 +20,19 @@ macro_rules! assets {
     };
 }
 
-const SHARED: &[Asset] = assets!("shared/": "charts.js", "dom.js", "icon.svg", "style.css");
+const SHARED: &[Asset] = assets!("shared/": "charts.js", "dom.js", "http.js", "icon.svg", "keys.js",
+    "money.js", "router.js", "statement.js", "style.css");
 
 pub const CONSOLE: Site = Site {
     page: include_str!("console/index.html"),
     assets: assets!("console/": "account.js", "accounts.js", "api.js", "corrections.js", "keys.js",
-        "main.js", "overview.js", "support.js"),
+        "main.js", "overview.js", "portal.js", "support.js"),
+};
+
+pub const PORTAL: Site = Site {
+    page: include_str!("portal/index.html"),
+    assets: assets!("portal/": "api.js", "billing.js", "keys.js", "main.js", "overview.js", "prices.js",
+        "sign-in.js"),
 };
 
 pub struct Site {

@@ -12,7 +12,7 @@ use serde_json::Value;
 use super::Answer;
 use crate::errors::{Failure, Reason};
 
-pub const JSON_BYTES_MAX: usize = 64 * 1024;
+const JSON_BYTES_MAX: usize = 64 * 1024;
 const IDEMPOTENCY_KEY_BYTES_MAX: usize = 255;
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 

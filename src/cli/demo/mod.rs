@@ -1,5 +1,6 @@
 //! `tollgate demo`: a real gateway in a temporary folder, with something to sell and someone to buy.
 
+mod checkout;
 mod traffic;
 mod upstream;
 
@@ -8,6 +9,7 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use anyhow::{Context, Result};
 use serde_json::json;
 
+use super::client::reachable;
 use super::{AdminClient, print};
 use crate::base::ids::random_hex;
 use crate::server::Server;
@@ -20,6 +22,9 @@ pub struct Options {
     /// Where to serve the admin API [default: 127.0.0.1:3001, or a free port]
     #[arg(long, value_name = "ADDRESS")]
     admin_listen: Option<SocketAddr>,
+    /// Where to serve the customers' portal
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:0")]
+    portal_listen: SocketAddr,
     /// Have sample customers call for an hour, so that the console's charts move
     #[arg(long)]
     traffic: bool,
@@ -34,13 +39,23 @@ pub async fn run(options: Options) -> Result<()> {
     let text = include_str!("tollgate.toml")
         .replace("{listen}", &options.listen.unwrap_or_else(|| preferably(3000)).to_string())
         .replace("{admin}", &options.admin_listen.unwrap_or_else(|| preferably(3001)).to_string())
+        .replace("{portal}", &options.portal_listen.to_string())
         .replace("{token}", &token)
+        .replace("{webhook_secret}", &random_hex::<16>())
+        .replace("{checkout}", &checkout::start().await?.to_string())
         .replace("{weather}", &upstream::start_weather().await?.to_string())
         .replace("{broken}", &upstream::start_broken().await?.to_string());
-    std::fs::write(&config, text)?;
+    let configure = |portal: SocketAddr, calls: SocketAddr| {
+        let text = text.replace("{portal_url}", &format!("http://{}", reachable(portal)));
+        std::fs::write(&config, text.replace("{api_url}", &format!("http://{}", reachable(calls))))
+    };
 
+    // The portal must know its own address, and the ports are known only once they are bound.
+    configure(options.portal_listen, (Ipv4Addr::LOCALHOST, 0).into())?;
     let mut server = Server::start(&config)?;
     server.upgradable = false;
+    configure(server.portal_address.context("the demo has no portal")?, server.address)?;
+    server.reload().await?;
     let (calls, admin) =
         (format!("http://{}/v1/call", server.address), format!("http://{}", server.admin_address));
     let client = AdminClient::new(&admin, token.clone())?;
@@ -54,9 +69,10 @@ pub async fn run(options: Options) -> Result<()> {
         anyhow::Ok((
             customer(&client, "acme", Some("5.00"))?,
             customer(&client, "penniless", None)?,
+            client.post("/admin/accounts/acme/portal-link", &[], &json!({}))?,
         ))
     };
-    let (key, penniless_key) = tokio::task::spawn_blocking(customers).await??;
+    let (key, penniless_key, link) = tokio::task::spawn_blocking(customers).await??;
     print(format_args!(
         "Tollgate is selling a sample weather API. The account `acme` has 5.00. Try these in another terminal.
 
@@ -84,9 +100,16 @@ The ledger, from the command line:
 The console, where you sign in with {token}{hint}:
   {admin}/console
 
+The customers' portal, as `acme`, with a pretend checkout. The link works once, within 15 minutes:
+  {link}
+
+Another link:
+  TOLLGATE_ADMIN_TOKEN={token} {program} account portal-link acme --url {admin}
+
 Ctrl-C stops the demo and deletes its data.",
         hint = if options.traffic { "" } else { " (--traffic makes its charts move)" },
-program = std::env::current_exe().map_or("tollgate".into(), |path| path.display().to_string()),
+        link = link["url"].as_str().unwrap_or_default(),
+        program = std::env::current_exe().map_or("tollgate".into(), |path| path.display().to_string()),
     ))?;
     server.run().await
 }

@@ -1,4 +1,4 @@
-//! The sample upstream: a weather service, an MCP server, one that hangs and one that drops every connection.
+//! The sample upstream: a weather service, a model, an MCP server, one that hangs and one that drops every connection.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -24,6 +24,7 @@ pub async fn start_weather() -> io::Result<SocketAddr> {
             "/weather/forecast",
             get(async |uri, headers| answer(&uri, &headers, json!(["sun", "sun", "rain"]))),
         )
+        .route("/v1/chat/completions", post(chat))
         .route("/mcp", post(serve_mcp))
         .route("/hang", get(std::future::pending::<()>));
     tokio::spawn(axum::serve(listener, routes).into_future());
@@ -42,6 +43,17 @@ fn answer(uri: &Uri, headers: &HeaderMap, weather: Value) -> Json<Value> {
     let city = query.into_iter().find(|(name, _)| name == "city").map(|(_, city)| city);
     let account = headers.get("x-account").and_then(|account| account.to_str().ok());
     Json(json!({ "city": city, "weather": weather, "sold_to": account }))
+}
+
+async fn chat() -> Json<Value> {
+    let message =
+        json!({ "role": "assistant", "content": "A light westerly, and good visibility." });
+    Json(json!({
+        "object": "chat.completion",
+        "model": "skipper",
+        "choices": [{ "index": 0, "message": message, "finish_reason": "stop" }],
+        "usage": { "prompt_tokens": 900, "completion_tokens": 400, "total_tokens": 1300 },
+    }))
 }
 
 async fn serve_mcp(Json(request): Json<Value>) -> Response {

@@ -33,10 +33,12 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
     use Reason::*;
     let code = match reason {
         MethodNotAllowed | RequestMalformed | PathInvalid | JsonInvalid | CallerLeft | ModelMissing
-            | ModelUnknown | TemplateValueMissing | TokensOverRate | BillingFieldInvalid | untranslatable!() => "BAD_REQUEST",
+            | ModelUnknown | TemplateValueMissing | TokensOverRate | BillingFieldInvalid | EventSignatureInvalid
+            | untranslatable!() => "BAD_REQUEST",
         ValidationFailed => "VALIDATION_ERROR",
         KeyMissing | AuthHeaderMalformed | KeyUnknown | KeyInvalid | KeyWrongApi | KeyExpired
-            | bad_signature!() | AdminUnauthorized | BillingUnauthenticated => "UNAUTHORIZED",
+            | bad_signature!() | AdminUnauthorized | BillingUnauthenticated
+            | SignInRequired | LinkInvalid | SignInFailed => "UNAUTHORIZED",
         TokenMissing => "MISSING_TOKEN",
         TokenHeaderMalformed => "INVALID_AUTH_HEADER",
         TokenInvalid => "INVALID_TOKEN",
@@ -44,10 +46,12 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         TokenNotActive => "TOKEN_NOT_ACTIVE",
         TokenClaimsMissing => "MISSING_CLAIMS",
         BalanceInsufficient => "PAYMENT_REQUIRED",
-        KeyRevoked | denied!() | over_quota_for_good!() => "FORBIDDEN",
-        RouteNotFound | ApiUnknown | AccountUnknown | KeyIdUnknown | EntryUnknown | HistoryNotFound => "NOT_FOUND",
+        KeyRevoked | denied!() | over_quota_for_good!() | CrossSite | SignUpClosed => "FORBIDDEN",
+        RouteNotFound | ApiUnknown | AccountUnknown | KeyIdUnknown | EntryUnknown | HistoryNotFound
+            | PortalOff | PaymentUnknown => "NOT_FOUND",
         RequestTimeout | TunnelIdle | ProviderTimeout => "REQUEST_TIMEOUT",
-        AccountExists | RequestIdReused | EntryRefunded | AdjustmentUncovered | NothingOwed => "CONFLICT",
+        AccountExists | RequestIdReused | EntryRefunded | AdjustmentUncovered | NothingOwed
+            | IdentityTaken | KeysTooMany => "CONFLICT",
         IdempotencyInProgress => "IDEMPOTENCY_IN_PROGRESS",
         BillingRequestUnknown => "BILLING_REQUEST_NOT_FOUND",
         DeductionUnfunded => "INSUFFICIENT_BALANCE",
@@ -58,11 +62,12 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         BodyTooLarge => "REQUEST_BODY_TOO_LARGE",
         EncodingUnsupported => "UNSUPPORTED_MEDIA_TYPE",
         LifecycleFailed | ProviderRefused => "UNPROCESSABLE_ENTITY",
-        over_rate!() | over_quota_for_now!() | ProviderRateLimit => "TOO_MANY_REQUESTS",
+        over_rate!() | over_quota_for_now!() | ProviderRateLimit | SignUpRate | PaymentsTooMany => "TOO_MANY_REQUESTS",
         Internal | PlanUnknown => "INTERNAL_SERVER_ERROR",
         TargetBlocked => "UPSTREAM_TARGET_BLOCKED",
         unreachable_upstream!() | ProviderServerError | BridgeOutput | BridgeStream | ProviderFailed => "BAD_GATEWAY",
-        LedgerUnavailable | HistoryUnavailable | CircuitOpen | NoHealthyTarget | short_of_room!() => "SERVICE_UNAVAILABLE",
+        LedgerUnavailable | HistoryUnavailable | CircuitOpen | NoHealthyTarget | short_of_room!()
+            | IdentityProviderUnavailable | PaymentProviderUnavailable => "SERVICE_UNAVAILABLE",
         ConnectTimeout | UpstreamTimeout | DeadlineExceeded => "GATEWAY_TIMEOUT",
         only_3scale!() | only_mcp!() | only_deeting!() => return None,
     };

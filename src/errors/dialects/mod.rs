@@ -28,7 +28,7 @@ macro_rules! only_3scale {
     };
 }
 
-/// The reasons that only the admin and billing routes give, and those always speak Callora.
+/// The reasons that only the admin, billing and portal routes give, and those always speak Callora.
 macro_rules! only_callora {
     () => {
         AdminUnauthorized
@@ -50,6 +50,20 @@ macro_rules! only_callora {
             | DeductionFailed
             | ChainTimeout
             | ChainError
+            | IdentityTaken
+            | PortalOff
+            | CrossSite
+            | SignInRequired
+            | LinkInvalid
+            | SignInFailed
+            | IdentityProviderUnavailable
+            | SignUpClosed
+            | SignUpRate
+            | KeysTooMany
+            | PaymentUnknown
+            | PaymentsTooMany
+            | PaymentProviderUnavailable
+            | EventSignatureInvalid
     };
 }
 

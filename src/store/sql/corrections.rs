@@ -2,7 +2,9 @@
 
 use super::entries::{Details, NewEntry};
 use super::idempotency::IdempotentRequest;
-use super::{Access, Db, Durability, Row, SqlStore, allowances, books, debts, reports, vaults};
+use super::{
+    Access, Db, Durability, Row, SqlStore, allowances, books, debts, reports, reversals, vaults,
+};
 use crate::base::clock::Timestamp;
 use crate::base::ids::AccountId;
 use crate::domain::{BudgetId, Draw, Money, usage_item};
@@ -46,16 +48,14 @@ impl Corrections for SqlStore {
                 return books::posted(db, account, entry, true);
             }
             check_not_in_vault(db, correction)?;
-            let entry = NewEntry {
-                details: Details { reason: Some(&correction.reason), ..Details::default() },
-                ..NewEntry::new(
-                    account,
-                    EntryKind::Adjustment,
-                    Money::ZERO,
-                    &correction.request_id,
-                    now,
-                )
-            };
+            let entry = NewEntry::new(
+                account,
+                EntryKind::Adjustment,
+                Money::ZERO,
+                &correction.request_id,
+                now,
+            )
+            .because(&correction.reason);
             let id = match correction.kind {
                 CorrectionKind::Adjustment(amount) => {
                     draw.map(|draw| allowances::withdraw(db, holder, draw)).transpose()?;
@@ -151,6 +151,7 @@ fn reduce_usage(db: &Db, account: AccountId, charge: &Entry, amount: i64) -> Res
 fn forgive(db: &Db, entry: NewEntry<'_>) -> Result<i64> {
     let budget = BudgetId::balance(entry.account).to_string();
     let owed @ 1.. = debts::owed(db, &budget)? else { return Err(refusal(Reason::NothingOwed)) };
+    reversals::note_forgiveness(db, entry.account)?;
     db.run("UPDATE debts SET owed = 0 WHERE budget = ? AND owed > 0", [&budget])?;
     let details = Details { owed: Some(Money::from_units(-owed)), ..entry.details };
     NewEntry { kind: EntryKind::Forgiveness, details, ..entry }.credit(db)

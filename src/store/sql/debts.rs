@@ -1,4 +1,4 @@
-//! What accounts owe: the parts of charges that their balances could not cover.
+//! What accounts owe: the parts of charges and reversals that their balances could not cover.
 //!
 //! Money that becomes free in the store pays debts before anything else can have it. Each function
 //! here must run with the balance's row locked.
@@ -32,7 +32,7 @@ pub fn room(db: &Db, budget: &str) -> Result<i64> {
     owed(db, budget).map(|owed| OWED_MAX - owed)
 }
 
-/// Records that `amount` of the charge `entry` is owed.
+/// Records that `amount` of `entry` is owed.
 pub fn incur(db: &Db, entry: i64, account: AccountId, amount: i64) -> Result<()> {
     let budget = BudgetId::balance(account).to_string();
     let sql = "INSERT INTO debts (entry, account, budget, owed) VALUES (?, ?, ?, ?)";

@@ -39,6 +39,11 @@ impl<'a> NewEntry<'a> {
         Self { account, kind, amount, request_id, at, details: Details::default() }
     }
 
+    pub fn because(mut self, reason: &'a str) -> Self {
+        self.details.reason = Some(reason);
+        self
+    }
+
     /// Adds the amount to the account's credits, and pays what the account owes from it. Returns the
     /// entry's id.
     pub fn credit(&self, db: &Db) -> Result<i64> {

@@ -9,6 +9,7 @@ use super::{Access, Db, Durability, Json, Row, SqlStore, books, next_revision, v
 use crate::base::clock::Timestamp;
 use crate::base::ids::{AccountId, KeyId};
 use crate::domain::{AccountRecord, BudgetId, KeyRecord, Money};
+use crate::errors::{Failure, Reason};
 use crate::store::{
     AccountRow, Change, Credit, Edit, Imported, ImportedKey, KeyDigest, KeyRow, NewKey, Page,
     Registry, Result, StoreError,
@@ -76,6 +77,7 @@ impl Registry for SqlStore {
 
     fn create_key(&self, new: &NewKey, now: Timestamp) -> Result<KeyRow> {
         self.transact(Access::Registry, Durability::Synced, |db| {
+            new.keys_max.map_or(Ok(()), |max| check_room_for_key(db, new.account, max))?;
             let id = add_key(db, new.account, &new.record, next_revision(db)?, now)?;
             add_digest(db, id, new.digest, 0)?;
             key(db, id)
@@ -110,6 +112,9 @@ impl Registry for SqlStore {
     fn rotate_key(&self, id: KeyId, digest: KeyDigest, retire_at: Timestamp) -> Result<KeyRow> {
         self.transact(Access::Registry, Durability::Synced, |db| {
             let row = key(db, id)?;
+            if row.record.revoked {
+                return Err(Failure::invalid("params.id", "a revoked key cannot be rotated").into());
+            }
             db.run(
                 "UPDATE digests SET retires_at = least(coalesce(retires_at, ?1), ?1) WHERE key = ?2",
                 (retire_at.0, id.0),
@@ -209,7 +214,7 @@ fn changed_keys(db: &Db, revision: i64, visit: &mut dyn FnMut(Change) -> Result<
 }
 
 /// `None` if the name is taken.
-fn add_account(
+pub fn add_account(
     db: &Db,
     name: &str,
     record: &AccountRecord,
@@ -226,6 +231,17 @@ fn add_account(
     (inserted > 0)
         .then(|| db.run("INSERT INTO budgets (name) VALUES (?)", [balance]).map(|_| id))
         .transpose()
+}
+
+fn check_room_for_key(db: &Db, account: AccountId, keys_max: u16) -> Result<()> {
+    // A quote inside a JSON string is escaped, so no name can match the pattern.
+    let sql =
+        r#"SELECT count(*) FROM keys WHERE account = ? AND record NOT LIKE '%"revoked":true%'"#;
+    if db.number(sql, [account.0])? < keys_max.into() {
+        return Ok(());
+    }
+    let message = format!("The account may have {keys_max} keys that are not revoked");
+    Err(Failure::from(Reason::KeysTooMany).saying(message).into())
 }
 
 fn add_key(

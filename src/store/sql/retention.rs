@@ -33,6 +33,10 @@ pub fn retire(db: &Db, cutoff: Timestamp, now: Timestamp) -> Result<bool> {
         + deductions
         + expire("idempotency", "account, key")?
         + expire("nonces", "key, nonce")?
+        + expire("payments", "id")?
+        + expire("reversals", "provider, reference, external_id")?
+        + expire("sign_ins", "hash")?
+        + expire("sign_ups", "account")?
         + expire("tasks", "api, account, id")?
         + expire("turns", "id")?
         + expire("activity", "step, at, name")?

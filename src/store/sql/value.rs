@@ -21,6 +21,9 @@ pub type Values<'a> = SmallVec<[Value<'a>; 10]>;
 /// A column that holds JSON.
 pub struct Json<T>(pub T);
 
+/// A column that holds the name of an enum's variant.
+pub struct Word<T>(pub T);
+
 pub trait Param {
     fn value(&self) -> Value<'_>;
 }
@@ -127,6 +130,21 @@ impl<T: Serialize> Param for Json<T> {
     }
 }
 
+impl<T: Serialize> Param for Word<T> {
+    fn value(&self) -> Value<'_> {
+        match serde_json::to_value(&self.0) {
+            Ok(serde_json::Value::String(name)) => Value::Text(name.into()),
+            _ => Value::Null,
+        }
+    }
+}
+
+impl<T: DeserializeOwned> Column for Word<T> {
+    fn read(value: &Value<'_>) -> Option<Self> {
+        serde_json::from_value(String::read(value)?.into()).ok().map(Self)
+    }
+}
+
 impl Column for String {
     fn read(value: &Value<'_>) -> Option<Self> {
         if let Value::Text(text) = value { Some(text.as_ref().into()) } else { None }
@@ -193,4 +211,5 @@ tuples! {
     (A 0, B 1, C 2, D 3, E 4, F 5)
     (A 0, B 1, C 2, D 3, E 4, F 5, G 6)
     (A 0, B 1, C 2, D 3, E 4, F 5, G 6, H 7)
+    (A 0, B 1, C 2, D 3, E 4, F 5, G 6, H 7, I 8)
 }

@@ -1,28 +1,22 @@
 // One account: its balance, spend, limits, keys and ledger.
 
+import { ask, button, card, code, el, empty, facts, field, fill, form } from "../shared/dom.js";
+import { heading, link, notify, paged, region, table, time } from "../shared/dom.js";
+import { path } from "../shared/http.js";
+import { amountInput, inCurrency, isZero, money } from "../shared/money.js";
+import { SPEND_DAYS, ledgerColumns, limitTable } from "../shared/statement.js";
+import { spendChart, spendDays } from "../shared/statement.js";
 import { accountState } from "./accounts.js";
-import { get, getAll, getBlob, path, post, postingOnce } from "./api.js";
-import { chart, dayLabel } from "../shared/charts.js";
+import { get, getAll, getBlob, post, postingOnce, settings } from "./api.js";
 import { adjust, forgive, refund } from "./corrections.js";
-import { ask, button, card, code, counted, el, empty, facts, field, fill, form } from "../shared/dom.js";
-import { heading, hint, input, link, notify, paged, region, table, time } from "../shared/dom.js";
-import { keysCard, limitTable } from "./keys.js";
+import { keysCard } from "./keys.js";
+import { portalCard } from "./portal.js";
 
 const LEDGER_PAGE_ROWS = 20;
-const SPEND_DAYS = 30;
-const DAY_MS = 86_400_000;
 /** Long enough for the browser to have begun saving the file. */
 const DOWNLOAD_KEPT_MS = 60_000;
 
-const LEDGER_COLUMNS = [
-  ["Time", (entry) => time(entry.at)],
-  ["Kind", (entry) => [entry.kind, entry.reason].filter(Boolean).join(": ")],
-  ["API", (entry) => entry.api && [entry.api, entry.model].filter(Boolean).join(" · ")],
-  ["Key", (entry) => code(entry.key)],
-  ["Request", ({ request_id: id }) => id && link(path`#/support/${id}`, code(id))],
-  ["Owed", (entry) => entry.owed, "number"],
-  ["Amount", (entry) => entry.amount, "number"],
-];
+const LEDGER_COLUMNS = ledgerColumns((id) => link(path`#/support/${id}`, code(id)));
 
 export function accountPage(id) {
   const route = path`/accounts/${id}`;
@@ -87,17 +81,19 @@ function sections(first, route, state) {
     ),
     card("Limits", limits.node),
     keysCard(account.id),
+    settings.portal_url && portalCard(route),
     card("Ledger", ledger.node, button("Export CSV", () => exportLedger(account.id, route))),
   ];
 }
 
 const balanceFacts = (account, forgiving) => [
-  el("p", { class: "figure", id: "balance" }, account.balance),
+  el("p", { class: "figure", id: "balance" }, money(account.balance)),
   facts([
-    ["Held by open calls", account.reserved],
-    ["Owed", account.owed !== "0.00" && [account.owed, " ", forgiving]],
+    ["Held by open calls", money(account.reserved)],
+    ["Owed", !isZero(account.owed) && [money(account.owed), " ", forgiving]],
     ["Plan", account.plan],
-    ["Low-balance notice at", account.low_balance],
+    ["Email", account.email],
+    ["Low-balance notice at", account.low_balance && money(account.low_balance)],
     ["Created", time(account.created_at)],
     ["Vault", code(account.vault)],
     ["Banned users", account.banned_users.join(", ") || null],
@@ -118,50 +114,16 @@ function creditForm(route, onCredited) {
   async function submit({ amount }) {
     const posted = await send({ amount });
     node.reset();
-    notify(`Credited ${posted.entry.amount}. The balance is ${posted.balance}.`);
+    notify(`Credited ${money(posted.entry.amount)}. The balance is ${money(posted.balance)}.`);
     onCredited(posted);
   }
-  const amount = input("amount", {
-    required: true,
-    inputmode: "decimal",
-    pattern: String.raw`\s*\d+(\.\d+)?\s*`,
-    title: "An amount such as 25 or 0.50",
-  });
-  const fields = field("Amount to credit", amount);
+  const fields = field(inCurrency("Amount to credit"), amountInput("amount", { required: true }));
   const node = form({ fields, label: "Add credit", submit, className: "inline" });
   return node;
 }
 
-async function spend(account) {
-  const days = Array.from({ length: SPEND_DAYS }, (_, index) =>
-    new Date(Date.now() - (SPEND_DAYS - 1 - index) * DAY_MS).toISOString().slice(0, 10),
-  );
-  const usage = await getAll("/usage", "usage", { account, from: days[0] });
-  const daily = days.map((day) => usage.filter((row) => row.day === day));
-  const amount = (rows) => sumMoney(rows.map((row) => row.amount));
-  const calls = (rows) => rows.reduce((total, row) => total + row.calls, 0);
-  const inWords = (rows) => `${amount(rows)} for ${counted(calls(rows), "billable call")}`;
-
-  const plot = chart("bars");
-  plot.update({
-    labels: days.map(dayLabel),
-    series: [{ tone: "teal", values: daily.map((rows) => Number(amount(rows))) }],
-    describe: (index) => inWords(daily[index]),
-    summary: inWords(usage),
-    nothing: "Nothing spent in this period",
-  });
-  return [hint(inWords(usage)), plot.node];
-}
-
-/** Adds decimal strings that are not negative, exactly. */
-function sumMoney(amounts) {
-  const parts = amounts.map((amount) => amount.split("."));
-  const places = parts.reduce((most, [, fraction = ""]) => Math.max(most, fraction.length), 2);
-  const units = parts.map(([whole, fraction = ""]) => BigInt(whole + fraction.padEnd(places, "0")));
-  const digits = String(units.reduce((a, b) => a + b, 0n)).padStart(places + 1, "0");
-  const fraction = digits.slice(-places).replace(/0+$/, "").padEnd(2, "0");
-  return `${digits.slice(0, -places)}.${fraction}`;
-}
+const spend = async (account) =>
+  spendChart(await getAll("/usage", "usage", { account, from: spendDays()[0] }));
 
 /** A plain link could not carry the token. */
 async function exportLedger(id, route) {

@@ -1,8 +1,10 @@
 // Finding an account, or opening a new one.
 
-import { get, path, post, queryString } from "./api.js";
 import { accountLink, ask, badge, button, el, empty, field, heading } from "../shared/dom.js";
 import { hint, input, paged, table, time } from "../shared/dom.js";
+import { path, queryString } from "../shared/http.js";
+import { isZero, money } from "../shared/money.js";
+import { get, post } from "./api.js";
 
 const PAGE_ROWS = 25;
 const TYPING_PAUSE_MS = 200;
@@ -12,11 +14,12 @@ export const accountState = (account) =>
 
 const COLUMNS = [
   ["Account", (account) => accountLink(account.id)],
+  ["Email", (account) => account.email],
   ["State", accountState],
   ["Plan", (account) => account.plan],
   ["Created", (account) => time(account.created_at)],
-  ["Owed", (account) => account.owed !== "0.00" && account.owed, "number"],
-  ["Balance", (account) => account.balance, "number"],
+  ["Owed", (account) => !isZero(account.owed) && money(account.owed), "number"],
+  ["Balance", (account) => money(account.balance), "number"],
 ];
 
 export function accountsPage(query, signal) {

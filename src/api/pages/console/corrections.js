@@ -1,14 +1,16 @@
 // Correcting a balance. Each function resolves to the new entry with the balance and what is owed,
 // or to undefined if its dialog was dismissed.
 
-import { postingOnce } from "./api.js";
 import { ask, el, field, input, notify } from "../shared/dom.js";
+import { inCurrency, money } from "../shared/money.js";
+import { postingOnce, settings } from "./api.js";
 
 async function correct(route, { title, text, label, fields }) {
   const send = postingOnce(route);
-  const reason = field("Reason, for the ledger", input("reason", { required: true, maxlength: 500 }));
+  const readers = settings.portal_url ? "the ledger, which the customer can read" : "the ledger";
+  const reason = field(`Reason, for ${readers}`, input("reason", { required: true, maxlength: 500 }));
   const posted = await ask({ title, label, fields: [el("p", {}, text), fields, reason], submit: send });
-  if (posted) notify(`Done. The balance is ${posted.balance}.`);
+  if (posted) notify(`Done. The balance is ${money(posted.balance)}.`);
   return posted;
 }
 
@@ -20,8 +22,8 @@ export function adjust(account, route) {
   });
   return correct(`${route}/adjustments`, {
     title: `Adjust the balance of ${account.id}`,
-    text: `The balance is ${account.balance}. A negative amount takes money from it.`,
-    fields: field("Amount", amount),
+    text: `The balance is ${money(account.balance)}. A negative amount takes money from it.`,
+    fields: field(inCurrency("Amount"), amount),
     label: "Adjust",
   });
 }
@@ -29,7 +31,7 @@ export function adjust(account, route) {
 export const forgive = (account, route) =>
   correct(`${route}/forgive`, {
     title: `Forgive what ${account.id} owes?`,
-    text: `It owes ${account.owed}, which its next credits would pay first.`,
+    text: `It owes ${money(account.owed)}, which its next credits would pay first.`,
     label: "Forgive",
   });
 

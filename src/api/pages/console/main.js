@@ -1,32 +1,19 @@
 // Signing in, and choosing the page that the address names.
 
+import { code, el, empty, field, form, heading, hint, input, link, problem } from "../shared/dom.js";
+import { useCurrency } from "../shared/money.js";
+import { parseAddress, showPage } from "../shared/router.js";
 import { accountPage } from "./account.js";
 import { accountsPage } from "./accounts.js";
-import { isSignedIn, session, signIn, signOut } from "./api.js";
-import { code, el, empty, field, fill, form, heading, hint, input, link, problem } from "../shared/dom.js";
+import { isSignedIn, loadSettings, session, settings, signIn, signOut } from "./api.js";
 import { overviewPage } from "./overview.js";
 import { supportPage } from "./support.js";
 
-const main = document.querySelector("main");
 const nav = document.querySelector("nav");
 const signOutButton = document.getElementById("sign-out");
 
 /** Aborted when the page is left, which stops its timers. */
 let visit = new AbortController();
-
-/** An address is `#/section/id?query`. */
-function parseAddress() {
-  const [, section, id, query] = location.hash.match(/^#?\/?([^/?]*)\/?([^?]*)(.*)$/);
-  try {
-    return {
-      section: section || "overview",
-      id: decodeURIComponent(id),
-      query: new URLSearchParams(query),
-    };
-  } catch {
-    return { section: null };
-  }
-}
 
 function pageAt({ section, id, query }, signal) {
   switch (section) {
@@ -65,19 +52,11 @@ function signInPage(reason) {
 function show(signInReason) {
   visit.abort();
   visit = new AbortController();
-  for (const dialog of document.querySelectorAll("dialog")) dialog.close();
-
-  const address = parseAddress();
+  const address = parseAddress("overview");
+  useCurrency(settings.currency);
   nav.hidden = signOutButton.hidden = !isSignedIn();
-  for (const item of nav.children) {
-    item.ariaCurrent = item.hash === `#/${address.section}` ? "page" : null;
-  }
-  fill(main, isSignedIn() ? pageAt(address, visit.signal) : signInPage(signInReason));
-
-  const title = main.querySelector("h1");
-  document.title = `${title.textContent} · Tollgate`;
-  (main.querySelector("[autofocus]") ?? title).focus();
-  scrollTo(0, 0);
+  const page = isSignedIn() ? pageAt(address, visit.signal) : signInPage(signInReason);
+  showPage(address.section, page, "Tollgate");
 }
 
 signOutButton.addEventListener("click", () => {
@@ -86,4 +65,6 @@ signOutButton.addEventListener("click", () => {
 });
 session.addEventListener("refused", () => show("The admin token has changed. Sign in again."));
 addEventListener("hashchange", () => show());
-show();
+// If this fails, the page's own requests say why.
+if (isSignedIn()) await loadSettings().catch(() => {});
+if (!document.querySelector("h1")) show();

@@ -1,9 +1,10 @@
 // How the business and the gateway are doing, kept fresh.
 
-import { get } from "./api.js";
 import { chart, dayLabel, minuteLabel } from "../shared/charts.js";
 import { badge, card, code, count, counted, el, empty, facts, fill } from "../shared/dom.js";
 import { heading, hint, milliseconds, problem, table } from "../shared/dom.js";
+import { money } from "../shared/money.js";
+import { get } from "./api.js";
 
 const REFRESH_MS = 3000;
 const RANGES = {
@@ -106,7 +107,7 @@ function headline(total) {
   const share = errors > 0 && el("small", {}, ` ${percent(errors, total.calls)}`);
   const figures = [
     ["Calls", count(total.calls)],
-    ["Revenue", total.revenue],
+    ["Revenue", money(total.revenue)],
     ["Errors", [count(errors), share]],
     ["Latency, p95", total.latency_ms ? milliseconds(total.latency_ms.p95) : "–"],
   ];
@@ -124,8 +125,8 @@ const callsData = (points, total) => ({
 
 const revenueData = (points, total) => ({
   series: [{ tone: "teal", values: points.map((point) => Number(point.revenue)) }],
-  describe: (index) => points[index].revenue,
-  summary: `Revenue of ${total.revenue} in all`,
+  describe: (index) => money(points[index].revenue),
+  summary: `Revenue of ${money(total.revenue)} in all`,
   nothing: "No charges in this period",
 });
 

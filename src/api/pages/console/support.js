@@ -1,8 +1,10 @@
 // What happened to one call, and what it cost.
 
-import { get, path } from "./api.js";
 import { accountLink, badge, card, code, count, el, empty, facts, field, form } from "../shared/dom.js";
 import { heading, hint, input, milliseconds, region, table, time } from "../shared/dom.js";
+import { path } from "../shared/http.js";
+import { money } from "../shared/money.js";
+import { get } from "./api.js";
 
 const ENTRY_COLUMNS = [
   ["Time", (entry) => time(entry.at)],
@@ -10,7 +12,7 @@ const ENTRY_COLUMNS = [
   ["Kind", (entry) => entry.kind],
   ["API", (entry) => entry.api],
   ["Details", entryDetails],
-  ["Amount", (entry) => entry.amount, "number"],
+  ["Amount", (entry) => money(entry.amount), "number"],
 ];
 
 export function supportPage(id) {
@@ -60,7 +62,7 @@ function callCard(id, call) {
     ["Account", accountLink(call.account)],
     ["Key", code(call.key)],
     ["Took", milliseconds(call.duration_ms)],
-    ["Charged", call.charge ?? "Nothing"],
+    ["Charged", call.charge ? money(call.charge) : "Nothing"],
   ]);
   return card("Call", [failure, details], badge(`Status ${call.status}`, tone));
 }
@@ -70,7 +72,7 @@ function entryDetails({ endpoint, model, tokens, items, estimated, owed, reason 
     .filter(([, number]) => number > 0)
     .map(([kind, number]) => `${count(number)} ${kind.replaceAll("_", " ")} tokens`);
   const extras = Object.entries(items ?? {}).map((item) => item.join(": ").replaceAll("_", " "));
-  const notes = [...extras, estimated && "estimated", owed && `owed ${owed}`, reason];
+  const notes = [...extras, estimated && "estimated", owed && `owed ${money(owed)}`, reason];
   return [model ?? endpoint, ...used, ...notes].filter(Boolean).join(", ") || null;
 }
 

@@ -168,6 +168,34 @@ export function ask({ title, submit, cancellable = true, ...rest }) {
   });
 }
 
+export const inform = (title, fields, className) =>
+  ask({ title, fields, className, label: "Done", cancellable: false, submit: () => true });
+
+/** Copies the text that `choose` selects. */
+function copyButton(text, choose, attributes) {
+  const copy = async () => {
+    choose();
+    // `navigator.clipboard` is missing from pages served over plain HTTP.
+    if (navigator.clipboard) await navigator.clipboard.writeText(text);
+    else if (!document.execCommand("copy")) return;
+    node.textContent = "Copied";
+  };
+  const node = button("Copy", copy, attributes);
+  return node;
+}
+
+export function copyable(label, name, value) {
+  const box = input(name, { value, readonly: true, class: "secret", focus: () => box.select() });
+  return el("div", { class: "inline" }, field(label, box), copyButton(value, () => box.select()));
+}
+
+/** A command for a shell. */
+export function command(text, label) {
+  const lines = el("pre", {}, text);
+  const choose = () => getSelection().selectAllChildren(lines);
+  return el("div", { class: "command" }, lines, copyButton(text, choose, { "aria-label": label }));
+}
+
 // Loading
 
 /**

@@ -1,0 +1,68 @@
+// Topping up, past payments and the ledger.
+
+import { badge, card, code, el, empty, field, form, heading, hint, link } from "../shared/dom.js";
+import { paged, region, table } from "../shared/dom.js";
+import { amountInput, inCurrency, money } from "../shared/money.js";
+import { ledgerColumns, paymentTable } from "../shared/statement.js";
+import { get, postingOnce, site } from "./api.js";
+import { canTopUp, standing } from "./overview.js";
+
+const PAYMENT_ROWS = 5;
+const LEDGER_ROWS = 20;
+
+/** What someone reads on coming back from the checkout, by the payment's state. */
+const OUTCOMES = new Map([
+  ["paid", ["Payment received", "Thank you. The credit is on your account."]],
+  ["pending", ["Payment on its way", "Your account is credited as soon as the money arrives."]],
+  ["open", ["Payment not confirmed yet", "If you have paid, your account is credited shortly."]],
+  ["expired", ["Checkout expired", "You were not charged."]],
+  ["failed", ["Payment failed", "The money did not arrive, and your account was not credited."]],
+]);
+
+export function billingPage() {
+  const balance = region(async () => {
+    const account = await get("/account");
+    return el("div", { class: "columns" }, card("Balance", standing(account)), topUpCard(account));
+  });
+  const finishing = (it) => it.state === "open" && link(it.url, "Pay");
+  const payments = paged(
+    (cursor) => get("/payments", { cursor, limit: PAYMENT_ROWS }),
+    (page) => paymentTable(page.payments, ["Actions", finishing, "actions"]),
+  );
+  const ledger = paged(
+    (cursor) => get("/ledger", { cursor, limit: LEDGER_ROWS }),
+    ({ entries }) =>
+      entries.length > 0 ? table(ledgerColumns(code), entries) : empty("No credits or charges yet."),
+  );
+  const csv = el("a", { href: "/api/ledger.csv", download: "ledger.csv", class: "button" }, "Export CSV");
+  return [
+    heading("Billing"),
+    balance.node,
+    site.top_ups && card("Payments", payments.node),
+    card("Ledger", ledger.node, csv),
+  ];
+}
+
+function topUpCard(account) {
+  if (!canTopUp(account)) return card("Top up", hint(`To add credit, ask ${site.name}.`));
+  const { min_amount: least, max_amount: most, live } = site.top_ups;
+  const order = postingOnce("/top-ups");
+  const paying = form({
+    fields: field(inCurrency("Amount"), amountInput("amount", { required: true })),
+    label: "Continue to payment",
+    className: "inline",
+    submit: async ({ amount }) => location.assign((await order({ amount })).url),
+  });
+  const bounds = hint(`From ${money(least)} to ${money(most)}. You pay on the next page.`);
+  return card("Top up", [paying, bounds], !live && badge("Test mode: no real money", "warn"));
+}
+
+export function paymentPage(state, visitor) {
+  const [title, text] = OUTCOMES.get(state) ?? OUTCOMES.get("open");
+  const figure = visitor.account && region(async () => standing(await get("/account")));
+  const onwards = visitor.account
+    ? el("div", { class: "buttons" }, link("#/billing", "Billing"), el("a", { href: "#/keys", class: "button primary" }, "Go to your keys"))
+    : hint("You can close this page.");
+  const balance = figure && [hint("Your balance"), figure.node];
+  return el("div", { class: "card sign-in" }, heading(title), el("p", {}, text), balance, onwards);
+}

@@ -1,0 +1,65 @@
+// Finding out who is here, and choosing the page that the address names.
+
+import { button, el, empty, fill, heading, link, problem } from "../shared/dom.js";
+import { useCurrency } from "../shared/money.js";
+import { parseAddress, showPage } from "../shared/router.js";
+import { get, session, site } from "./api.js";
+import { billingPage, paymentPage } from "./billing.js";
+import { keysPage } from "./keys.js";
+import { overviewPage } from "./overview.js";
+import { pricesPage } from "./prices.js";
+import { finishSignIn, isSigningIn, signInPage, signOut } from "./sign-in.js";
+
+/** Each with its title, and whether it needs a session. */
+const PAGES = new Map([
+  ["overview", ["Overview", overviewPage, true]],
+  ["keys", ["Keys", keysPage, true]],
+  ["billing", ["Billing", billingPage, true]],
+  ["prices", ["Prices", pricesPage, false]],
+]);
+
+let visitor = { account: null };
+
+function pageAt({ section, id }, trouble) {
+  const [, page, isPrivate] = PAGES.get(section) ?? [];
+  if (trouble || (!visitor.account && (isPrivate || section === "sign-in"))) return signInPage(trouble);
+  if (section === "sign-in") return overviewPage(visitor);
+  if (section === "payment") return paymentPage(id, visitor);
+  return page?.(visitor) ?? [heading("No such page"), empty(link("#/", "Go to the first page"))];
+}
+
+function show(trouble) {
+  const address = parseAddress(visitor.account ? "overview" : "prices");
+  showPage(address.section, pageAt(address, trouble), site.name);
+}
+
+function showHeader() {
+  const open = [...PAGES].filter(([, [, , isPrivate]]) => visitor.account || !isPrivate);
+  const way = visitor.account
+    ? button("Sign out", () => signOut(false))
+    : el("a", { href: "#/sign-in", class: "button primary" }, "Sign in");
+  fill(document.querySelector(".brand"), site.name);
+  fill(document.querySelector("nav"), open.map(([section, [title]]) => link(`#/${section}`, title)));
+  fill(document.getElementById("visitor"), way);
+}
+
+/** `trouble` says why a session has ended or could not be opened. */
+async function start(trouble) {
+  try {
+    trouble ??= await finishSignIn().catch((error) => error.message);
+    const [latest, who] = await Promise.all([get("/site"), get("/session")]);
+    Object.assign(site, latest);
+    visitor = who;
+  } catch (error) {
+    const retry = button("Try again", () => start(trouble));
+    const nodes = [heading("Not available"), el("div", { class: "empty" }, problem(error.message), retry)];
+    return showPage(null, nodes, "Portal");
+  }
+  useCurrency(site.currency);
+  showHeader();
+  show(trouble);
+}
+
+session.addEventListener("changed", (event) => start(event.detail ?? undefined));
+addEventListener("hashchange", () => (isSigningIn() || !site.name ? start() : show()));
+start();

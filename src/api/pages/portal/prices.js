@@ -1,0 +1,72 @@
+// What is for sale, what it costs, and how to call it.
+
+import { card, code, command, count, el, empty, heading, hint, link, table } from "../shared/dom.js";
+import { isZero, money } from "../shared/money.js";
+import { site } from "./api.js";
+
+/** A model's further prices. Each is shown only if it differs from the one that it defaults to. */
+const TOKEN_PRICES = [
+  ["cached_input_price", "input_price", "cached input"],
+  ["cache_write_price", "input_price", "cache write"],
+  ["cache_write_1h_price", "cache_write_price", "one-hour cache write"],
+  ["audio_input_price", "input_price", "audio input"],
+  ["audio_output_price", "output_price", "audio output"],
+];
+
+const priced = (amount) => (isZero(amount) ? "Free" : money(amount));
+
+export function pricesPage(visitor) {
+  if (site.apis.length === 0) return [heading("Prices"), empty("Nothing is on sale here yet.")];
+  const keys = link("#/keys", visitor.account ? "one of your keys" : "a key, which you get once you sign in");
+  return [
+    heading("Prices"),
+    el("p", {}, "Calls are paid from your balance. In each command, ", code("$KEY"), " is ", keys, "."),
+    site.apis.map(offer),
+  ];
+}
+
+const offer = (api) =>
+  card(api.slug, [
+    api.description && el("p", {}, api.description),
+    api.models.length > 0 && [modelTable(api.models), hint("Input and output are priced by the million tokens.")],
+    api.prices.length > 0 && priceTable(api),
+    command(api.curl, `Copy the command for ${api.slug}`),
+  ]);
+
+function priceTable({ prices, models }) {
+  function subject({ per, name }) {
+    if (name) return [per === "call" ? "A call to " : `The ${per} `, code(name)];
+    const other = prices.some((line) => line.per === per && line.name) ? "other " : "";
+    return `Any ${other}${per}${models.length > 0 ? ", on top of its tokens" : ""}`;
+  }
+  return table([["What", subject], ["Price", (line) => priced(line.price), "number"]], prices);
+}
+
+function modelTable(models) {
+  const rows = models.flatMap((model) => [
+    model,
+    ...model.tiers.map((tier) => ({ ...tier, name: model.name, when: condition(tier) })),
+  ]);
+  const columns = [
+    ["Model", (row) => [code(row.name), row.when && ` ${row.when}`]],
+    ["Also", furtherPrices],
+    ["Input", (row) => priced(row.input_price), "number"],
+    ["Output", (row) => priced(row.output_price), "number"],
+  ];
+  return table(rows.some(furtherPrices) ? columns : columns.toSpliced(1, 1), rows);
+}
+
+const condition = ({ service_tier: tier, above_input_tokens: tokens }) =>
+  [tier && `on the ${tier} tier`, tokens !== null && `above ${count(tokens)} input tokens`]
+    .filter(Boolean)
+    .join(", ");
+
+function furtherPrices(row) {
+  const tokens = TOKEN_PRICES.filter(([name, usual]) => row[name] !== row[usual]).map(
+    ([name, , label]) => `${label} ${money(row[name])}`,
+  );
+  const items = Object.entries(row.item_prices ?? {}).map(
+    ([item, price]) => `${money(price)} per ${item.replaceAll("_", " ")}`,
+  );
+  return [...tokens, ...items].join(", ") || null;
+}

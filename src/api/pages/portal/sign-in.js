@@ -1,0 +1,48 @@
+// Signing in by a link or at the identity provider, and signing out.
+
+import { el, form, heading, hint, problem } from "../shared/dom.js";
+import { isZero, money } from "../shared/money.js";
+import { parseAddress } from "../shared/router.js";
+import { post, session, site } from "./api.js";
+
+const CALLBACK_PATH = "/sign-in/callback";
+/** The page that someone wanted before they left for the identity provider. */
+const WANTED_ITEM = "tollgate.wanted";
+
+export const isSigningIn = () =>
+  location.pathname === CALLBACK_PATH || parseAddress().section === "link";
+
+/** Spends the code in the address, if there is one, and first takes it out of the history. */
+export async function finishSignIn() {
+  if (!isSigningIn()) return;
+  const [{ section, id }, query] = [parseAddress(), new URLSearchParams(location.search)];
+  history.replaceState(null, "", `/${sessionStorage.getItem(WANTED_ITEM) ?? "#/overview"}`);
+  sessionStorage.removeItem(WANTED_ITEM);
+  if (section === "link") await post("/sign-in/link", { code: id });
+  else if (!query.has("code")) throw new Error("The sign-in was cancelled or refused.");
+  else await post("/sign-in/oidc/finish", { code: query.get("code"), state: query.get("state") ?? "" });
+}
+
+async function leaveForProvider() {
+  const { url } = await post("/sign-in/oidc");
+  if (/^#\/(keys|billing)$/.test(location.hash)) sessionStorage.setItem(WANTED_ITEM, location.hash);
+  location.assign(url);
+}
+
+export function signInPage(trouble) {
+  const trial = site.signup && !isZero(site.signup.trial_credit);
+  const welcome = trial ? `, with ${money(site.signup.trial_credit)} to try it.` : ".";
+  const ways = site.oidc
+    ? [
+        site.signup && el("p", {}, `If you are new, this opens your account${welcome}`),
+        form({ label: "Continue to sign in", submit: leaveForProvider }),
+      ]
+    : hint(`You sign in here with a link from ${site.name}. Each link works once.`);
+  return el("div", { class: "card sign-in" }, heading("Sign in"), trouble && problem(trouble), ways);
+}
+
+export async function signOut(everywhere) {
+  await post("/sign-out", { everywhere });
+  history.replaceState(null, "", "#/prices");
+  session.dispatchEvent(new Event("changed"));
+}

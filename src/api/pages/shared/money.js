@@ -1,0 +1,44 @@
+// Amounts, which stay decimal strings so that they are exact.
+
+import { input } from "./dom.js";
+
+let label = null;
+
+export function useCurrency(currency) {
+  label = currency;
+}
+
+/** An amount with its currency, if there is one. */
+export function money(amount, currency = label) {
+  if (!currency) return amount;
+  return `${hasDecimals(currency) ? amount : amount.replace(/\.00$/, "")}\u00a0${currency}`;
+}
+
+function hasDecimals(currency) {
+  if (currency.length !== 3) return true;
+  const format = new Intl.NumberFormat("en-US", { style: "currency", currency });
+  return format.resolvedOptions().maximumFractionDigits > 0;
+}
+
+/** A field's label, with the currency. */
+export const inCurrency = (text) => (label ? `${text} (${label})` : text);
+
+export const isZero = (amount) => amount === "0.00";
+
+export const amountInput = (name, attributes) =>
+  input(name, {
+    inputmode: "decimal",
+    pattern: String.raw`\s*\d+(\.\d+)?\s*`,
+    title: "An amount such as 25 or 0.50",
+    ...attributes,
+  });
+
+/** Adds decimal strings that are not negative, exactly. */
+export function sumMoney(amounts) {
+  const parts = amounts.map((amount) => amount.split("."));
+  const places = parts.reduce((most, [, fraction = ""]) => Math.max(most, fraction.length), 2);
+  const units = parts.map(([whole, fraction = ""]) => BigInt(whole + fraction.padEnd(places, "0")));
+  const digits = String(units.reduce((a, b) => a + b, 0n)).padStart(places + 1, "0");
+  const fraction = digits.slice(-places).replace(/0+$/, "").padEnd(2, "0");
+  return `${digits.slice(0, -places)}.${fraction}`;
+}

@@ -1,0 +1,167 @@
+//! A customer's own keys. The terms of a new one come from the configuration, and no route changes them.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use axum::Json;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::session::Customer;
+use super::{Answer, State};
+use crate::api::keys::{self, Rotation, Secrets};
+use crate::api::limit_use::{self, LimitsView};
+use crate::api::rest::answers::Created;
+use crate::api::rest::extract::{Body, Id, Query, parse_fields};
+use crate::api::rest::paging::{Item, Listing, Paging, listing};
+use crate::api::rest::patch::{Patch, patched};
+use crate::auth::{Caller, Key};
+use crate::base::clock::Timestamp;
+use crate::base::ids::KeyId;
+use crate::catalog::Portal;
+use crate::domain::{Cap, KeyName, KeyRecord, KeySettings, KeyTerms};
+use crate::errors::{Failure, Reason};
+use crate::gateway::Gateway;
+use crate::store::KeyRow;
+
+#[derive(Serialize, JsonSchema)]
+pub struct KeyView {
+    id: KeyId,
+    #[serde(flatten)]
+    secrets: Secrets,
+    #[serde(flatten)]
+    settings: KeySettings,
+    apis: Vec<String>,
+    expires_at: Option<Timestamp>,
+    revoked: bool,
+    frozen: bool,
+    created_at: Timestamp,
+    #[schemars(with = "Option<String>")]
+    last_used: Option<jiff::civil::Date>,
+}
+
+impl Item for KeyView {
+    const PLURAL: &str = "keys";
+}
+
+impl KeyView {
+    fn of(row: KeyRow) -> Self {
+        Self::showing((row, Secrets::default()))
+    }
+
+    fn showing((row, secrets): (KeyRow, Secrets)) -> Self {
+        let KeyRow { id, record, created_at, last_used, .. } = row;
+        let KeyRecord {
+            terms: KeyTerms { apis, expires_at, .. }, settings, revoked, frozen, ..
+        } = record;
+        Self { id, secrets, settings, apis, expires_at, revoked, frozen, created_at, last_used }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewKey {
+    name: Option<KeyName>,
+    cap: Option<Cap>,
+    /// All of the price list's if absent.
+    apis: Option<Vec<String>>,
+}
+
+pub async fn list(
+    gateway: State,
+    customer: Customer,
+    Query(paging): Query<Paging>,
+) -> Answer<Listing<KeyView>> {
+    let page = paging.page()?;
+    let rows = gateway.report(move |it| it.store.keys(Some(customer.account.id), page)).await?;
+    Ok(listing(page, rows.into_iter().map(|row| (row.id.0, KeyView::of(row)))))
+}
+
+pub async fn create(
+    gateway: State,
+    customer: Customer,
+    Body(new): Body<NewKey>,
+) -> Answer<Created<KeyView>> {
+    customer.check_active()?;
+    let (portal, account) = (&customer.portal, customer.account.id);
+    let record = KeyRecord {
+        terms: KeyTerms {
+            apis: offered(portal, new.apis)?,
+            plan: portal.key_plan.clone(),
+            ..KeyTerms::default()
+        },
+        settings: KeySettings { name: new.name, cap: new.cap },
+        ..KeyRecord::default()
+    };
+    gateway.admission.pace_new_keys(account)?;
+    let issued = keys::issue(&gateway, account, record, Some(customer.keys_max())).await?;
+    Ok(Created { body: KeyView::showing(issued), replayed: false })
+}
+
+pub async fn update(
+    gateway: State,
+    customer: Customer,
+    id: Id,
+    Body(patch): Body<Patch<KeySettings>>,
+) -> Answer<Json<KeyView>> {
+    edit(&gateway, &customer, id, move |record| {
+        parse_fields(patched(&record.settings, &patch.0).into())
+            .map(|settings| record.settings = settings)
+    })
+    .await
+}
+
+pub async fn limits(gateway: State, customer: Customer, id: Id) -> Answer<Json<LimitsView>> {
+    limit_use::view(&gateway, Caller::Key(own_key(&gateway, &customer, id)?)).await.map(Json)
+}
+
+pub async fn rotate(
+    gateway: State,
+    customer: Customer,
+    id: Id,
+    Body(rotation): Body<Rotation>,
+) -> Answer<Json<KeyView>> {
+    let id = own_key(&gateway, &customer, id)?.id;
+    customer.check_active()?;
+    gateway.admission.pace_new_keys(customer.account.id)?;
+    Ok(Json(KeyView::showing(keys::rotate(&gateway, id, rotation).await?)))
+}
+
+pub async fn revoke(gateway: State, customer: Customer, id: Id) -> Answer<Json<KeyView>> {
+    edit(&gateway, &customer, id, |record| {
+        record.revoked = true;
+        Ok(())
+    })
+    .await
+}
+
+/// Another account's key looks like no key at all.
+fn own_key(gateway: &Gateway, customer: &Customer, Id(id): Id) -> Answer<Arc<Key>> {
+    let key = gateway.auth.directory.key_with_id(keys::parse_id(&id)?);
+    Ok(key.filter(|key| key.account.id == customer.account.id).ok_or(Reason::KeyIdUnknown)?)
+}
+
+/// The ids of the chosen APIs, which must be on the price list.
+fn offered(portal: &Portal, chosen: Option<Vec<String>>) -> Answer<Vec<String>> {
+    let find =
+        |name: &String| portal.offers.iter().position(|it| *it.id == **name || *it.slug == **name);
+    let positions: Option<BTreeSet<_>> = match chosen {
+        Some(names) => names.iter().map(find).collect(),
+        None => Some((0..portal.offers.len()).collect()),
+    };
+    let positions = positions.filter(|positions| !positions.is_empty());
+    let positions = positions.ok_or_else(|| {
+        Failure::invalid("body.apis", "a key is for one or more of the APIs on the price list")
+    })?;
+    Ok(positions.into_iter().map(|position| portal.offers[position].id.to_string()).collect())
+}
+
+async fn edit(
+    gateway: &Arc<Gateway>,
+    customer: &Customer,
+    id: Id,
+    change: impl Fn(&mut KeyRecord) -> Answer<()> + Send + 'static,
+) -> Answer<Json<KeyView>> {
+    let id = own_key(gateway, customer, id)?.id;
+    Ok(Json(KeyView::of(gateway.change(move |it| it.store.edit_key(id, &change)).await?)))
+}
