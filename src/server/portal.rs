@@ -150,7 +150,7 @@ impl Listener {
             http1::Builder::new()
                 .timer(TokioTimer::new())
                 .header_read_timeout(head_timeout)
-                .max_buf_size(HEAD_BYTES_MAX)
+                .max_header_size(HEAD_BYTES_MAX)
                 .serve_connection(TokioIo::new(stream), service)
         );
         tokio::select! {

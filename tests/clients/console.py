@@ -8,8 +8,6 @@ the gateway has no accounts yet.
 
 import csv
 import json
-import os
-import shutil
 import sys
 import tempfile
 import time
@@ -17,18 +15,13 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
-from selenium import webdriver
-from selenium.common.exceptions import NoSuchElementException, StaleElementReferenceException
+from browser import DIALOG, PATIENCE_SECONDS, Page, start_browser
 from selenium.webdriver import ActionChains, Keys
-from selenium.webdriver.common.by import By
-from selenium.webdriver.support.wait import WebDriverWait
 
 admin_url, token, api_url, llm_url = sys.argv[1:]
 
-PATIENCE_SECONDS = 15
 MARKUP = "<img/src=x>&amp;</b>?#%"
 CALLS = 24
-DIALOG = "//dialog"
 KEYS = "//section[@aria-label='Keys']"
 LEDGER = "//section[@aria-label='Ledger']"
 
@@ -52,80 +45,6 @@ def call(key, headers=None):
     with send(api_url, {"X-Api-Key": key, **(headers or {})}) as response:
         response.read()
         return response.status
-
-
-def start_browser(directory):
-    """Both programs are named, so Selenium fetches neither, and no host name resolves."""
-    browser, driver = shutil.which("chromium"), shutil.which("chromedriver")
-    assert browser and driver, "Chromium or its driver is missing; `make test` installs them"
-    options = webdriver.ChromeOptions()
-    options.binary_location = browser
-    for argument in [
-        "--headless",
-        # Containers seldom allow the sandbox, and only our own page is opened.
-        "--no-sandbox",
-        "--disable-dev-shm-usage",
-        "--disable-gpu",
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-        "--no-proxy-server",
-        "--window-size=1280,1000",
-        f"--user-data-dir={directory}/profile",
-    ]:
-        options.add_argument(argument)
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    environment = {"PATH": os.defpath, "HOME": directory}
-    return webdriver.Chrome(options, webdriver.ChromeService(driver, env=environment))
-
-
-class Page:
-    """What an operator can do and see. Each step waits until it is possible."""
-
-    def __init__(self, browser):
-        self.browser = browser
-
-    def wait(self, what, probe):
-        passing = [NoSuchElementException, StaleElementReferenceException]
-        waiter = WebDriverWait(self.browser, PATIENCE_SECONDS, 0.02, passing)
-        return waiter.until(lambda _: probe(), f"gave up waiting for {what}")
-
-    def all(self, xpath):
-        return self.browser.find_elements(By.XPATH, xpath)
-
-    def find(self, xpath):
-        return self.wait(xpath, lambda: self.browser.find_element(By.XPATH, xpath))
-
-    def sees(self, text, within="//main"):
-        self.wait(f"{text!r} in {within}", lambda: any(text in it.text for it in self.all(within)))
-
-    def has(self, number, xpath):
-        self.wait(f"{number} of {xpath}", lambda: len(self.all(xpath)) == number)
-
-    def click(self, label, within=""):
-        xpath = f"{within}//*[self::button or self::a or self::label][.='{label}']"
-        self.wait(xpath, lambda: self.find(f"{xpath}[not(@aria-disabled)]").click() or True)
-
-    def type(self, name, *keys):
-        box = self.find(f"//input[@name='{name}']")
-        box.clear()
-        box.send_keys(*keys)
-
-    def go(self, address):
-        self.browser.get(f"{admin_url}/console#/{address}")
-
-    def take_key(self):
-        key = self.find(f"{DIALOG}//input[@name='key']").get_property("value")
-        self.click("Done", DIALOG)
-        self.has(0, DIALOG)
-        assert key not in self.browser.page_source
-        return key
-
-    def logged_only(self, *expected):
-        """Violations of the content security policy are logged, as is every refused request."""
-        for line in self.browser.get_log("browser"):
-            allowed = any(text in line["message"] for text in expected)
-            assert allowed or line["level"] not in ("WARNING", "SEVERE"), line
 
 
 def signs_in(page):
@@ -313,12 +232,9 @@ def corrects_a_balance(page):
 
 
 def fits_a_phone(page):
-    phone = {"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": False}
-    page.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
-    for address, text in [("overview", "Targets"), ("accounts/acme", "Page 1")]:
-        page.go(address)
-        page.sees(text)
-        assert page.browser.execute_script("return document.documentElement.scrollWidth") <= 360
+    page.use_a_phone()
+    page.fits_a_phone("overview", "Targets")
+    page.fits_a_phone("accounts/acme", "Page 1")
 
 
 def signs_out(page):
@@ -329,7 +245,7 @@ def signs_out(page):
 
 def main():
     with tempfile.TemporaryDirectory() as directory, start_browser(directory) as browser:
-        page = Page(browser)
+        page = Page(browser, f"{admin_url}/console")
         try:
             signs_in(page)
             creates_and_finds_accounts(page)

@@ -82,6 +82,8 @@ fn every_line_that_the_demo_prints_does_what_it_says() {
         "High tide is at",
         "-0.40",
         "<title>Tollgate",
+        "<title>Portal",
+        "/#/link/",
     ];
     assert_eq!(commands.len(), expected.len());
     for (command, expected) in commands.iter().zip(expected) {
@@ -89,7 +91,27 @@ fn every_line_that_the_demo_prints_does_what_it_says() {
         assert!(output.contains(expected), "{command}\n{output}");
     }
 
+    pay_at_the_pretend_checkout(commands[8].trim_start_matches("curl "));
+
     signal(demo.id(), Signal::INT);
     assert!(demo.wait().success());
     assert_eq!(std::fs::read_dir(&folder).unwrap().count(), 0);
+}
+
+fn pay_at_the_pretend_checkout(link: &str) {
+    let (portal, code) = link.split_once("/#/link/").unwrap();
+    let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
+    let write = |path: &str, body: Value| {
+        client.post(format!("{portal}/api/{path}")).header("Origin", portal).body(body.to_string())
+    };
+    let signed_in = write("sign-in/link", json!({ "code": code })).send().unwrap();
+    let cookie = signed_in.headers()["set-cookie"].to_str().unwrap().split(';').next().unwrap();
+    let read = |request: reqwest::blocking::RequestBuilder| -> Value {
+        serde_json::from_reader(request.header("Cookie", cookie).send().unwrap()).unwrap()
+    };
+    let order = read(write("top-ups", json!({ "amount": "20" })));
+    let page = order["url"].as_str().unwrap();
+    assert!(client.get(page).send().unwrap().text().unwrap().contains("Pretend to pay 20.00 USD"));
+    client.post(format!("{page}/pay")).send().unwrap();
+    assert_eq!(read(client.get(format!("{portal}/api/account")))["balance"], "24.50");
 }

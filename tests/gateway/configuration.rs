@@ -91,9 +91,16 @@ fn the_commented_example_is_valid_with_every_setting_switched_on() {
                 stellar_strkey::ed25519::PrivateKey([7; 32]).as_unredacted()
             ),
         );
-        let variables =
-            ["TOLLGATE_ADMIN_TOKEN", "PROVIDER_KEY", "TOLLGATE_JWT_SECRET", "WEBHOOK_SECRET"]
-                .map(|name| (name, "a value of a good many characters"));
+        let variables = [
+            "TOLLGATE_ADMIN_TOKEN",
+            "PROVIDER_KEY",
+            "TOLLGATE_JWT_SECRET",
+            "WEBHOOK_SECRET",
+            "OIDC_CLIENT_SECRET",
+            "STRIPE_SECRET_KEY",
+            "STRIPE_WEBHOOK_SECRET",
+        ]
+        .map(|name| (name, "a-value-of-a-good-many-characters"));
         run(site.command(&["check"]).envs(variables)).success();
     }
 }

@@ -151,7 +151,7 @@ impl PaymentProvider for Stripe {
         {
             return Err(Reason::EventSignatureInvalid.into());
         }
-        Ok(event(&serde_json::from_slice(body).map_err(|_| Reason::JsonInvalid)?))
+        Ok(event(&serde_json::from_slice(body).map_err(|_| Reason::JsonInvalid)?, self.terms.live))
     }
 }
 
@@ -211,11 +211,8 @@ fn refusal(status: StatusCode, answer: &Value) -> Failure {
     let [kind, code, param] = ["type", "code", "param"].map(|name| &answer["error"][name]);
     let cause = format!("{status}, type {kind}, code {code}, param {param}");
     match code.as_str() {
-        Some(code @ ("amount_too_small" | "amount_too_large")) => {
-            let message = format!(
-                "the payment provider refuses this {}",
-                code.replacen('_', " as ", 1).replace('_', " ")
-            );
+        Some("amount_too_small" | "amount_too_large") => {
+            let message = "the payment provider does not take an amount of this size";
             Failure::invalid("body.amount", message).because(cause)
         }
         _ => unavailable(cause),
@@ -237,13 +234,12 @@ fn is_signed(header: &str, body: &[u8], secret: &str, now: Timestamp) -> bool {
     values("v1").any(|offered| offered.as_bytes().ct_eq(expected.as_bytes()).into())
 }
 
-fn event(event: &Value) -> Option<Event> {
-    let (name, object, live) =
-        (event["type"].as_str()?, &event["data"]["object"], event["livemode"].as_bool()?);
+fn event(event: &Value, live: bool) -> Option<Event> {
     // With `account`, it is about a Connect account's money and not the seller's.
-    if !event["account"].is_null() {
+    if event["livemode"] != live || !event["account"].is_null() {
         return None;
     }
+    let (name, object) = (event["type"].as_str()?, &event["data"]["object"]);
     let reversal = |kind, amount: &str, released| {
         Some(Event::Reversal(Reversal {
             external_id: text(&object["id"])?,

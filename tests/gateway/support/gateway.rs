@@ -305,7 +305,7 @@ impl Gateway {
         self.advance_clock(next.duration_since(now).unsigned_abs());
     }
 
-    fn moved_clock(&self, by: Duration) -> jiff::Timestamp {
+    pub fn moved_clock(&self, by: Duration) -> jiff::Timestamp {
         let request = post("/test/clock", by.as_millis().to_string())
             .header("Content-Type", "application/json");
         self.admin(request).text().parse().unwrap()

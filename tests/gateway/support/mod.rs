@@ -7,10 +7,12 @@ mod http;
 mod http2;
 mod load;
 mod origin;
+mod portal;
 mod postgres;
 mod process;
 mod provider;
 mod redis;
+mod stripe;
 
 use std::time::{Duration, Instant};
 
@@ -23,11 +25,13 @@ pub use http::*;
 pub use http2::*;
 pub use load::*;
 pub use origin::*;
+pub use portal::*;
 pub use postgres::*;
 pub use process::*;
 pub use provider::*;
 pub use redis::*;
 pub use serde_json::{Value, json};
+pub use stripe::*;
 
 /// Only a failing test ever waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(20);

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::wait_for;
+use super::{Client, Message, Request, Value, wait_for};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_tollgate");
 
@@ -114,5 +114,25 @@ pub fn run(command: &mut Command) -> Ran {
     Ran {
         ok: output.status.success(),
         output: String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned(),
+    }
+}
+
+/// A test server in a process of its own, which prints `{"url": ...}` once it listens.
+pub struct Peer {
+    pub url: String,
+    _process: Process,
+}
+
+impl Peer {
+    pub fn start(command: &mut Command) -> Self {
+        let process = Process::spawn(command);
+        let hello = |line: &String| serde_json::from_str::<Value>(line).ok();
+        let hello = wait_for("the server to listen", || process.lines().iter().find_map(hello));
+        Self { url: hello["url"].as_str().unwrap().to_owned(), _process: process }
+    }
+
+    pub fn send(&self, request: Request) -> Message {
+        let address = self.url.trim_start_matches("http://").parse().unwrap();
+        Client::connect(address).unwrap().send(&request).unwrap()
     }
 }
