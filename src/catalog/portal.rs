@@ -25,7 +25,6 @@ pub struct Portal {
     /// Its scheme, host and port, as a browser sends them.
     pub origin: String,
     pub offers: Vec<Offer>,
-    pub key_plan: Option<String>,
     pub keys_max: u16,
     pub session_lifetime: Duration,
     pub session_cookie: Cookie,
@@ -56,7 +55,7 @@ impl Portal {
         if let Some(sign_up) = portal.signup.as_ref().filter(|_| portal.oidc.is_none()) {
             return Err(source.error(sign_up.span(), "[portal.signup] needs [portal.oidc]"));
         }
-        for plan in portal.key_plan.iter().chain(sign_up.and_then(|it| it.plan.as_ref())) {
+        if let Some(plan) = sign_up.and_then(|it| it.plan.as_ref()) {
             let unknown =
                 |failure: Failure| source.error(plan.span(), failure.cause().unwrap_or_default());
             config.plans.layer(Some(plan.get_ref()), None).map_err(unknown)?;
@@ -69,7 +68,6 @@ impl Portal {
         Ok(Some(Self {
             name: portal.name.clone().unwrap_or_else(|| url.host_str().unwrap_or_default().into()),
             offers: Offer::build_all(portal.apis.as_ref(), &config.apis, apis, &api_url, source)?,
-            key_plan: portal.key_plan.clone().map(Spanned::into_inner),
             keys_max: portal.max_keys.unwrap_or(KEYS_MAX_DEFAULT),
             session_lifetime: portal
                 .session_lifetime

@@ -17,7 +17,6 @@ pub struct PortalConfig {
     pub name: Option<String>,
     pub api_url: Option<WebUrl>,
     pub apis: Option<Spanned<OneOrMany<String>>>,
-    pub key_plan: Option<Spanned<String>>,
     pub max_keys: Option<u16>,
     pub session_lifetime: Option<Span>,
     pub oidc: Option<OidcConfig>,

@@ -89,6 +89,32 @@ pub struct AccountTerms {
     pub max_keys: Option<u16>,
 }
 
+impl KeyRecord {
+    /// Whether the operator has confined it in any way but by its APIs.
+    pub fn is_restricted(&self) -> bool {
+        // No `..`, so that a new term has to be considered here.
+        let KeyTerms {
+            plan,
+            limits,
+            expires_at,
+            scopes,
+            allowed_ips,
+            referrers,
+            apis: _,
+            user: _,
+            app_id: _,
+            redirect_url: _,
+        } = &self.terms;
+        let Scopes { endpoints, models, tools } = scopes;
+        [endpoints, models, tools, referrers].iter().any(|names| names.is_some())
+            || plan.is_some()
+            || limits.is_some()
+            || expires_at.is_some()
+            || allowed_ips.is_some()
+            || self.signing_salt.is_some()
+    }
+}
+
 impl KeyTerms {
     pub fn grants(&self, api_id: &str) -> bool {
         self.apis.iter().any(|api| api == api_id || api == EVERY_API)

@@ -480,8 +480,8 @@ catalogue! {
         cause: "Sign-ups have reached `per_hour`, or `per_address_per_day` for this address.",
         remedy: "Wait for `Retry-After`.";
     KeysTooMany "portal.keys.too_many" Client 409 retry=false "The account has as many keys as it may",
-        cause: "The account has `max_keys` keys that are not revoked.",
-        remedy: "Revoke a key, or ask the seller for more.";
+        cause: "The account has `max_keys` keys that are not revoked, or the operator has restricted one of its keys.",
+        remedy: "Revoke a key, or ask the operator to set the account's `max_keys`.";
     PaymentUnknown "payment.unknown" Client 404 retry=false "Payment not found",
         cause: "No payment has this id.",
         remedy: "Use the address that the checkout sent you to.";

@@ -16,8 +16,8 @@ fn edit(visitor: &Visitor, gateway: &Gateway, id: &str, patch: Value) -> Message
 #[test]
 fn a_new_key_has_the_sellers_terms_and_no_others() {
     let origin = Origin::start();
-    let (gateway, _) =
-        Gateway::selling(&shop_and_hidden(&origin, "portal.key_plan = 'slow'\nplans.slow.rpm = 1"));
+    let (gateway, _) = Gateway::selling(&shop_and_hidden(&origin, "plans.slow.rpm = 1"));
+    gateway.patch("/admin/accounts/acme", json!({ "plan": "slow" }));
     let visitor = gateway.sign_in("acme");
     for wish in [
         json!({ "apis": ["hidden"] }),
@@ -53,6 +53,36 @@ fn a_new_key_has_the_sellers_terms_and_no_others() {
     assert_eq!([(); 2].map(|()| gateway.call("", key).status()), [200, 429]);
     assert_eq!(gateway.admin(get("/admin/keys/key_2")).json()["name"], "CI");
     assert!(!visitor.get(&gateway, "/api/keys").text().contains(key));
+}
+
+#[test]
+fn a_new_key_is_no_way_around_what_the_seller_set_on_another() {
+    let origin = Origin::start();
+    let gateway = Gateway::start(&shop_and_hidden(&origin, "plans.slow.rpm = 1"));
+    let restrictions = [
+        json!({ "plan": "slow" }),
+        json!({ "limits": { "lifetime_requests": 5 } }),
+        json!({ "expires_at": "2030-01-01T00:00:00Z" }),
+        json!({ "scopes": { "endpoints": [] } }),
+        json!({ "allowed_ips": ["192.0.2.0/24"] }),
+        json!({ "signing": true }),
+    ];
+    for (number, terms) in restrictions.iter().enumerate() {
+        let account = format!("account-{number}");
+        gateway.admin_ok("/admin/accounts", json!({ "id": account }));
+        let key = gateway
+            .admin_ok("/admin/keys", with(terms, json!({ "account": account, "apis": ["shop"] })));
+        let visitor = gateway.sign_in(&account);
+        let create = || visitor.post(&gateway, "/api/keys", json!({})).status();
+        let revoke = format!("/api/keys/{}/revoke", key["id"].as_str().unwrap());
+        assert_eq!(
+            [create(), visitor.post(&gateway, &revoke, json!({})).status(), create()],
+            [409, 200, 409],
+            "{terms}"
+        );
+        gateway.patch(&format!("/admin/accounts/{account}"), json!({ "max_keys": 1 }));
+        assert_eq!([create(), create()], [201, 409]);
+    }
 }
 
 #[test]

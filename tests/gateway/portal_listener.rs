@@ -27,7 +27,12 @@ fn a_bad_setting_is_refused_with_its_cause() {
         (PORTAL.replace(PORTAL_URL, "*"), "expected an origin"),
         (format!("{PORTAL}portal.api_url = '{PORTAL_URL}/api'"), "an origin of its own"),
         (format!("{PORTAL}portal.signup.per_hour = 5"), "needs [portal.oidc]"),
-        (format!("{PORTAL}portal.key_plan = 'gold'"), "no plan is called `gold`"),
+        (
+            format!(
+                "{PORTAL}portal.signup.plan = 'gold'\nportal.oidc = {{ issuer = '{PORTAL_URL}', client_id = 'a' }}"
+            ),
+            "no plan is called `gold`",
+        ),
         (format!("{PORTAL}portal.apis = 'shop'"), "no API has the slug or id `shop`"),
         (shop("auth = 'signed'"), "cannot be called with a plain key"),
         (shop("example.path = 'a b'"), "starts with `/`"),

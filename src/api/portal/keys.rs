@@ -1,4 +1,4 @@
-//! A customer's own keys. The terms of a new one come from the configuration, and no route changes them.
+//! A customer's own keys. A new one is for APIs on the price list, and no route changes a key's terms.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -85,16 +85,13 @@ pub async fn create(
     customer.check_active()?;
     let (portal, account) = (&customer.portal, customer.account.id);
     let record = KeyRecord {
-        terms: KeyTerms {
-            apis: offered(portal, new.apis)?,
-            plan: portal.key_plan.clone(),
-            ..KeyTerms::default()
-        },
+        terms: KeyTerms { apis: offered(portal, new.apis)?, ..KeyTerms::default() },
         settings: KeySettings { name: new.name, cap: new.cap },
         ..KeyRecord::default()
     };
     gateway.admission.pace_new_keys(account)?;
-    let issued = keys::issue(&gateway, account, record, Some(customer.keys_max())).await?;
+    let keys_max = customer.keys_max(&gateway).await?;
+    let issued = keys::issue(&gateway, account, record, Some(keys_max)).await?;
     Ok(Created { body: KeyView::showing(issued), replayed: false })
 }
 

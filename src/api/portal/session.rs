@@ -61,8 +61,16 @@ impl Customer {
         Ok(self.as_caller().check_account()?)
     }
 
-    pub fn keys_max(&self) -> u16 {
-        self.account.record.load().terms.max_keys.unwrap_or(self.portal.keys_max)
+    /// A new key would escape whatever the operator has set on another. So such an account makes
+    /// none, unless the operator has given it a number of its own.
+    pub async fn keys_max(&self, gateway: &Arc<Gateway>) -> Answer<u16> {
+        if let Some(own) = self.account.record.load().terms.max_keys {
+            return Ok(own);
+        }
+        let account = self.account.id;
+        let is_restricted =
+            gateway.off_thread(move |it| it.store.has_restricted_key(account)).await?;
+        Ok(if is_restricted { 0 } else { self.portal.keys_max })
     }
 }
 

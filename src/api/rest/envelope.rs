@@ -7,7 +7,7 @@ use http::HeaderValue;
 use http::header::{ALLOW, CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
 
 use crate::base::request_id::{RequestId, X_REQUEST_ID};
-use crate::errors::{Dialect, Failure};
+use crate::errors::{Dialect, Failure, FailureSource};
 
 /// A handler's failure rides on an empty response until [`envelope`] renders it with the request id.
 impl IntoResponse for Failure {
@@ -23,12 +23,13 @@ pub async fn envelope(mut request: Request, next: Next) -> Response {
     let mut response = next.run(request).await;
     if let Some(failure) = response.extensions_mut().remove::<Failure>() {
         if let Some(cause) = failure.cause() {
-            tracing::error!(
-                request_id = id.as_str(),
-                reason = failure.reason.info().name,
-                cause,
-                "a request failed"
-            );
+            let (request_id, reason) = (id.as_str(), failure.reason.info().name);
+            match failure.reason.info().source {
+                FailureSource::Client => {
+                    tracing::warn!(request_id, reason, cause, "a request failed")
+                }
+                _ => tracing::error!(request_id, reason, cause, "a request failed"),
+            }
         }
         let (reply, allowed) =
             (failure.render(Dialect::Callora, id.as_str()), response.headers_mut().remove(ALLOW));

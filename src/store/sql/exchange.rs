@@ -41,7 +41,7 @@ pub fn answer(
         let position = positions.get(name).copied().unwrap_or_default();
         let grant = position.grant(ask);
         match position.with_asker - ask.give_back + grant.amount {
-            // A top-up that was already on its way does not answer a recall.
+            // A refill that was already on its way does not answer a recall.
             amount @ 1.. => kept.push((name, holder.0, amount, ask.give_back == 0 && ask.want > 0)),
             _ => emptied.push((name, holder.0)),
         }

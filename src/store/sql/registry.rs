@@ -95,6 +95,12 @@ impl Registry for SqlStore {
         self.read(|db| db.all(&sql, params, key_row))
     }
 
+    fn has_restricted_key(&self, account: AccountId) -> Result<bool> {
+        let sql = "SELECT DISTINCT record FROM keys WHERE account = ?";
+        let is_restricted = |row: &Row<'_>| Ok(row.get::<Json<KeyRecord>>(0)?.0.is_restricted());
+        Ok(self.read(|db| db.all(sql, [account.0], is_restricted))?.contains(&true))
+    }
+
     fn edit_key(&self, id: KeyId, edit: Edit<'_, KeyRecord>) -> Result<KeyRow> {
         self.transact(Access::Registry, Durability::Synced, |db| {
             let mut row = key(db, id)?;
@@ -240,7 +246,10 @@ fn check_room_for_key(db: &Db, account: AccountId, keys_max: u16) -> Result<()> 
     if db.number(sql, [account.0])? < keys_max.into() {
         return Ok(());
     }
-    let message = format!("The account may have {keys_max} keys that are not revoked");
+    let message = match keys_max {
+        0 => "This account's keys are issued by the seller".into(),
+        _ => format!("The account may have {keys_max} keys that are not revoked"),
+    };
     Err(Failure::from(Reason::KeysTooMany).saying(message).into())
 }
 

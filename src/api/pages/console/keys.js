@@ -13,7 +13,7 @@ export function keysCard(account) {
   const actions = (key) => keyButtons(api, key, list.reload, key.frozen ? { Thaw: thaw } : {});
   const columns = [
     ["Key", (key) => [code(key.id), key.signing && [" ", badge("Signing", "plain")]]],
-    ["Name", (key) => key.name],
+    ["Name", (key) => key.name, "name"],
     ["State", keyState],
     ["User", (key) => key.user],
     ["APIs", (key) => (key.apis.includes(EVERY_API) ? "All" : key.apis.join(", "))],

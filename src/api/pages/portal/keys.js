@@ -12,7 +12,7 @@ const slugOf = (id) => (id === "*" ? "All" : (site.apis.find((it) => it.id === i
 
 export function keysPage() {
   const columns = [
-    ["Name", (key) => key.name],
+    ["Name", (key) => key.name, "name"],
     ["Key", (key) => code(key.id)],
     ["State", keyState],
     ["APIs", (key) => key.apis.map(slugOf).join(", ")],
@@ -22,21 +22,23 @@ export function keysPage() {
   ];
   async function fetchPage(cursor) {
     const [page, account] = await Promise.all([get("/keys", { cursor, limit: PAGE_ROWS }), get("/account")]);
+    creating.hidden = account.max_keys === 0 || site.apis.length === 0;
     return { ...page, account };
   }
   const list = paged(fetchPage, ({ keys, account }) => [
     keys.length > 0
       ? table(columns, keys.toSorted((a, b) => a.revoked - b.revoked))
-      : empty("No keys yet. Create the first."),
+      : empty("No keys yet."),
     hint(
       account.max_keys > 0
         ? `You may have ${counted(account.max_keys, "key")}, not counting revoked ones.`
         : `Your keys are issued by ${site.name}.`,
     ),
   ]);
-  const creating =
-    site.apis.length > 0 &&
-    button("Create key", async () => (await create()) && list.reload(), { class: "primary" });
+  const creating = button("Create key", async () => (await create()) && list.reload(), {
+    class: "primary",
+    hidden: true,
+  });
   return [heading("Keys", creating), el("section", { class: "card" }, list.node)];
 }
 

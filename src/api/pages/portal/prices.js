@@ -53,7 +53,7 @@ function modelTable(models) {
     ["Input", (row) => priced(row.input_price), "number"],
     ["Output", (row) => priced(row.output_price), "number"],
   ];
-  return table(rows.some(furtherPrices) ? columns : columns.toSpliced(1, 1), rows);
+  return table(columns, rows);
 }
 
 const condition = ({ service_tier: tier, above_input_tokens: tokens }) =>

@@ -69,16 +69,22 @@ export function facts(pairs, className = "facts") {
   return el("dl", { class: className }, pairs.filter(([, value]) => isPresent(value)).map(fact));
 }
 
-/** A column is `[title, cell(row), class]`. On a phone, each cell is labelled with its title. */
+/**
+ * A column is `[title, cell(row), class]`, and is left out if all its cells are empty. On a phone, each
+ * cell is labelled with its title.
+ */
 export function table(columns, rows) {
-  const titles = columns.map(([title, , kind]) => el("th", { scope: "col", class: kind }, title));
-  const cells = (row) =>
-    columns.map(([title, cell, kind]) => el("td", { class: kind, "data-title": title }, cell(row)));
+  const shown = columns
+    .map(([title, cell, kind]) => ({
+      head: el("th", { scope: "col", class: kind }, title),
+      cells: rows.map((row) => el("td", { class: kind, "data-title": title }, cell(row))),
+    }))
+    .filter(({ cells }) => cells.some((cell) => cell.textContent || cell.firstElementChild));
   return el(
     "table",
     {},
-    el("thead", {}, el("tr", {}, titles)),
-    el("tbody", {}, rows.map((row) => el("tr", {}, cells(row)))),
+    el("thead", {}, el("tr", {}, shown.map(({ head }) => head))),
+    el("tbody", {}, rows.map((_, index) => el("tr", {}, shown.map(({ cells }) => cells[index])))),
   );
 }
 

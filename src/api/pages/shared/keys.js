@@ -17,7 +17,8 @@ const CAP_PERIODS = { month: "a month", day: "a day", lifetime: "in all" };
 
 export const keyCap = ({ cap }) => cap && `${money(cap.amount)} ${CAP_PERIODS[cap.period]}`;
 
-export const lastUsed = ({ last_used: day }) => day && el("time", { datetime: day }, day);
+export const lastUsed = ({ last_used: day }) =>
+  day ? el("time", { datetime: day }, day) : "No record";
 
 export function keyState(key) {
   if (key.revoked) return badge("Revoked", "plain");

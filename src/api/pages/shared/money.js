@@ -33,12 +33,13 @@ export const amountInput = (name, attributes) =>
     ...attributes,
   });
 
-/** Adds decimal strings that are not negative, exactly. */
+/** Adds decimal strings exactly. The sum is never less than zero. */
 export function sumMoney(amounts) {
   const parts = amounts.map((amount) => amount.split("."));
   const places = parts.reduce((most, [, fraction = ""]) => Math.max(most, fraction.length), 2);
   const units = parts.map(([whole, fraction = ""]) => BigInt(whole + fraction.padEnd(places, "0")));
-  const digits = String(units.reduce((a, b) => a + b, 0n)).padStart(places + 1, "0");
+  const sum = units.reduce((a, b) => a + b, 0n);
+  const digits = String(sum > 0n ? sum : 0n).padStart(places + 1, "0");
   const fraction = digits.slice(-places).replace(/0+$/, "").padEnd(2, "0");
   return `${digits.slice(0, -places)}.${fraction}`;
 }

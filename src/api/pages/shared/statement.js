@@ -40,18 +40,23 @@ export function spendChart(usage) {
   return [hint(inWords(usage)), plot.node];
 }
 
-/** A row for each API, and under it one for each of its models or tools. */
+/** A row for each model or tool of an API, and one for the rest of its calls. */
 export function spendTable(usage) {
   if (usage.length === 0) return empty("No calls in this period.");
-  const totals = (rows, field) =>
-    [...new Set(rows.map((row) => row[field]))].sort().map((name) => {
-      const members = rows.filter((row) => row[field] === name);
-      return { [field]: name, members, calls: callsOf(members), amount: amountOf(members) };
-    });
-  const rows = totals(usage, "api").flatMap((total) => [
-    total,
-    ...totals(total.members.flatMap((row) => row.items ?? []), "name"),
-  ]);
+  const groups = (rows, field) =>
+    [...new Set(rows.map((row) => row[field]))]
+      .sort()
+      .map((name) => [name, rows.filter((row) => row[field] === name)]);
+  const rows = groups(usage, "api").flatMap(([api, days]) => {
+    const items = days.flatMap((day) => day.items ?? []);
+    const rest = {
+      api,
+      calls: callsOf(days) - callsOf(items),
+      amount: sumMoney([amountOf(days), `-${amountOf(items)}`]),
+    };
+    const total = ([name, all]) => ({ api, name, calls: callsOf(all), amount: amountOf(all) });
+    return [...groups(items, "name").map(total), ...(rest.calls > 0 ? [rest] : [])];
+  });
   const columns = [
     ["API", (row) => row.api],
     ["Model or tool", (row) => row.name && code(row.name.replace(/^(model|tool):/, ""))],
