@@ -134,3 +134,14 @@ fn a_busy_port_or_an_unusable_store_ends_start_up() {
             .contains("absent.toml: cannot read")
     );
 }
+
+#[test]
+fn the_readmes_configuration_is_valid() {
+    let blocks = include_str!("../../README.md").split("```toml").skip(1);
+    let text: String = blocks.map(|block| block.split("```").next().unwrap()).collect();
+    assert!(text.contains("[stripe]"));
+    let site = Site::on_sqlite("");
+    site.write("tollgate.toml", text);
+    let variables = ["TOLLGATE_ADMIN_TOKEN", "STRIPE_SECRET_KEY", "STRIPE_WEBHOOK_SECRET"];
+    run(site.command(&["check"]).envs(variables.map(|name| (name, "secret")))).success();
+}
