@@ -21,7 +21,7 @@ pub struct Outcome {
     /// Whether the response's head was sent to the caller, or is about to be with the whole body.
     pub delivered: bool,
     /// Whether a part of the answer is worth paying for: it is billed by the token, or can be resumed.
-    pub metered: bool,
+    pub is_divisible: bool,
     pub waits: Waits,
 }
 
@@ -65,6 +65,12 @@ pub struct Waits {
 }
 
 impl Outcome {
+    /// Of a call whose answer has been read whole, and is about to be sent.
+    pub fn whole(answer: Answer) -> Self {
+        let (ending, waits) = (Ending::Complete, Waits::default());
+        Self { answer, ending, delivered: true, is_divisible: false, waits }
+    }
+
     pub fn is_charged(&self) -> bool {
         let payable = match self.ending {
             Ending::Complete | Ending::Caller => true,
@@ -73,7 +79,7 @@ impl Outcome {
             // it, or until the gateway is restarted.
             Ending::Upstream | Ending::Shutdown => self.waits.caller_stalled(),
             // A caller can ask a model for more tokens than fit in the time.
-            Ending::Deadline(length) => self.metered || self.waits.caller_used_up(length),
+            Ending::Deadline(length) => self.is_divisible || self.waits.caller_used_up(length),
         };
         self.answer == Answer::Billable && self.delivered && payable
     }
@@ -117,7 +123,7 @@ mod tests {
 
     fn billable(ending: Ending) -> Outcome {
         let waits = Waits::default();
-        Outcome { answer: Billable, ending, delivered: true, metered: false, waits }
+        Outcome { answer: Billable, ending, delivered: true, is_divisible: false, waits }
     }
 
     impl Outcome {
@@ -130,7 +136,7 @@ mod tests {
         }
 
         fn metered(self) -> Self {
-            Self { metered: true, ..self }
+            Self { is_divisible: true, ..self }
         }
 
         fn upload_paused(mut self, ms: u64) -> Self {

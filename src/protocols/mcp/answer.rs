@@ -48,6 +48,15 @@ pub enum Verdict {
     NoResult,
 }
 
+impl Verdict {
+    /// For the `result` of a response that has been parsed.
+    pub fn of_result(result: &serde_json::Value) -> Self {
+        let mut watch = AnswerWatch::new(false);
+        watch.feed(format!(r#"{{"id":0,"result":{result}}}"#).as_bytes());
+        watch.verdict.unwrap_or(Self::NoResult)
+    }
+}
+
 /// What has been seen of the message that is open.
 #[derive(Default)]
 struct Document {

@@ -14,13 +14,14 @@ use super::admit::Decision;
 use super::body::Trust;
 use super::incoming::Incoming;
 use super::{Proxy, failure};
+use crate::admission::outcome::{Answer, Outcome};
 use crate::auth::Caller;
 use crate::base::ids::AccountId;
 use crate::base::json::count_values;
 use crate::catalog::Api;
 use crate::domain::Cost;
 use crate::errors::{Dialect, Failure, Reason, Reply};
-use crate::protocols::mcp::{MESSAGE_BYTES_MAX, NAME_BYTES_MAX};
+use crate::protocols::mcp::{MESSAGE_BYTES_MAX, NAME_BYTES_MAX, Verdict};
 
 const TIMEOUT_DEFAULT: Duration = Duration::from_mins(1);
 const VALUES_MAX: usize = 100_000;
@@ -144,7 +145,11 @@ impl Incoming<'_> {
                 return Err(failure::classify(&error.into_down()));
             }
         };
-        if result["isError"] != true && result["resultType"] != "input_required" {
+        let answer = match Verdict::of_result(&result) {
+            Verdict::Result | Verdict::Task(_) => Answer::Billable,
+            Verdict::NoResult => Answer::NotBillable,
+        };
+        if Outcome::whole(answer).is_charged() {
             let purchase =
                 caller.purchase(gateway.clock.now(), &api.id, &sale.label, self.call.id.as_str());
             let receipt =
