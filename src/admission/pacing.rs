@@ -27,6 +27,11 @@ impl AdmissionControl {
         self.count(KeylessSubject::Customer(account), &steady(10, 200))
     }
 
+    /// Anyone can be refused, and must not be able to fill the log by it.
+    pub fn may_log_portal_refusal(&self) -> bool {
+        self.count(KeylessSubject::PortalLog, &steady(20, 200)).is_ok()
+    }
+
     pub fn pace_new_keys(&self, account: AccountId) -> Result<(), Failure> {
         let limits = Limits { rpd: NonZeroU64::new(KEY_TEXTS_PER_DAY), ..Limits::default() };
         self.count(KeylessSubject::KeyMaker(account), &limits)

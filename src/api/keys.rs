@@ -31,6 +31,17 @@ pub struct Rotation {
     overlap: Option<String>,
 }
 
+impl Rotation {
+    /// How long the old text goes on working.
+    pub fn overlap(&self) -> Answer<Duration> {
+        let overlap =
+            self.overlap.as_deref().map_or(Ok(OVERLAP_DEFAULT), humantime::parse_duration);
+        overlap.map_err(|_| {
+            Failure::invalid("body.overlap", "expected a time such as \"24h\" or \"0s\"")
+        })
+    }
+}
+
 pub async fn issue(
     gateway: &Arc<Gateway>,
     account: AccountId,
@@ -47,13 +58,8 @@ pub async fn issue(
 pub async fn rotate(
     gateway: &Arc<Gateway>,
     id: KeyId,
-    rotation: Rotation,
+    overlap: Duration,
 ) -> Answer<(KeyRow, Secrets)> {
-    let overlap =
-        rotation.overlap.as_deref().map_or(Ok(OVERLAP_DEFAULT), humantime::parse_duration);
-    let overlap = overlap.map_err(|_| {
-        Failure::invalid("body.overlap", "expected a time such as \"24h\" or \"0s\"")
-    })?;
     let text = secret::generate();
     let digest = secret::digest(text.as_bytes());
     let row = gateway

@@ -218,8 +218,7 @@ fn exchange(
 }
 
 fn send(request: HttpRequest) -> Result<HttpResponse, ureq::Error> {
-    let agent = outbound::agent();
-    let request = agent.configure_request(request).http_status_as_error(false).build();
+    let agent = outbound::api_agent();
     let (head, mut body) = match request.method() {
         &http::Method::GET => agent.run(request.map(drop)),
         _ => agent.run(request),

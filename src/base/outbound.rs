@@ -7,25 +7,36 @@ use once_cell::sync::{Lazy, OnceCell};
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use ureq::Agent;
+use ureq::config::ConfigBuilder;
 use ureq::tls::{RootCerts, TlsConfig, TlsProvider};
+use ureq::typestate::AgentScope;
 
 pub const TIMEOUT: Duration = Duration::from_secs(5);
+const API_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A blocking HTTP client. It trusts the system's roots, and follows no redirect and no proxy setting.
 pub fn agent() -> &'static Agent {
+    static AGENT: Lazy<Agent> =
+        Lazy::new(|| settings().timeout_global(Some(TIMEOUT)).build().into());
+    &AGENT
+}
+
+/// The same, for a service whose refusals have a body to read. Setting that on each request would
+/// make ureq load the roots each time.
+pub fn api_agent() -> &'static Agent {
     static AGENT: Lazy<Agent> = Lazy::new(|| {
-        let tls = TlsConfig::builder()
-            .provider(TlsProvider::NativeTls)
-            .root_certs(RootCerts::PlatformVerifier)
-            .build();
-        let config = Agent::config_builder()
-            .tls_config(tls)
-            .proxy(None)
-            .max_redirects(0)
-            .max_idle_connections(0);
-        config.user_agent("tollgate").timeout_global(Some(TIMEOUT)).build().into()
+        settings().http_status_as_error(false).timeout_global(Some(API_TIMEOUT)).build().into()
     });
     &AGENT
+}
+
+fn settings() -> ConfigBuilder<AgentScope> {
+    let tls = TlsConfig::builder()
+        .provider(TlsProvider::NativeTls)
+        .root_certs(RootCerts::PlatformVerifier)
+        .build();
+    let config = Agent::config_builder().tls_config(tls).proxy(None).max_redirects(0);
+    config.max_idle_connections(0).user_agent("tollgate")
 }
 
 /// Bounds the blocking calls to one outside service. They get threads of their own, so that a slow

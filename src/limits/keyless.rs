@@ -28,6 +28,8 @@ pub enum KeylessSubject {
     Customer(AccountId),
     /// An account that makes or rotates keys in the portal.
     KeyMaker(AccountId),
+    /// The log lines for the portal's refusals.
+    PortalLog,
 }
 
 impl fmt::Display for KeylessSubject {
@@ -39,6 +41,7 @@ impl fmt::Display for KeylessSubject {
             Self::Visitor(address) => write!(formatter, "visitor:{address}"),
             Self::Customer(account) => write!(formatter, "customer:{}", account.0),
             Self::KeyMaker(account) => write!(formatter, "key-maker:{}", account.0),
+            Self::PortalLog => formatter.write_str("portal-log"),
         }
     }
 }

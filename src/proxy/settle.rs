@@ -31,7 +31,8 @@ pub fn conclude(
         if kind.is_none_or(ApiKind::is_for_sale) { forward.answer } else { Answer::NotBillable };
     let is_collectable = kind.is_some_and(ApiKind::is_collectable);
     let delivered = delivered || is_collectable;
-    let is_divisible = is_collectable || (kind.is_some() && !forward.selection.api.models.is_empty());
+    let is_divisible =
+        is_collectable || (kind.is_some() && !forward.selection.api.models.is_empty());
     if (Outcome { answer, ending, delivered, is_divisible, waits }).is_charged() {
         return charge(proxy, call, ending == Ending::Complete);
     }

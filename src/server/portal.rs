@@ -148,6 +148,9 @@ impl Listener {
         });
         let mut connection = pin!(
             http1::Builder::new()
+                // A visitor who hangs up keeps the connection's place until the handler ends, so
+                // that the cap on connections also bounds the work that waits for the store.
+                .half_close(true)
                 .timer(TokioTimer::new())
                 .header_read_timeout(head_timeout)
                 .max_header_size(HEAD_BYTES_MAX)

@@ -64,7 +64,8 @@ pub trait SignIns {
     ) -> Result<i64>;
     /// Spends the link and opens `session` for its account. False if there is no such link.
     fn redeem_link(&self, hash: &[u8; 32], session: SignIn, now: Timestamp) -> Result<bool>;
-    fn open_session(&self, account: AccountId, session: SignIn) -> Result<()>;
+    /// False if the identity has no account.
+    fn open_session(&self, identity: &Identity, session: SignIn) -> Result<bool>;
     /// The name of the session's account.
     fn session(&self, hash: &[u8; 32], now: Timestamp) -> Result<Option<String>>;
     fn end_session(&self, hash: &[u8; 32]) -> Result<()>;
@@ -73,9 +74,8 @@ pub trait SignIns {
 }
 
 pub trait Identities {
-    fn account_of_identity(&self, identity: &Identity) -> Result<Option<AccountId>>;
     /// Opens an account for the identity, unless it has one by now.
-    fn sign_up(&self, new: &SignUp, now: Timestamp) -> Result<AccountId>;
+    fn sign_up(&self, new: &SignUp, now: Timestamp) -> Result<()>;
     fn identities(&self, account: AccountId) -> Result<Vec<Identity>>;
     fn add_identity(&self, account: AccountId, identity: &Identity) -> Result<()>;
     /// Also ends the account's sign-ins, since some may be that person's.

@@ -195,6 +195,29 @@ fn an_order_survives_stripes_failures_and_is_made_once() {
 }
 
 #[test]
+fn the_secret_key_goes_only_to_a_trusted_server() {
+    let authority = Identity::authority();
+    let server = Origin::tls(authority.issue("127.0.0.1").acceptor());
+    for (trusted, hits) in [(&Identity::authority(), 0), (&authority, 1)] {
+        let site = Site::new(&format!(
+            "{PORTAL}stripe = {{ secret_key = '{STRIPE_KEY}', webhook_secret = 'a', api_url = '{}' }}",
+            server.url().replace("http:", "https:")
+        ));
+        site.write("roots.pem", trusted.certificate_pem());
+        let process =
+            Process::spawn(site.command(&["serve"]).env("SSL_CERT_FILE", site.path("roots.pem")));
+        let gateway = Gateway::attach(site, process);
+        // Whether or not it is reached, the server does not answer as Stripe would.
+        assert_eq!(
+            gateway.send(top_up(&gateway.customer("acme", "0"), "5")).verdict(),
+            UNAVAILABLE
+        );
+        assert_eq!(server.hits(), hits);
+    }
+    assert_eq!(server.last().header("authorization"), Some(&*format!("Bearer {STRIPE_KEY}")));
+}
+
+#[test]
 fn amounts_have_bounds_and_each_currency_its_own_units() {
     let stripe = Stripe::start();
     for (settings, amount, minor_units, refused) in [

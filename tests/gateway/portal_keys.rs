@@ -122,6 +122,8 @@ fn an_account_has_a_stated_number_of_keys() {
     gateway.cli(&["account", "update", "acme", "--max-keys", "5"]).success();
     assert_eq!([create().status(), create().status()], [201, 409]);
 
+    let for_good = visitor.post(&gateway, "/api/keys/key_2/rotate", json!({ "overlap": "8d" }));
+    assert_eq!(for_good.status(), 400);
     let rotations =
         (0..100).map(|_| visitor.post(&gateway, "/api/keys/key_2/rotate", json!({})).status());
     assert_eq!(count(&rotations.collect::<Vec<_>>(), 200), 100 - 14);

@@ -107,3 +107,13 @@ fn a_slow_large_or_hasty_visitor_is_refused() {
     assert!(answers.find(|it| it.status() != 200).unwrap().verdict().0 == 429);
     assert!((0..20).all(|_| gateway.portal(from("192.0.2.2")).status() == 200));
 }
+
+#[test]
+fn refusals_cannot_fill_the_log() {
+    let gateway = Gateway::start(PORTAL);
+    let mut client = Client::connect(gateway.portal_address()).unwrap();
+    assert!((0..2000).all(|_| client.send(&get("/x")).unwrap().status() == 404));
+    gateway.advance_clock(std::time::Duration::from_secs(1));
+    gateway.log_of(&gateway.portal(get("/x")));
+    assert!(gateway.logged("reason", "route.not_found").len() < 2000);
+}

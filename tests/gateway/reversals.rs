@@ -72,7 +72,7 @@ fn any_order_of_events_ends_in_the_same_balance() {
     let (gateway, key) = stripe.gateway("");
     let (created, refunded) = ("refund.created", "charge.refunded");
     // What happens to a payment of 10, and how much of it the account keeps.
-    let stories: [(&[(&str, &str, u64, &str)], u64); 9] = [
+    let stories: [(&[(&str, &str, u64, &str)], u64); 10] = [
         (
             &[
                 (created, "re_1", 200, "pending"),
@@ -108,6 +108,14 @@ fn any_order_of_events_ends_in_the_same_balance() {
             0,
         ),
         (&[(CLOSED, "du_1", 400, "lost")], 6),
+        (
+            &[
+                (created, "re_1", 300, "succeeded"),
+                (WITHDRAWN, "du_1", 1000, "needs_response"),
+                ("charge.dispute.funds_reinstated", "du_1", 1000, "lost"),
+            ],
+            0,
+        ),
         (
             &[
                 (WITHDRAWN, "du_1", 1000, "needs_response"),

@@ -50,6 +50,9 @@ class Stripe:
         params = session_params(form)
         [item] = params["line_items"]
         amount = item["price_data"]["unit_amount"] * item["quantity"]
+        for feature in ["adaptive_pricing", "managed_payments"]:
+            if params[feature] != {"enabled": False}:
+                raise ValueError(f"{feature} could change what is paid")
         if self.fault == "error":
             return error(500, "api_error")
         if amount < 50:

@@ -162,7 +162,9 @@ pub async fn rotate(
     Id(id): Id,
     Body(rotation): Body<Rotation>,
 ) -> Answer<Json<KeyView>> {
-    Ok(Json(KeyView::showing(keys::rotate(&admin.gateway, keys::parse_id(&id)?, rotation).await?)))
+    Ok(Json(KeyView::showing(
+        keys::rotate(&admin.gateway, keys::parse_id(&id)?, rotation.overlap()?).await?,
+    )))
 }
 
 async fn edit(

@@ -64,14 +64,15 @@ pub async fn admit_visitor(
 
 /// Gives a refusal the log line that its request id should find. The envelope logs those with a cause.
 pub async fn log_refusal(
+    gateway: State,
     Extension(id): Extension<RequestId>,
     request: Request,
     next: Next,
 ) -> Response {
     let path = clip(request.uri().path(), LOGGED_BYTES_MAX).to_owned();
     let response = next.run(request).await;
-    // Refusals by the second's rate have no bound of their own.
-    let is_logged = |it: &&Failure| it.cause().is_none() && it.reason != Reason::RateBurst;
+    let is_logged =
+        |it: &&Failure| it.cause().is_none() && gateway.admission.may_log_portal_refusal();
     if let Some(failure) = response.extensions().get::<Failure>().filter(is_logged) {
         let reason = failure.reason.info().name;
         tracing::info!(request_id = id.as_str(), reason, path, "the portal refused a request");

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::Json;
 use schemars::JsonSchema;
@@ -23,6 +24,9 @@ use crate::domain::{Cap, KeyName, KeyRecord, KeySettings, KeyTerms};
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
 use crate::store::KeyRow;
+
+/// With no bound, rotating would give an account any number of working keys.
+const OVERLAP_MAX: Duration = Duration::from_hours(24 * 7);
 
 #[derive(Serialize, JsonSchema)]
 pub struct KeyView {
@@ -120,8 +124,12 @@ pub async fn rotate(
 ) -> Answer<Json<KeyView>> {
     let id = own_key(&gateway, &customer, id)?.id;
     customer.check_active()?;
+    let overlap = rotation.overlap()?;
+    if overlap > OVERLAP_MAX {
+        return Err(Failure::invalid("body.overlap", "the old text works for a week at most"));
+    }
     gateway.admission.pace_new_keys(customer.account.id)?;
-    Ok(Json(KeyView::showing(keys::rotate(&gateway, id, rotation).await?)))
+    Ok(Json(KeyView::showing(keys::rotate(&gateway, id, overlap).await?)))
 }
 
 pub async fn revoke(gateway: State, customer: Customer, id: Id) -> Answer<Json<KeyView>> {

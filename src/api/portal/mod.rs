@@ -56,7 +56,7 @@ pub fn router(gateway: Arc<Gateway>) -> Router {
         .route("/assets/{*id}", get(async |path| PORTAL.asset(path)))
         .fallback(async || Failure::from(Reason::RouteNotFound))
         .method_not_allowed_fallback(async || Failure::from(Reason::MethodNotAllowed))
-        .layer(from_fn(guard::log_refusal))
+        .layer(from_fn_with_state(gateway.clone(), guard::log_refusal))
         .layer(from_fn(envelope))
         .with_state(gateway)
 }

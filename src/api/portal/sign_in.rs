@@ -13,7 +13,7 @@ use toml::Spanned;
 use super::{Answer, State, Visit};
 use crate::api::rest::extract::Body;
 use crate::auth::{Person, secret, subscriber};
-use crate::base::ids::{AccountId, random_hex};
+use crate::base::ids::random_hex;
 use crate::catalog::Portal;
 use crate::domain::{AccountRecord, AccountTerms};
 use crate::errors::{Failure, Reason};
@@ -69,9 +69,7 @@ pub async fn finish_oidc(
     })?;
     let person = oidc.finish(secret, &state, code, &gateway.clock).await?;
     let (session, cookie) = new_session(&gateway, &portal);
-    gateway
-        .change(move |it| it.store.open_session(account_of(it, &visit, person)?, session))
-        .await?;
+    gateway.change(move |it| open_session(it, &visit, person, session)).await?;
     let cookies = [cookie, portal.flow_cookie.clear()].map(|cookie| (SET_COOKIE, cookie));
     Ok((AppendHeaders(cookies), Json(json!({}))))
 }
@@ -86,14 +84,15 @@ fn new_session(gateway: &Gateway, portal: &Portal) -> (SignIn, String) {
     (stored, portal.session_cookie.set(&secret, lifetime))
 }
 
-/// Signs a stranger up, if that is open. Blocks.
-fn account_of(
+/// First signs a stranger up, if that is open. Blocks.
+fn open_session(
     gateway: &Gateway,
     visit: &Visit,
     Person { identity, email }: Person,
-) -> store::Result<AccountId> {
-    if let Some(account) = gateway.store.account_of_identity(&identity)? {
-        return Ok(account);
+    session: SignIn,
+) -> store::Result<()> {
+    if gateway.store.open_session(&identity, session)? {
+        return Ok(());
     }
     let Some(config) = &visit.portal.sign_up else {
         let cause = format!("no account has the subject `{}`", identity.subject);
@@ -113,5 +112,7 @@ fn account_of(
         per_hour: config.per_hour,
         per_address_per_day: config.per_address_per_day,
     };
-    gateway.store.sign_up(&new, gateway.clock.now())
+    gateway.store.sign_up(&new, gateway.clock.now())?;
+    let is_open = gateway.store.open_session(&new.identity, session)?;
+    is_open.then_some(()).ok_or_else(|| Failure::from(Reason::SignInFailed).into())
 }

@@ -19,7 +19,6 @@ use crate::errors::{Failure, Reason};
 
 const API_URL: &str = "https://api.stripe.com";
 const API_VERSION: &str = "2026-12-16.endive";
-const TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 const ANSWER_BYTES_MAX: u64 = 1024 * 1024;
 const SIGNATURE_TOLERANCE_SECONDS: u64 = 300;
@@ -82,10 +81,6 @@ impl Stripe {
         request
             .header("Authorization", format!("Bearer {}", self.secret_key.expose()))
             .header("Stripe-Version", API_VERSION)
-            .config()
-            .http_status_as_error(false)
-            .timeout_global(Some(TIMEOUT))
-            .build()
     }
 }
 
@@ -113,11 +108,13 @@ impl PaymentProvider for Stripe {
             ),
             ("line_items[0][price_data][product_data][name]", &order.title),
             ("payment_intent_data[metadata][order]", id),
+            // An account may have these on by default, and either could change what is paid.
             ("adaptive_pricing[enabled]", "false"),
+            ("managed_payments[enabled]", "false"),
             ("success_url", &order.return_url),
             ("cancel_url", &order.cancel_url),
         ];
-        let request = self.prepare(outbound::agent().post(&self.sessions_url));
+        let request = self.prepare(outbound::api_agent().post(&self.sessions_url));
         let (status, answer) = read(request.header("Idempotency-Key", id).send_form(fields))
             .map_err(CheckoutError::Unanswered)?;
         let url = text(&answer["url"])
@@ -133,7 +130,7 @@ impl PaymentProvider for Stripe {
 
     fn look_up(&self, external_id: &str) -> Result<Option<Progress>, Failure> {
         let url = format!("{}/{}", self.sessions_url, utf8_percent_encode(external_id, ID_ESCAPES));
-        match read(self.prepare(outbound::agent().get(url)).call())? {
+        match read(self.prepare(outbound::api_agent().get(url)).call())? {
             (StatusCode::OK, session) => Ok(progress(&session, self.terms.live, false)),
             (StatusCode::NOT_FOUND, _) => Ok(None),
             (status, answer) => Err(refusal(status, &answer)),
@@ -261,12 +258,13 @@ fn event(event: &Value, live: bool) -> Option<Event> {
         (("charge", "refunded"), _) => {
             reversal(ReversalKind::RefundTotal, "amount_refunded", false)
         }
+        // A part of a lost dispute's funds is reinstated if that part had been refunded.
+        (("charge.dispute", _), "lost") => reversal(ReversalKind::Dispute, "amount", false),
         (("charge.dispute", "funds_reinstated"), _) | (("charge.dispute", _), "won") => {
             reversal(ReversalKind::Dispute, "amount", true)
         }
         // An inquiry takes nothing.
-        (("charge.dispute", _), status) if status.starts_with("warning_") => None,
-        (("charge.dispute", "funds_withdrawn"), _) | (("charge.dispute", _), "lost") => {
+        (("charge.dispute", "funds_withdrawn"), status) if !status.starts_with("warning_") => {
             reversal(ReversalKind::Dispute, "amount", false)
         }
         _ => None,

@@ -15,15 +15,11 @@ const HOUR: Duration = Duration::from_hours(1);
 const DAY: Duration = Duration::from_hours(24);
 
 impl Identities for SqlStore {
-    fn account_of_identity(&self, identity: &Identity) -> Result<Option<AccountId>> {
-        self.read(|db| find(db, identity)).map(Option::flatten)
-    }
-
-    fn sign_up(&self, new: &SignUp, now: Timestamp) -> Result<AccountId> {
+    fn sign_up(&self, new: &SignUp, now: Timestamp) -> Result<()> {
         self.transact(Access::Registry, Durability::Synced, |db| {
             let known = find(db, &new.identity)?;
-            if let Some(Some(account)) = known {
-                return Ok(account);
+            if known.flatten().is_some() {
+                return Ok(());
             }
             let address = new.address.to_string();
             check_rate(db, None, new.per_hour, HOUR, now)?;
@@ -38,7 +34,7 @@ impl Identities for SqlStore {
                     .because("trial credit")
                     .credit(db)?;
             }
-            attach(db, account, &new.identity).map(|()| account)
+            attach(db, account, &new.identity)
         })
     }
 
@@ -72,7 +68,7 @@ impl Identities for SqlStore {
 }
 
 /// `None` for a stranger, and `Some(None)` for a person who has been removed from their account.
-fn find(db: &Db, Identity { issuer, subject }: &Identity) -> Result<Option<Option<AccountId>>> {
+pub fn find(db: &Db, Identity { issuer, subject }: &Identity) -> Result<Option<Option<AccountId>>> {
     let sql = "SELECT account FROM identities WHERE issuer = ? AND subject = ?";
     db.first(sql, (issuer, subject), |row| Ok(row.get::<Option<i64>>(0)?.map(AccountId)))
 }

@@ -87,7 +87,9 @@ impl Payments for SqlStore {
         reference: Option<&str>,
         now: Timestamp,
     ) -> Result<Moved> {
-        self.transact(Access::All, Durability::Synced, |db| {
+        // Only a change that moves money has to make every node's charges wait.
+        let access = if state == PaymentState::Paid { Access::All } else { Access::Registry };
+        self.transact(access, Durability::Synced, |db| {
             let payment = existing(db, id)?;
             if payment.state >= state {
                 return Ok(Moved::default());
@@ -117,10 +119,14 @@ impl Payments for SqlStore {
         now: Timestamp,
     ) -> Result<Moved> {
         let reference = &reversal.reference;
+        let paid = |db: &Db| find(db, PaymentLookup::Reference { provider, reference });
+        // A payment that is credited after this finds the note by itself.
+        let note = |db: &Db| reversals::note(db, provider, reversal, now).and_then(|()| paid(db));
+        if self.transact(Access::Registry, Durability::Synced, note)?.is_none() {
+            return Ok(Moved::default());
+        }
         self.transact(Access::All, Durability::Synced, |db| {
-            reversals::note(db, provider, reversal, now)?;
-            let paid = find(db, PaymentLookup::Reference { provider, reference })?;
-            let reversed = paid.map(|payment| reversals::reconcile(db, &payment, reference, now));
+            let reversed = paid(db)?.map(|it| reversals::reconcile(db, &it, reference, now));
             Ok(Moved { reversed: reversed.transpose()?.unwrap_or_default(), ..Moved::default() })
         })
     }

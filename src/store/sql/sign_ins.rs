@@ -1,10 +1,10 @@
 //! The portal's sessions and one-time links.
 
 use super::idempotency::IdempotentRequest;
-use super::{Access, Db, Durability, SqlStore};
+use super::{Access, Db, Durability, SqlStore, identities};
 use crate::base::clock::Timestamp;
 use crate::base::ids::AccountId;
-use crate::store::{Result, SignIn, SignIns};
+use crate::store::{Identity, Result, SignIn, SignIns};
 
 /// An account has at most this many sessions, and as many links. The oldest make room.
 const PER_ACCOUNT_MAX: i64 = 100;
@@ -38,13 +38,13 @@ impl SignIns for SqlStore {
         self.transact(Access::Registry, Durability::Synced, |db| {
             let sql = format!("DELETE FROM {LINK} RETURNING account");
             let account = db.first(&sql, params, |row| row.get(0).map(AccountId))?;
-            account.map_or(Ok(false), |account| insert(db, account, session, false).map(|()| true))
+            open(db, account, session)
         })
     }
 
-    fn open_session(&self, account: AccountId, session: SignIn) -> Result<()> {
+    fn open_session(&self, identity: &Identity, session: SignIn) -> Result<bool> {
         self.transact(Access::Registry, Durability::Synced, |db| {
-            insert(db, account, session, false)
+            open(db, identities::find(db, identity)?.flatten(), session)
         })
     }
 
@@ -68,6 +68,10 @@ impl SignIns for SqlStore {
 
 pub fn end_all(db: &Db, account: AccountId) -> Result<usize> {
     db.run("DELETE FROM sign_ins WHERE account = ?", [account.0])
+}
+
+fn open(db: &Db, account: Option<AccountId>, session: SignIn) -> Result<bool> {
+    account.map_or(Ok(false), |account| insert(db, account, session, false).map(|()| true))
 }
 
 fn insert(db: &Db, account: AccountId, new: SignIn, is_link: bool) -> Result<()> {

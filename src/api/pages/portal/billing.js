@@ -53,7 +53,7 @@ function topUpCard(account) {
     className: "inline",
     submit: async ({ amount }) => location.assign((await order({ amount })).url),
   });
-  const bounds = hint(`From ${money(least)} to ${money(most)}. You pay on the next page.`);
+  const bounds = hint(`From ${money(least)} to ${money(most)}, for the account `, code(account.id), ".");
   return card("Top up", [paying, bounds], !live && badge("Test mode: no real money", "warn"));
 }
 

@@ -35,8 +35,9 @@ function show(trouble) {
 
 function showHeader() {
   const open = [...PAGES].filter(([, [, , isPrivate]]) => visitor.account || !isPrivate);
+  // Anyone can send a link to an account of their own, so each page says whose this is.
   const way = visitor.account
-    ? button("Sign out", () => signOut(false))
+    ? [el("span", { class: "hint" }, visitor.email ?? visitor.account), button("Sign out", () => signOut(false))]
     : el("a", { href: "#/sign-in", class: "button primary" }, "Sign in");
   fill(document.querySelector(".brand"), site.name);
   fill(document.querySelector("nav"), open.map(([section, [title]]) => link(`#/${section}`, title)));
