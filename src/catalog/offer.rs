@@ -16,7 +16,6 @@ pub struct Offer {
     pub id: Box<str>,
     pub slug: Box<str>,
     description: Option<String>,
-    /// Each call costs the first of these that fits it.
     prices: Vec<PriceLine>,
     models: Vec<Arc<Model>>,
     /// A shell command, with `$KEY` in the place of a key.
@@ -162,7 +161,9 @@ fn usual_call(config: &ApiConfig, api: &Api) -> (String, Option<String>) {
         let body = json!({ "jsonrpc": "2.0", "id": 1, "method": "initialize", "params": params });
         return (String::new(), Some(body.to_string()));
     }
-    let Some(model) = api.models.first() else {
+    // A model with no price for its output is for embeddings, images or the like.
+    let chat_model = config.models.iter().position(|model| model.output_price > Money::ZERO);
+    let Some(model) = api.models.get(chat_model.unwrap_or(0)) else {
         return (config.endpoints.first().map_or(prefix, |it| it.path.get_ref()).into(), None);
     };
     let targets = &api.providers[model.provider].upstream.settings.targets;

@@ -81,7 +81,7 @@ def pays(page):
     page.click("Billing")
     page.sees("0.50 USD", BALANCE)
     page.sees("Test mode")
-    page.type("amount", "0.10", Keys.ENTER)
+    page.type("amount", "0,10", Keys.ENTER)
     page.sees("A top-up is 0.50 to 10000.00 USD")
     page.logged_only("status of 400")
     page.type("amount", "20", Keys.ENTER)
@@ -102,7 +102,9 @@ def makes_a_key_by_keyboard(page):
     press(page, Keys.ENTER)
     page.find(DIALOG)
     press(page, MARKUP, Keys.TAB, "0.02", Keys.ENTER)
-    assert status_of(page.find(f"{DIALOG}//pre").text) == "200"
+    command = page.find(f"{DIALOG}//pre").text
+    press(page, Keys.ENTER)
+    assert status_of(command) == "200"
     key = page.take_key()
     page.sees(MARKUP, "//table")
     page.sees("0.02 USD a month", "//table")
@@ -180,6 +182,8 @@ def signs_in_by_a_link_once(page, link):
     page.browser.get(link)
     page.sees(" USD", BALANCE)
     assert page.browser.current_url == f"{portal_url}/#/overview"
+    page.browser.get(link)
+    page.sees("has expired. You are signed in as user_", "//*[@id='notice']")
     page.click("Sign out")
     page.has(1, "//nav/a")
     page.browser.get(link)
@@ -195,6 +199,22 @@ def learns_that_its_session_has_ended(page):
     page.click("Keys")
     page.sees("Your session has ended")
     page.logged_only("status of 401")
+
+
+def pays_nothing_from_a_stale_tab(page):
+    page.click("Continue to sign in")
+    page.sees("Revoked")
+    page.click("Billing")
+    page.sees("for the account user_")
+    stale = page.browser.current_window_handle
+    page.browser.switch_to.new_window("tab")
+    admin("/accounts", {"id": "other"})
+    page.browser.get(admin("/accounts/other/portal-link", {})["url"])
+    page.sees("other", "//header")
+    page.browser.switch_to.window(stale)
+    page.type("amount", "13", Keys.ENTER)
+    page.sees("You are signed in as other", "//*[@id='notice']")
+    assert admin("/accounts/other/payments")["payments"] == []
 
 
 def main():
@@ -213,6 +233,7 @@ def main():
             page.logged_only()
             signs_in_by_a_link_once(page, link)
             learns_that_its_session_has_ended(page)
+            pays_nothing_from_a_stale_tab(page)
         except Exception:
             print(page.find("//body").text, *browser.get_log("browser"), sep="\n")
             raise

@@ -7,9 +7,14 @@ use crate::support::*;
 
 const UNAVAILABLE: (u16, &str) = (503, "payment.provider.unavailable");
 
+/// Returns the state that the customer is shown.
 fn come_back(gateway: &Gateway, session: &Value) -> String {
     let path = session["success_url"].as_str().unwrap().strip_prefix(PORTAL_URL).unwrap();
-    gateway.portal(get(path)).header("location").unwrap().to_owned()
+    let page = format!("/#/payment/{}", session["client_reference_id"].as_str().unwrap());
+    assert_eq!(gateway.portal(get(path)).header("location"), Some(&*page));
+    let answer = gateway.portal(get(&format!("{path}/state"))).json();
+    assert_eq!(answer.as_object().unwrap().len(), 1);
+    answer["state"].as_str().unwrap().to_owned()
 }
 
 fn now(gateway: &Gateway) -> i64 {
@@ -40,7 +45,7 @@ fn a_402_leads_to_a_top_up_that_is_credited_once_for_good() {
         let late = stripe.event_with(name, &stripe.pay(&session), json!({ "at": now(&gateway) }));
         assert_eq!(gateway.portal(late).status(), 200);
     }
-    assert_eq!(come_back(&gateway, &session), "/#/payment/paid");
+    assert_eq!(come_back(&gateway, &session), "paid");
     assert_eq!((gateway.balance(), gateway.entries().len()), ("19.99".into(), 1));
     assert_eq!(gateway.entries()[0]["request_id"], session["client_reference_id"]);
     gateway.verify();
@@ -52,19 +57,16 @@ fn with_no_webhook_the_return_or_the_sweep_finds_the_payment() {
     let (gateway, key) = stripe.gateway("");
     let [returned, swept, abandoned, unpaid] =
         ["1", "2", "4", "8"].map(|it| stripe.order(&gateway, &key, it));
-    assert_eq!(come_back(&gateway, &returned), "/#/payment/open");
+    assert_eq!(come_back(&gateway, &returned), "open");
     stripe.pay(&returned);
-    assert_eq!(
-        (come_back(&gateway, &returned), gateway.balance()),
-        ("/#/payment/paid".into(), "1.00".into())
-    );
+    assert_eq!((come_back(&gateway, &returned), gateway.balance()), ("paid".into(), "1.00".into()));
     assert_eq!(gateway.portal(get("/return/pay_0")).verdict(), (404, "payment.unknown"));
 
     stripe.fail_with(Some("error"));
     stripe.pay(&swept);
     stripe.update(&abandoned, json!({ "status": "expired" }));
     stripe.update(&unpaid, json!({ "status": "complete" }));
-    assert_eq!(come_back(&gateway, &swept), "/#/payment/open");
+    assert_eq!(come_back(&gateway, &swept), "open");
     let gateway = gateway.kill().serve();
     gateway.advance_clock(Duration::from_hours(24 * 50));
     gateway.await_log("message", "cannot ask about unfinished payments");
@@ -280,7 +282,7 @@ fn two_nodes_credit_once_and_acknowledge_only_what_is_stored() {
         let event = stripe.event(COMPLETED, &session);
         race(8, |index| match index {
             0..6 => assert_eq!(nodes[index % 2].portal(event.clone()).status(), 200),
-            _ => assert_eq!(come_back(&nodes[index % 2], &session), "/#/payment/paid"),
+            _ => assert_eq!(come_back(&nodes[index % 2], &session), "paid"),
         });
     }
     assert_eq!(nodes[1].balance(), "5.00");

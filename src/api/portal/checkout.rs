@@ -1,9 +1,10 @@
 //! Paying: the order, the customer's return from the provider, and the provider's webhook.
 
+use axum::Json;
 use axum::extract::Request;
 use axum::response::Redirect;
 use http::StatusCode;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::session::Customer;
 use super::{Answer, State, Visit};
@@ -37,19 +38,25 @@ pub async fn order(
     top_ups::order(&gateway, &customer.account, key, new).await
 }
 
-/// It needs no session, since whoever ordered with a key has none. It tells only the payment's state,
-/// and only to someone who has its id.
-pub async fn come_back(gateway: State, visit: Visit, Id(id): Id) -> Answer<Redirect> {
-    let provider = visit.portal.payment_provider()?;
-    let payment = gateway.off_thread(move |it| it.store.payment(PaymentLookup::Id(&id))).await?;
-    let payment = payment.ok_or(Reason::PaymentUnknown)?;
+/// This and [`state`] need no session, since whoever ordered with a key has none.
+pub async fn come_back(gateway: State, visit: Visit, id: Id) -> Answer<Redirect> {
+    let (provider, payment) = (visit.portal.payment_provider()?, find(&gateway, id).await?);
     gateway.admission.pace_reads(payment.account)?;
     // The webhook or the sweep will do what cannot be done now.
-    let state = payments::refresh(&gateway, provider, &payment).await.unwrap_or_else(|error| {
+    if let Err(error) = payments::refresh(&gateway, provider, &payment).await {
         tracing::warn!(payment = payment.id, %error, "cannot ask about a payment");
-        payment.state
-    });
-    Ok(Redirect::to(&format!("/#/payment/{}", json!(state).as_str().unwrap_or_default())))
+    }
+    Ok(Redirect::to(&format!("/#/payment/{}", payment.id)))
+}
+
+/// All that someone learns from having a payment's id.
+pub async fn state(gateway: State, id: Id) -> Answer<Json<Value>> {
+    Ok(Json(json!({ "state": find(&gateway, id).await?.state })))
+}
+
+async fn find(gateway: &State, Id(id): Id) -> Answer<Payment> {
+    let payment = gateway.off_thread(move |it| it.store.payment(PaymentLookup::Id(&id))).await?;
+    Ok(payment.ok_or(Reason::PaymentUnknown)?)
 }
 
 pub async fn webhook(gateway: State, Id(name): Id, request: Request) -> Answer<StatusCode> {

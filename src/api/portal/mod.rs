@@ -49,6 +49,7 @@ pub fn router(gateway: Arc<Gateway>) -> Router {
         .route("/api/keys/{id}/rotate", post(keys::rotate))
         .route("/api/keys/{id}/revoke", post(keys::revoke))
         .route("/return/{id}", get(checkout::come_back))
+        .route("/return/{id}/state", get(checkout::state))
         .route_layer(from_fn_with_state(gateway.clone(), guard::admit_visitor))
         .route("/{id}/webhook", post(checkout::webhook))
         .route("/", get(async || PORTAL.page()))

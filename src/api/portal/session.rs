@@ -18,6 +18,8 @@ use crate::catalog::Portal;
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
 
+const SHOWN_ACCOUNT: &str = "tollgate-account";
+
 /// Someone who is signed in.
 pub struct Customer {
     pub account: Arc<Account>,
@@ -80,7 +82,11 @@ impl FromRequestParts<Arc<Gateway>> for Customer {
     async fn from_request_parts(request: &mut Parts, gateway: &Arc<Gateway>) -> Answer<Self> {
         let visit = Visit::from_request_parts(request, gateway).await?;
         let customer = Self::find(gateway, visit.portal, &request.headers).await?;
-        let customer = customer.ok_or(Reason::SignInRequired)?;
+        // Another tab may have signed in to another account since this page was drawn.
+        let is_shown = |it: &Self| {
+            request.headers.get(SHOWN_ACCOUNT).is_none_or(|name| *name == *it.account.name)
+        };
+        let customer = customer.filter(is_shown).ok_or(Reason::SignInRequired)?;
         gateway.admission.pace_customer(customer.account.id).map(|()| customer)
     }
 }

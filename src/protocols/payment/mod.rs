@@ -84,8 +84,11 @@ impl PaymentTerms {
         if (min_amount..=max_amount).contains(&&amount) && amount.units() % step.units() == 0 {
             return Ok(Price { amount, currency: currency.clone(), live: *live });
         }
-        let code = &currency.0;
-        let bounds = format!("a top-up is {min_amount} to {max_amount} {code}, in steps of {step}");
+        let has_decimals = !step.to_string().ends_with(".00");
+        let [least, most, step] = [min_amount, max_amount, step].map(|it| {
+            if has_decimals { it.to_string() } else { it.to_string().replace(".00", "") }
+        });
+        let bounds = format!("a top-up is {least} to {most} {}, in steps of {step}", currency.0);
         Err(Failure::invalid("body.amount", bounds))
     }
 }

@@ -1,14 +1,15 @@
 // Topping up, past payments and the ledger.
 
-import { badge, card, code, el, empty, field, form, heading, hint, link } from "../shared/dom.js";
-import { paged, region, table } from "../shared/dom.js";
+import { badge, button, card, code, el, empty, field, form, heading, hint, link } from "../shared/dom.js";
+import { fill, paged, region, table } from "../shared/dom.js";
 import { amountInput, inCurrency, money } from "../shared/money.js";
 import { ledgerColumns, paymentTable } from "../shared/statement.js";
-import { get, postingOnce, site } from "./api.js";
+import { get, paymentState, postingOnce, site, visitor } from "./api.js";
 import { canTopUp, standing } from "./overview.js";
 
 const PAYMENT_ROWS = 5;
 const LEDGER_ROWS = 20;
+const RECHECK_MS = 5000;
 
 /** What someone reads on coming back from the checkout, by the payment's state. */
 const OUTCOMES = new Map([
@@ -24,23 +25,33 @@ export function billingPage() {
     const account = await get("/account");
     return el("div", { class: "columns" }, card("Balance", standing(account)), topUpCard(account));
   });
-  const finishing = (it) => it.state === "open" && link(it.url, "Pay");
   const payments = paged(
-    (cursor) => get("/payments", { cursor, limit: PAYMENT_ROWS }),
-    (page) => paymentTable(page.payments, ["Actions", finishing, "actions"]),
+    async (cursor) => ({
+      ...(await get("/payments", { cursor, limit: PAYMENT_ROWS })),
+      account: await get("/account"),
+    }),
+    ({ payments, account }) => {
+      const finishing = (it) => it.state === "open" && canTopUp(account) && link(it.url, "Pay");
+      return paymentTable(payments, ["Actions", finishing, "actions"]);
+    },
   );
   const ledger = paged(
     (cursor) => get("/ledger", { cursor, limit: LEDGER_ROWS }),
     ({ entries }) =>
       entries.length > 0 ? table(ledgerColumns(code), entries) : empty("No credits or charges yet."),
   );
-  const csv = el("a", { href: "/api/ledger.csv", download: "ledger.csv", class: "button" }, "Export CSV");
   return [
     heading("Billing"),
     balance.node,
     site.top_ups && card("Payments", payments.node),
-    card("Ledger", ledger.node, csv),
+    card("Ledger", ledger.node, button("Export CSV", exportLedger)),
   ];
+}
+
+async function exportLedger() {
+  // A download would fail in silence if the session had ended.
+  await get("/account");
+  el("a", { href: "/api/ledger.csv", download: "ledger.csv" }).click();
 }
 
 function topUpCard(account) {
@@ -57,12 +68,21 @@ function topUpCard(account) {
   return card("Top up", [paying, bounds], !live && badge("Test mode: no real money", "warn"));
 }
 
-export function paymentPage(state, visitor) {
-  const [title, text] = OUTCOMES.get(state) ?? OUTCOMES.get("open");
-  const figure = visitor.account && region(async () => standing(await get("/account")));
+export function paymentPage(id) {
+  const title = heading("Payment");
+  const outcome = region(async () => {
+    const state = await paymentState(id);
+    const [headline, text] = OUTCOMES.get(state);
+    const account = visitor.account && (await get("/account"));
+    fill(title.firstChild, headline);
+    if (state === "open" || state === "pending") {
+      setTimeout(() => title.isConnected && outcome.reload(), RECHECK_MS);
+    }
+    return [el("p", {}, text), account && [hint("Your balance"), standing(account)]];
+  });
+  const toKeys = el("a", { href: "#/keys", class: "button primary" }, "Go to your keys");
   const onwards = visitor.account
-    ? el("div", { class: "buttons" }, link("#/billing", "Billing"), el("a", { href: "#/keys", class: "button primary" }, "Go to your keys"))
+    ? el("div", { class: "buttons" }, link("#/billing", "Billing"), toKeys)
     : hint("You can close this page.");
-  const balance = figure && [hint("Your balance"), figure.node];
-  return el("div", { class: "card sign-in" }, heading(title), el("p", {}, text), balance, onwards);
+  return el("div", { class: "card sign-in" }, title, outcome.node, onwards);
 }

@@ -22,7 +22,7 @@ export function keysPage() {
   ];
   async function fetchPage(cursor) {
     const [page, account] = await Promise.all([get("/keys", { cursor, limit: PAGE_ROWS }), get("/account")]);
-    creating.hidden = account.max_keys === 0 || site.apis.length === 0;
+    creating.hidden = account.suspended || account.max_keys === 0 || site.apis.length === 0;
     return { ...page, account };
   }
   const list = paged(fetchPage, ({ keys, account }) => [

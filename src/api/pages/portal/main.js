@@ -1,9 +1,9 @@
 // Finding out who is here, and choosing the page that the address names.
 
-import { button, el, empty, fill, heading, link, problem } from "../shared/dom.js";
+import { button, el, empty, fill, heading, link, notify, problem } from "../shared/dom.js";
 import { useCurrency } from "../shared/money.js";
 import { parseAddress, showPage } from "../shared/router.js";
-import { get, session, site } from "./api.js";
+import { get, session, site, visitor } from "./api.js";
 import { billingPage, paymentPage } from "./billing.js";
 import { keysPage } from "./keys.js";
 import { overviewPage } from "./overview.js";
@@ -18,19 +18,22 @@ const PAGES = new Map([
   ["prices", ["Prices", pricesPage, false]],
 ]);
 
-let visitor = { account: null };
-
 function pageAt({ section, id }, trouble) {
   const [, page, isPrivate] = PAGES.get(section) ?? [];
-  if (trouble || (!visitor.account && (isPrivate || section === "sign-in"))) return signInPage(trouble);
-  if (section === "sign-in") return overviewPage(visitor);
-  if (section === "payment") return paymentPage(id, visitor);
-  return page?.(visitor) ?? [heading("No such page"), empty(link("#/", "Go to the first page"))];
+  if (!visitor.account && (trouble || isPrivate || section === "sign-in")) {
+    return signInPage(trouble);
+  }
+  if (section === "sign-in") return overviewPage();
+  if (section === "payment") return paymentPage(id);
+  return page?.() ?? [heading("No such page"), empty(link("#/", "Go to the first page"))];
 }
 
 function show(trouble) {
   const address = parseAddress(visitor.account ? "overview" : "prices");
   showPage(address.section, pageAt(address, trouble), site.name);
+  if (trouble && visitor.account) {
+    notify(`${trouble} You are signed in as ${visitor.account}.`, "warn");
+  }
 }
 
 function showHeader() {
@@ -47,10 +50,10 @@ function showHeader() {
 /** `trouble` says why a session has ended or could not be opened. */
 async function start(trouble) {
   try {
-    trouble ??= await finishSignIn().catch((error) => error.message);
+    trouble ??= await finishSignIn().catch((error) => error.message.replace(/\.?$/, "."));
     const [latest, who] = await Promise.all([get("/site"), get("/session")]);
     Object.assign(site, latest);
-    visitor = who;
+    Object.assign(visitor, who);
   } catch (error) {
     const retry = button("Try again", () => start(trouble));
     const nodes = [heading("Not available"), el("div", { class: "empty" }, problem(error.message), retry)];

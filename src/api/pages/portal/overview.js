@@ -3,7 +3,7 @@
 import { button, card, code, el, facts, heading, hint, problem, region } from "../shared/dom.js";
 import { isZero, money } from "../shared/money.js";
 import { SPEND_DAYS, limitTable, spendChart, spendTable } from "../shared/statement.js";
-import { get, getAll, site } from "./api.js";
+import { get, getAll, site, visitor } from "./api.js";
 import { signOut } from "./sign-in.js";
 
 export const canTopUp = (account) => site.top_ups && !account.has_vault && !account.suspended;
@@ -15,7 +15,7 @@ export const standing = (account) => [
   account.suspended && problem(`This account is suspended. Ask ${site.name} why.`),
 ];
 
-export function overviewPage(visitor) {
+export function overviewPage() {
   const page = region(async () => {
     const [account, usage, { limits }] = await Promise.all([
       get("/account"),

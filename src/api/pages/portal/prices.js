@@ -2,7 +2,7 @@
 
 import { card, code, command, count, el, empty, heading, hint, link, table } from "../shared/dom.js";
 import { isZero, money } from "../shared/money.js";
-import { site } from "./api.js";
+import { site, visitor } from "./api.js";
 
 /** A model's further prices. Each is shown only if it differs from the one that it defaults to. */
 const TOKEN_PRICES = [
@@ -15,7 +15,7 @@ const TOKEN_PRICES = [
 
 const priced = (amount) => (isZero(amount) ? "Free" : money(amount));
 
-export function pricesPage(visitor) {
+export function pricesPage() {
   if (site.apis.length === 0) return [heading("Prices"), empty("Nothing is on sale here yet.")];
   const keys = link("#/keys", visitor.account ? "one of your keys" : "a key, which you get once you sign in");
   return [
@@ -28,7 +28,7 @@ export function pricesPage(visitor) {
 const offer = (api) =>
   card(api.slug, [
     api.description && el("p", {}, api.description),
-    api.models.length > 0 && [modelTable(api.models), hint("Input and output are priced by the million tokens.")],
+    api.models.length > 0 && [modelTable(api.models), hint("Tokens are priced by the million.")],
     api.prices.length > 0 && priceTable(api),
     command(api.curl, `Copy the command for ${api.slug}`),
   ]);
@@ -45,13 +45,15 @@ function priceTable({ prices, models }) {
 function modelTable(models) {
   const rows = models.flatMap((model) => [
     model,
-    ...model.tiers.map((tier) => ({ ...tier, name: model.name, when: condition(tier) })),
+    ...model.tiers.map((tier) => ({ ...model, ...tier, when: condition(tier) })),
   ]);
+  const isByItem = (row) => isZero(row.input_price) && Object.keys(row.item_prices).length > 0;
+  const perMillion = (row, price) => !(isByItem(row) && isZero(price)) && priced(price);
   const columns = [
     ["Model", (row) => [code(row.name), row.when && ` ${row.when}`]],
-    ["Also", furtherPrices],
-    ["Input", (row) => priced(row.input_price), "number"],
-    ["Output", (row) => priced(row.output_price), "number"],
+    ["Other prices", furtherPrices],
+    ["Input", (row) => perMillion(row, row.input_price), "number"],
+    ["Output", (row) => perMillion(row, row.output_price), "number"],
   ];
   return table(columns, rows);
 }
@@ -65,7 +67,7 @@ function furtherPrices(row) {
   const tokens = TOKEN_PRICES.filter(([name, usual]) => row[name] !== row[usual]).map(
     ([name, , label]) => `${label} ${money(row[name])}`,
   );
-  const items = Object.entries(row.item_prices ?? {}).map(
+  const items = Object.entries(row.item_prices).map(
     ([item, price]) => `${money(price)} per ${item.replaceAll("_", " ")}`,
   );
   return [...tokens, ...items].join(", ") || null;

@@ -144,7 +144,8 @@ export function form({ fields, label, submit, className, danger, cancel }) {
     );
   }
   const buttons = el("div", { class: "buttons" }, cancel && button("Cancel", cancel), control);
-  const node = el("form", { class: className, submit: onSubmit }, fields, buttons, failure);
+  const listeners = { submit: onSubmit, input: () => fill(failure) };
+  const node = el("form", { class: className, ...listeners }, fields, buttons, failure);
   return node;
 }
 
@@ -192,6 +193,8 @@ function copyButton(text, choose, attributes) {
 
 export function copyable(label, name, value) {
   const box = input(name, { value, readonly: true, class: "secret", focus: () => box.select() });
+  // A second press of the Enter that made a secret must not dismiss it.
+  box.addEventListener("keydown", (event) => event.key === "Enter" && event.preventDefault());
   return el("div", { class: "inline" }, field(label, box), copyButton(value, () => box.select()));
 }
 

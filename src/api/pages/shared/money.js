@@ -29,7 +29,9 @@ export const amountInput = (name, attributes) =>
   input(name, {
     inputmode: "decimal",
     pattern: String.raw`\s*\d+(\.\d+)?\s*`,
-    title: "An amount such as 25 or 0.50",
+    title: "A number such as 25, with no currency sign and no separator for thousands",
+    // Some phones' keypads have only a comma. `1,000` could mean two things, and is left to fail.
+    change: ({ target }) => (target.value = target.value.replace(/^(\d+),(\d\d?)$/, "$1.$2")),
     ...attributes,
   });
 

@@ -7,7 +7,8 @@ import { isZero, money, sumMoney } from "./money.js";
 export const SPEND_DAYS = 30;
 const DAY_MS = 86_400_000;
 
-export const PAYMENT_STATES = {
+const MEANINGS = { collection: "paid towards what was owed" };
+const PAYMENT_STATES = {
   open: ["Unpaid", "plain"],
   pending: ["Pending", "warn"],
   paid: ["Paid", "good"],
@@ -86,7 +87,7 @@ export function limitTable(limits) {
 /** `request` makes the cell for an entry's request id. */
 export const ledgerColumns = (request) => [
   ["Time", (entry) => time(entry.at)],
-  ["Kind", (entry) => [entry.kind, entry.reason].filter(Boolean).join(": ")],
+  ["Kind", (entry) => [entry.kind, entry.reason ?? MEANINGS[entry.kind]].filter(Boolean).join(": ")],
   ["API", (entry) => entry.api && [entry.api, entry.model].filter(Boolean).join(" · ")],
   ["Key", (entry) => code(entry.key)],
   ["Request", (entry) => entry.request_id && request(entry.request_id)],
@@ -94,13 +95,16 @@ export const ledgerColumns = (request) => [
   ["Amount", (entry) => money(entry.amount), "number"],
 ];
 
+const paymentBadge = ({ state, amount, reversed }) =>
+  reversed === amount ? badge("Taken back", "plain") : badge(...PAYMENT_STATES[state]);
+
 /** `last` is a column of the caller's own. */
 export function paymentTable(payments, last) {
   if (payments.length === 0) return empty("No payments yet.");
   const columns = [
     ["Time", (it) => time(it.created_at)],
     ["Payment", (it) => code(it.id)],
-    ["State", (it) => [badge(...PAYMENT_STATES[it.state]), !it.live && [" ", badge("Test", "warn")]]],
+    ["State", (it) => [paymentBadge(it), !it.live && [" ", badge("Test", "warn")]]],
     ["Taken back", (it) => !isZero(it.reversed) && money(it.reversed, it.currency), "number"],
     ["Amount", (it) => money(it.amount, it.currency), "number"],
     last,
