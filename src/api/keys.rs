@@ -1,4 +1,4 @@
-//! Making a key's text, for the operator and for a customer.
+//! Issuing, rotating and showing a key, for the operator and for a customer.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,21 +8,43 @@ use serde::{Deserialize, Serialize};
 
 use super::rest::Answer;
 use crate::auth::{secret, signing_secret};
+use crate::base::clock::Timestamp;
 use crate::base::ids::{AccountId, KeyId};
-use crate::domain::KeyRecord;
+use crate::domain::{KeyRecord, KeySettings};
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
 use crate::store::{KeyRow, NewKey};
 
 const OVERLAP_DEFAULT: Duration = Duration::from_hours(24);
 
-/// These are only in the answer that makes them.
-#[derive(Default, Serialize, JsonSchema)]
-pub struct Secrets {
+/// What both the operator and the customer are shown of a key.
+#[derive(Serialize, JsonSchema)]
+pub struct KeySummary {
+    id: KeyId,
+    /// These two are only in the answer that makes them.
     #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     secret: Option<String>,
+    #[serde(flatten)]
+    settings: KeySettings,
+    revoked: bool,
+    frozen: bool,
+    created_at: Timestamp,
+    /// The UTC day of its last billable call.
+    #[schemars(with = "Option<String>")]
+    last_used: Option<jiff::civil::Date>,
+}
+
+impl KeySummary {
+    /// `key` is its text, if that has just been made.
+    pub fn of(row: &KeyRow, key: Option<String>) -> Self {
+        let KeyRow { id, ref record, created_at, last_used, .. } = *row;
+        let signing = key.as_ref().zip(record.signing_salt.as_ref());
+        let secret = signing.map(|(key, salt)| signing_secret(key.as_bytes(), salt));
+        let KeyRecord { ref settings, revoked, frozen, .. } = *record;
+        Self { id, key, secret, settings: settings.clone(), revoked, frozen, created_at, last_used }
+    }
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -42,16 +64,17 @@ impl Rotation {
     }
 }
 
+/// Returns the key and its text.
 pub async fn issue(
     gateway: &Arc<Gateway>,
     account: AccountId,
     record: KeyRecord,
     keys_max: Option<u16>,
-) -> Answer<(KeyRow, Secrets)> {
+) -> Answer<(KeyRow, String)> {
     let text = secret::generate();
     let new = NewKey { account, digest: secret::digest(text.as_bytes()), record, keys_max };
     let row = gateway.change(move |it| it.store.create_key(&new, it.clock.now())).await?;
-    Ok(with_secrets(row, text))
+    Ok((row, text))
 }
 
 /// The key keeps its id, and with it its terms, rates and quotas.
@@ -59,20 +82,15 @@ pub async fn rotate(
     gateway: &Arc<Gateway>,
     id: KeyId,
     overlap: Duration,
-) -> Answer<(KeyRow, Secrets)> {
+) -> Answer<(KeyRow, String)> {
     let text = secret::generate();
     let digest = secret::digest(text.as_bytes());
     let row = gateway
         .change(move |it| it.store.rotate_key(id, digest, it.clock.now().after(overlap)))
         .await?;
-    Ok(with_secrets(row, text))
+    Ok((row, text))
 }
 
 pub fn parse_id(text: &str) -> Answer<KeyId> {
     text.parse().map_err(|()| Reason::KeyIdUnknown.into())
-}
-
-fn with_secrets(row: KeyRow, text: String) -> (KeyRow, Secrets) {
-    let secret = row.record.signing_salt.as_ref().map(|salt| signing_secret(text.as_bytes(), salt));
-    (row, Secrets { key: Some(text), secret })
 }

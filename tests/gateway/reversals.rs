@@ -6,8 +6,13 @@ use rand::seq::SliceRandom;
 use crate::cluster::{Cluster, known};
 use crate::support::*;
 
+const OPENED: &str = "charge.dispute.created";
 const WITHDRAWN: &str = "charge.dispute.funds_withdrawn";
+const REINSTATED: &str = "charge.dispute.funds_reinstated";
 const CLOSED: &str = "charge.dispute.closed";
+
+/// An event's type, and the id, cents and status of its object.
+type Report = (&'static str, &'static str, u64, &'static str);
 
 /// A refund, dispute or charge of the payment. `id` begins as Stripe's do, which tells the kind.
 fn about(paid: &Value, id: &str, cents: u64, status: &str) -> Value {
@@ -72,65 +77,22 @@ fn any_order_of_events_ends_in_the_same_balance() {
     let (gateway, key) = stripe.gateway("");
     let (created, refunded) = ("refund.created", "charge.refunded");
     // What happens to a payment of 10, and how much of it the account keeps.
-    let stories: [(&[(&str, &str, u64, &str)], u64); 10] = [
-        (
-            &[
-                (created, "re_1", 200, "pending"),
-                (created, "re_2", 300, "succeeded"),
-                (refunded, "ch_1", 200, "succeeded"),
-                (refunded, "ch_1", 500, "succeeded"),
-            ],
-            5,
-        ),
+    #[rustfmt::skip]
+    let stories: [(&[Report], u64); 10] = [
+        (&[(created, "re_1", 200, "pending"), (created, "re_2", 300, "succeeded"),
+            (refunded, "ch_1", 200, "succeeded"), (refunded, "ch_1", 500, "succeeded")], 5),
         (&[(refunded, "ch_1", 100, "succeeded"), (refunded, "ch_1", 400, "succeeded")], 6),
-        (
-            &[
-                (created, "re_1", 600, "succeeded"),
-                (refunded, "ch_1", 600, "succeeded"),
-                ("refund.failed", "re_1", 600, "failed"),
-                (created, "re_2", 100, "succeeded"),
-            ],
-            9,
-        ),
-        (
-            &[
-                (created, "re_1", 600, "requires_action"),
-                ("refund.updated", "re_1", 600, "canceled"),
-            ],
-            10,
-        ),
-        (
-            &[
-                ("charge.dispute.created", "du_1", 1000, "needs_response"),
-                (WITHDRAWN, "du_1", 1000, "needs_response"),
-                (CLOSED, "du_1", 1000, "lost"),
-            ],
-            0,
-        ),
+        (&[(created, "re_1", 600, "succeeded"), (refunded, "ch_1", 600, "succeeded"),
+            ("refund.failed", "re_1", 600, "failed"), (created, "re_2", 100, "succeeded")], 9),
+        (&[(created, "re_1", 600, "requires_action"), ("refund.updated", "re_1", 600, "canceled")], 10),
+        (&[(OPENED, "du_1", 1000, "needs_response"), (WITHDRAWN, "du_1", 1000, "needs_response"),
+            (CLOSED, "du_1", 1000, "lost")], 0),
         (&[(CLOSED, "du_1", 400, "lost")], 6),
-        (
-            &[
-                (created, "re_1", 300, "succeeded"),
-                (WITHDRAWN, "du_1", 1000, "needs_response"),
-                ("charge.dispute.funds_reinstated", "du_1", 1000, "lost"),
-            ],
-            0,
-        ),
-        (
-            &[
-                (WITHDRAWN, "du_1", 1000, "needs_response"),
-                (CLOSED, "du_1", 1000, "lost"),
-                ("charge.dispute.funds_reinstated", "du_1", 1000, "won"),
-            ],
-            10,
-        ),
-        (
-            &[
-                ("charge.dispute.created", "du_1", 1000, "warning_needs_response"),
-                (CLOSED, "du_1", 1000, "warning_closed"),
-            ],
-            10,
-        ),
+        (&[(created, "re_1", 300, "succeeded"), (WITHDRAWN, "du_1", 1000, "needs_response"),
+            (REINSTATED, "du_1", 1000, "lost")], 0),
+        (&[(WITHDRAWN, "du_1", 1000, "needs_response"), (CLOSED, "du_1", 1000, "lost"),
+            (REINSTATED, "du_1", 1000, "won")], 10),
+        (&[(OPENED, "du_1", 1000, "warning_needs_response"), (CLOSED, "du_1", 1000, "warning_closed")], 10),
         (&[(created, "re_1", 700, "succeeded"), (CLOSED, "du_1", 1100, "lost")], 0),
     ];
     let (mut random, mut expected) = (rand::rngs::StdRng::seed_from_u64(21), 0);

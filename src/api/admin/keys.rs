@@ -6,33 +6,23 @@ use serde::{Deserialize, Serialize};
 
 use super::terms;
 use super::{Admin, Answer, State};
-use crate::api::keys::{self, Rotation, Secrets};
+use crate::api::keys::{self, KeySummary, Rotation};
 use crate::api::rest::answers::Created;
 use crate::api::rest::extract::{Body, Id, Query, parse_fields};
 use crate::api::rest::paging::{Item, Listing, listing, page};
 use crate::api::rest::patch::{Fields, Patch, patched};
-use crate::base::clock::Timestamp;
-use crate::base::ids::{KeyId, random_hex};
+use crate::base::ids::random_hex;
 use crate::domain::{KeyRecord, KeySettings, KeyTerms};
 use crate::store::KeyRow;
 
 #[derive(Serialize, JsonSchema)]
 pub struct KeyView {
-    id: KeyId,
     #[serde(flatten)]
-    secrets: Secrets,
+    summary: KeySummary,
     account: String,
-    #[serde(flatten)]
-    settings: KeySettings,
     #[serde(flatten)]
     terms: KeyTerms,
     signing: bool,
-    revoked: bool,
-    frozen: bool,
-    created_at: Timestamp,
-    /// The UTC day of its last billable call.
-    #[schemars(with = "Option<String>")]
-    last_used: Option<jiff::civil::Date>,
 }
 
 impl Item for KeyView {
@@ -40,24 +30,10 @@ impl Item for KeyView {
 }
 
 impl KeyView {
-    fn of(row: KeyRow) -> Self {
-        Self::showing((row, Secrets::default()))
-    }
-
-    fn showing((row, secrets): (KeyRow, Secrets)) -> Self {
-        let KeyRecord { terms, settings, revoked, frozen, signing_salt } = row.record;
-        Self {
-            id: row.id,
-            secrets,
-            account: row.account_name,
-            settings,
-            terms,
-            signing: signing_salt.is_some(),
-            revoked,
-            frozen,
-            created_at: row.created_at,
-            last_used: row.last_used,
-        }
+    fn of(row: KeyRow, text: Option<String>) -> Self {
+        let summary = KeySummary::of(&row, text);
+        let KeyRecord { terms, signing_salt, .. } = row.record;
+        Self { summary, account: row.account_name, terms, signing: signing_salt.is_some() }
     }
 }
 
@@ -105,14 +81,15 @@ pub async fn create(admin: State, Body(new): Body<NewKeyRequest>) -> Answer<Crea
         signing_salt: signing.then(random_hex::<32>),
         ..KeyRecord::default()
     };
-    let issued =
+    let (row, text) =
         keys::issue(&admin.gateway, admin.account_id(account).await?, record, None).await?;
-    Ok(Created { body: KeyView::showing(issued), replayed: false })
+    Ok(Created { body: KeyView::of(row, Some(text)), replayed: false })
 }
 
 pub async fn show(admin: State, Id(id): Id) -> Answer<Json<KeyView>> {
     let id = keys::parse_id(&id)?;
-    Ok(Json(KeyView::of(admin.gateway.report(move |gateway| gateway.store.key(id)).await?)))
+    let row = admin.gateway.report(move |gateway| gateway.store.key(id)).await?;
+    Ok(Json(KeyView::of(row, None)))
 }
 
 pub async fn list(admin: State, Query(filter): Query<KeyFilter>) -> Answer<Listing<KeyView>> {
@@ -124,7 +101,7 @@ pub async fn list(admin: State, Query(filter): Query<KeyFilter>) -> Answer<Listi
             gateway.store.keys(account, page)
         })
         .await?;
-    Ok(listing(page, rows.into_iter().map(|row| (row.id.0, KeyView::of(row)))))
+    Ok(listing(page, rows.into_iter().map(|row| (row.id.0, KeyView::of(row, None)))))
 }
 
 pub async fn update(
@@ -162,9 +139,9 @@ pub async fn rotate(
     Id(id): Id,
     Body(rotation): Body<Rotation>,
 ) -> Answer<Json<KeyView>> {
-    Ok(Json(KeyView::showing(
-        keys::rotate(&admin.gateway, keys::parse_id(&id)?, rotation.overlap()?).await?,
-    )))
+    let (row, text) =
+        keys::rotate(&admin.gateway, keys::parse_id(&id)?, rotation.overlap()?).await?;
+    Ok(Json(KeyView::of(row, Some(text))))
 }
 
 async fn edit(
@@ -174,5 +151,5 @@ async fn edit(
 ) -> Answer<Json<KeyView>> {
     let id = keys::parse_id(id)?;
     let row = admin.gateway.change(move |gateway| gateway.store.edit_key(id, &change)).await?;
-    Ok(Json(KeyView::of(row)))
+    Ok(Json(KeyView::of(row, None)))
 }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::session::Customer;
 use super::{Answer, State};
-use crate::api::keys::{self, Rotation, Secrets};
+use crate::api::keys::{self, KeySummary, Rotation};
 use crate::api::limit_use::{self, LimitsView};
 use crate::api::rest::answers::Created;
 use crate::api::rest::extract::{Body, Id, Query, parse_fields};
@@ -18,7 +18,6 @@ use crate::api::rest::paging::{Item, Listing, Paging, listing};
 use crate::api::rest::patch::{Patch, patched};
 use crate::auth::{Caller, Key};
 use crate::base::clock::Timestamp;
-use crate::base::ids::KeyId;
 use crate::catalog::Portal;
 use crate::domain::{Cap, KeyName, KeyRecord, KeySettings, KeyTerms};
 use crate::errors::{Failure, Reason};
@@ -30,18 +29,10 @@ const OVERLAP_MAX: Duration = Duration::from_hours(24 * 7);
 
 #[derive(Serialize, JsonSchema)]
 pub struct KeyView {
-    id: KeyId,
     #[serde(flatten)]
-    secrets: Secrets,
-    #[serde(flatten)]
-    settings: KeySettings,
+    summary: KeySummary,
     apis: Vec<String>,
     expires_at: Option<Timestamp>,
-    revoked: bool,
-    frozen: bool,
-    created_at: Timestamp,
-    #[schemars(with = "Option<String>")]
-    last_used: Option<jiff::civil::Date>,
 }
 
 impl Item for KeyView {
@@ -49,16 +40,10 @@ impl Item for KeyView {
 }
 
 impl KeyView {
-    fn of(row: KeyRow) -> Self {
-        Self::showing((row, Secrets::default()))
-    }
-
-    fn showing((row, secrets): (KeyRow, Secrets)) -> Self {
-        let KeyRow { id, record, created_at, last_used, .. } = row;
-        let KeyRecord {
-            terms: KeyTerms { apis, expires_at, .. }, settings, revoked, frozen, ..
-        } = record;
-        Self { id, secrets, settings, apis, expires_at, revoked, frozen, created_at, last_used }
+    fn of(row: KeyRow, text: Option<String>) -> Self {
+        let summary = KeySummary::of(&row, text);
+        let KeyTerms { apis, expires_at, .. } = row.record.terms;
+        Self { summary, apis, expires_at }
     }
 }
 
@@ -78,7 +63,7 @@ pub async fn list(
 ) -> Answer<Listing<KeyView>> {
     let page = paging.page()?;
     let rows = gateway.report(move |it| it.store.keys(Some(customer.account.id), page)).await?;
-    Ok(listing(page, rows.into_iter().map(|row| (row.id.0, KeyView::of(row)))))
+    Ok(listing(page, rows.into_iter().map(|row| (row.id.0, KeyView::of(row, None)))))
 }
 
 pub async fn create(
@@ -95,8 +80,8 @@ pub async fn create(
     };
     gateway.admission.pace_new_keys(account)?;
     let keys_max = customer.keys_max(&gateway).await?;
-    let issued = keys::issue(&gateway, account, record, Some(keys_max)).await?;
-    Ok(Created { body: KeyView::showing(issued), replayed: false })
+    let (row, text) = keys::issue(&gateway, account, record, Some(keys_max)).await?;
+    Ok(Created { body: KeyView::of(row, Some(text)), replayed: false })
 }
 
 pub async fn update(
@@ -129,7 +114,8 @@ pub async fn rotate(
         return Err(Failure::invalid("body.overlap", "the old text works for a week at most"));
     }
     gateway.admission.pace_new_keys(customer.account.id)?;
-    Ok(Json(KeyView::showing(keys::rotate(&gateway, id, overlap).await?)))
+    let (row, text) = keys::rotate(&gateway, id, overlap).await?;
+    Ok(Json(KeyView::of(row, Some(text))))
 }
 
 pub async fn revoke(gateway: State, customer: Customer, id: Id) -> Answer<Json<KeyView>> {
@@ -168,5 +154,6 @@ async fn edit(
     change: impl Fn(&mut KeyRecord) -> Answer<()> + Send + 'static,
 ) -> Answer<Json<KeyView>> {
     let id = own_key(gateway, customer, id)?.id;
-    Ok(Json(KeyView::of(gateway.change(move |it| it.store.edit_key(id, &change)).await?)))
+    let row = gateway.change(move |it| it.store.edit_key(id, &change)).await?;
+    Ok(Json(KeyView::of(row, None)))
 }
