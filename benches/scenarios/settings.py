@@ -13,6 +13,18 @@ from .options import Options
 
 LOGGED, THREADED = "Access log on", "Two threads, one account"
 TARGETS = {LOGGED: "rate at least 0.9x", THREADED: "CPU at most 1.25x"}
+# No payment is ordered, so nothing calls `api_url`.
+PORTAL = """
+[portal]
+listen = "127.0.0.1:0"
+url = "https://portal.example"
+apis = "*"
+
+[stripe]
+secret_key = "sk_test_unused"
+webhook_secret = "unused"
+api_url = "http://127.0.0.1:9"
+"""
 
 
 def run(lab: Lab, options: Options) -> None:
@@ -22,6 +34,7 @@ def run(lab: Lab, options: Options) -> None:
         "Default": Gateway(lab, binary, apis),
         LOGGED: Gateway(lab, binary, apis, access_log="access.log"),
         '`store.sync = "always"`': Gateway(lab, binary, apis, store={"sync": "always"}),
+        "Portal and payments on": Gateway(lab, binary, apis + PORTAL),
         THREADED: _start_on_both_cores(lab, options, apis),
     }
     customers = {name: gateway.enrol("bench", [SLUG]) for name, gateway in gateways.items()}

@@ -72,7 +72,8 @@ pub struct AccountRecord {
     pub banned_users: BTreeSet<String>,
     /// The contract that holds the account's money. It is set at creation, for good.
     pub vault: Option<String>,
-    /// Of the person who signed up, if their identity provider vouched for it.
+    /// Of the person who signed up, if their identity provider vouched for it. The search for
+    /// accounts needs this to be the last field.
     pub email: Option<String>,
 }
 

@@ -124,7 +124,7 @@ pub trait Registry {
     fn edit_account(&self, name: &str, edit: Edit<'_, AccountRecord>) -> Result<AccountRow>;
     fn account(&self, name: &str) -> Result<AccountRow>;
     fn account_id(&self, name: &str) -> Result<AccountId>;
-    /// Those whose names contain `search`, in either case.
+    /// Those whose names or email addresses contain `search`, in either case.
     fn accounts(&self, search: &str, page: Page) -> Result<Vec<AccountRow>>;
     fn create_key(&self, key: &NewKey, now: Timestamp) -> Result<KeyRow>;
     fn key(&self, id: KeyId) -> Result<KeyRow>;

@@ -22,10 +22,13 @@ EXAMPLES = {
     ("post", "/admin/accounts/{id}/credits"): {"amount": "5.00"},
     ("post", "/admin/accounts/{id}/adjustments"): {"amount": "-0.01", "reason": "a typo"},
     ("post", "/admin/accounts/{id}/forgive"): {"reason": "goodwill"},
+    ("post", "/admin/accounts/{id}/add-identity"): {"subject": "ada"},
     ("post", "/admin/entries/{id}/refund"): {"reason": "a bad answer"},
     ("post", "/admin/keys"): {"account": "acme", "apis": ["shop"], "signing": False, **TERMS},
     ("patch", "/admin/keys/{id}"): {
         "expires_at": "2100-01-01T00:00:00Z",
+        "name": "nightly",
+        "cap": {"amount": "10.00", "period": "month"},
         "allowed_ips": ["127.0.0.0/8"],
         **TERMS,
     },

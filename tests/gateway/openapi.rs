@@ -6,7 +6,10 @@ use crate::support::*;
 fn schemathesis_finds_no_answer_that_departs_from_the_document() {
     let (origin, provider) = (Origin::start(), Origin::obliging());
     let apis = api(&origin.url(), "[plans.starter]\nrpm = 60") + &llm(&provider.url(), "");
-    let (gateway, key) = Gateway::selling(&apis);
+    let oidc = format!("portal.oidc = {{ issuer = '{}', client_id = 'portal' }}\n", origin.url());
+    let stripe = Stripe::start();
+    let (gateway, key) = Gateway::selling(&format!("{PORTAL}{oidc}{}{apis}", stripe.config()));
+    stripe.order(&gateway, &key, "5");
     gateway.send(overrun(&gateway.customer("debtor", "1.00"), 200));
     let call = gateway.call("", &key);
     assert_eq!(gateway.balance(), "0.99");

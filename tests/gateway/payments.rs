@@ -321,3 +321,22 @@ fn a_kill_among_webhooks_loses_and_doubles_none() {
     assert_eq!(gateway.balance(), "24.00");
     gateway.verify();
 }
+
+#[test]
+fn payments_and_sessions_move_into_postgres() {
+    let (stripe, postgres) = (Stripe::start(), Postgres::new());
+    let config = format!("{PORTAL}{}", stripe.config());
+    let gateway = Site::on_sqlite(&config).serve();
+    let (key, visitor) = (gateway.customer("acme", "0"), gateway.sign_in("acme"));
+    let sessions = ["1", "2"].map(|amount| Stripe::paid(&stripe.order(&gateway, &key, amount)));
+    stripe.deliver(&gateway, COMPLETED, &sessions[0]);
+    let site = gateway.stop();
+    site.configure(&format!("store.postgres = '{}'\n{config}", postgres.url()));
+    site.run(&["ledger", "migrate"]).success();
+
+    let gateway = site.serve();
+    let later = Stripe::paid(&stripe.order(&gateway, &key, "4"));
+    sessions.iter().chain([&later]).for_each(|it| stripe.deliver(&gateway, COMPLETED, it));
+    assert_eq!(visitor.get(&gateway, "/api/account").json()["balance"], "7.00");
+    gateway.verify();
+}

@@ -117,3 +117,18 @@ fn refusals_cannot_fill_the_log() {
     gateway.log_of(&gateway.portal(get("/x")));
     assert!(gateway.logged("reason", "route.not_found").len() < 2000);
 }
+
+#[test]
+fn a_trusted_balancer_must_send_a_proxy_header() {
+    let balancer = "clients.proxy_protocol = true\nclients.trusted_proxies = ['127.0.0.1']";
+    let gateway = Gateway::start(&format!("{PORTAL}{balancer}"));
+    let statuses = ["PROXY TCP4 203.0.113.7 192.0.2.1 5000 443\r\n", ""].map(|header| {
+        let mut client = Client::connect(gateway.portal_address()).unwrap();
+        client
+            .write(header)
+            .and_then(|()| client.send(&get("/api/site")))
+            .ok()
+            .map(|it| it.status())
+    });
+    assert_eq!(statuses, [Some(200), None]);
+}

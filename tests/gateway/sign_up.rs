@@ -63,6 +63,8 @@ fn a_person_gets_one_account_and_one_trial_on_any_node() {
     let later: Vec<_> =
         accounts(&nodes[0])[1..].iter().map(|it| json!([it["balance"], it["email"]])).collect();
     assert_eq!(later, [json!(["0.00", "ada@example.com"]), json!(["0.50", null])]);
+    let found = |text| nodes[0].list(&format!("/admin/accounts?search={text}"), "accounts").len();
+    assert_eq!(["ADA@example", "starter", "email", "user_"].map(found), [2, 0, 0, 3]);
     nodes[0].verify();
 }
 

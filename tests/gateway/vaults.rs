@@ -156,6 +156,15 @@ fn a_deduction_settles_on_the_chain_or_says_why_not() {
 }
 
 #[test]
+fn an_account_with_a_vault_cannot_pay_by_card() {
+    let (mut node, stripe) = (Node::start(), Stripe::start());
+    node.config.insert_str(0, &format!("{PORTAL}{}", stripe.config()));
+    let (gateway, key) = node.gateway("max_unsettled = 1");
+    assert!(gateway.send(top_up(&key, "5")).text().contains("money is in its vault"));
+    assert_eq!(stripe.control("settings", json!({}))["sessions"], 0);
+}
+
+#[test]
 fn every_fault_of_the_rpc_node_ends_in_exactly_one_deduction() {
     let node = Node::start();
     let (gateway, _) = node.gateway(

@@ -121,7 +121,7 @@ pub struct NewAccount {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Search {
-    /// A part of the id, in either case.
+    /// A part of the id or the email address, in either case.
     search: Option<String>,
     /// The `next` of the page before.
     cursor: Option<i64>,

@@ -58,8 +58,10 @@ impl Registry for SqlStore {
     }
 
     fn accounts(&self, search: &str, page: Page) -> Result<Vec<AccountRow>> {
+        // The email address is the last field of a record, so nothing but its text follows its name.
         let sql = format!(
-            "{ACCOUNTS} WHERE a.id > ? AND lower(a.name) LIKE ? ESCAPE '!' ORDER BY a.id LIMIT ?"
+            r#"{ACCOUNTS} WHERE a.id > ?1 AND (lower(a.name) LIKE ?2 ESCAPE '!'
+                OR lower(a.record) LIKE '%"email":"' || ?2 || '"}}' ESCAPE '!') ORDER BY a.id LIMIT ?3"#
         );
         let literal = search
             .to_lowercase()

@@ -27,7 +27,7 @@ export function accountsPage(query, signal) {
   let timer;
 
   const nothing = () =>
-    empty(search ? `No account’s id contains “${search}”.` : "No accounts yet. Create the first.");
+    empty(search ? `No id or email contains “${search}”.` : "No accounts yet. Create the first.");
   const list = paged(
     (cursor) => get("/accounts", { search, cursor, limit: PAGE_ROWS }),
     ({ accounts }) => (accounts.length > 0 ? table(COLUMNS, accounts) : nothing()),
@@ -46,7 +46,7 @@ export function accountsPage(query, signal) {
 
   return [
     heading("Accounts", button("New account", createAccount)),
-    el("section", { class: "card" }, field("Search by any part of the id", box), list.node),
+    el("section", { class: "card" }, field("Search by any part of the id or email", box), list.node),
   ];
 }
 
