@@ -250,7 +250,10 @@ fn only_a_working_key_orders_and_only_so_many_at_once() {
     let (gateway, key) = stripe.gateway("");
     assert_eq!(gateway.send(top_up("wrong", "5")).status(), 401);
     assert_eq!(gateway.send(get("/v1/account/top-ups").key(&key)).status(), 405);
-    assert!((0..100).all(|_| gateway.send(top_up(&key, "5")).status() == 201));
+    for (fault, orders, status) in [(Some("no answer"), 3, 503), (None, 100, 201)] {
+        stripe.fail_with(fault);
+        assert!((0..orders).all(|_| gateway.send(top_up(&key, "5")).status() == status));
+    }
     let refusal = gateway.send(top_up(&key, "5"));
     assert_eq!(refusal.verdict(), (429, "payment.too_many_open"));
     gateway.obey(&refusal);

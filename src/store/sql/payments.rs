@@ -17,7 +17,7 @@ use crate::store::{
 const PAYMENTS: &str =
     "SELECT id, name, account, provider, external_id, amount, currency, live, state,
     reversed, url, created_at FROM payments";
-/// A payment that never got a checkout is kept as long as its idempotency key.
+/// How long a checkout stays open, and an idempotency key is kept.
 const DAY: Duration = Duration::from_hours(24);
 const DUE_PER_TURN: i64 = 8;
 
@@ -154,7 +154,9 @@ fn check_may_pay(db: &Db, account: AccountId, now: Timestamp) -> Result<()> {
     if vaults::has_vault(db, account)? {
         return Err(Failure::invalid("body.amount", MONEY_IN_VAULT).into());
     }
-    let sql = "SELECT created_at FROM payments WHERE account = ? AND state = ? AND created_at > ?
+    // Those that never got a checkout do not count, or retries in an outage would lock the account out.
+    let sql = "SELECT created_at FROM payments
+        WHERE account = ? AND state = ? AND created_at > ? AND external_id IS NOT NULL
         ORDER BY id DESC LIMIT 1 OFFSET ?";
     let params = (account.0, Word(PaymentState::Open), now.before(DAY).0, OPEN_PAYMENTS_MAX - 1);
     let Some(oldest) = db.first(sql, params, |row| row.get(0).map(Timestamp))? else {

@@ -67,4 +67,4 @@ session.addEventListener("refused", () => show("The admin token has changed. Sig
 addEventListener("hashchange", () => show());
 // If this fails, the page's own requests say why.
 if (isSignedIn()) await loadSettings().catch(() => {});
-if (!document.querySelector("h1")) show();
+show();

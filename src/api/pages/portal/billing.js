@@ -1,7 +1,7 @@
 // Topping up, past payments and the ledger.
 
-import { badge, button, card, code, el, empty, field, form, heading, hint, link } from "../shared/dom.js";
-import { fill, paged, region, table } from "../shared/dom.js";
+import { badge, button, card, code, el, empty, field, form, heading } from "../shared/dom.js";
+import { fill, hint, link, paged, region, table } from "../shared/dom.js";
 import { amountInput, inCurrency, money } from "../shared/money.js";
 import { ledgerColumns, paymentTable } from "../shared/statement.js";
 import { get, paymentState, postingOnce, site, visitor } from "./api.js";
@@ -64,8 +64,9 @@ function topUpCard(account) {
     className: "inline",
     submit: async ({ amount }) => location.assign((await order({ amount })).url),
   });
-  const bounds = hint(`From ${money(least)} to ${money(most)}, for the account `, code(account.id), ".");
-  return card("Top up", [paying, bounds], !live && badge("Test mode: no real money", "warn"));
+  const range = `From ${money(least)} to ${money(most)}`;
+  const terms = hint(range, ", for the account ", code(account.id), ".");
+  return card("Top up", [paying, terms], !live && badge("Test mode: no real money", "warn"));
 }
 
 export function paymentPage(id) {

@@ -39,8 +39,9 @@ function show(trouble) {
 function showHeader() {
   const open = [...PAGES].filter(([, [, , isPrivate]]) => visitor.account || !isPrivate);
   // Anyone can send a link to an account of their own, so each page says whose this is.
+  const name = el("span", { class: "hint" }, visitor.email ?? visitor.account);
   const way = visitor.account
-    ? [el("span", { class: "hint" }, visitor.email ?? visitor.account), button("Sign out", () => signOut(false))]
+    ? [name, button("Sign out", () => signOut(false))]
     : el("a", { href: "#/sign-in", class: "button primary" }, "Sign in");
   fill(document.querySelector(".brand"), site.name);
   fill(document.querySelector("nav"), open.map(([section, [title]]) => link(`#/${section}`, title)));
@@ -56,8 +57,8 @@ async function start(trouble) {
     Object.assign(visitor, who);
   } catch (error) {
     const retry = button("Try again", () => start(trouble));
-    const nodes = [heading("Not available"), el("div", { class: "empty" }, problem(error.message), retry)];
-    return showPage(null, nodes, "Portal");
+    const advice = el("div", { class: "empty" }, problem(error.message), retry);
+    return showPage(null, [heading("Not available"), advice], "Portal");
   }
   useCurrency(site.currency);
   showHeader();
