@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use http::HeaderMap;
-use http::header::CONTENT_TYPE;
 use percent_encoding::percent_decode;
 
+use crate::base::media;
 use crate::errors::threescale::clip;
 use crate::errors::{Failure, Reason};
 
@@ -35,9 +35,8 @@ impl Params {
     }
 
     pub async fn add_form(&mut self, request: &HeaderMap, body: Bytes) -> Result<(), Failure> {
-        let content_type =
-            request.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
-        let essence = crate::base::media::essence(content_type);
+        let content_type = media::content_type(request);
+        let essence = media::essence(content_type);
         if essence.is_empty() || essence.eq_ignore_ascii_case("application/x-www-form-urlencoded") {
             return self.add_encoded(&body);
         }

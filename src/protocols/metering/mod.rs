@@ -17,7 +17,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use decoder::Decoder;
 use http::HeaderMap;
-use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use http::header::CONTENT_ENCODING;
 pub use model::{Model, listing};
 use path::Task;
 use report::{COUNT_MAX, Items, Usage};
@@ -92,10 +92,8 @@ impl Meter {
     }
 
     pub fn begin_answer(&mut self, headers: &HeaderMap) {
-        let (content_type, encoding) = (headers.get(CONTENT_TYPE), headers.get(CONTENT_ENCODING));
-        let content_type = content_type.and_then(|it| it.to_str().ok()).map(media::essence);
-        self.is_streamed =
-            content_type.is_some_and(|it| it.eq_ignore_ascii_case("text/event-stream"));
+        let encoding = headers.get(CONTENT_ENCODING);
+        self.is_streamed = media::is_event_stream(headers);
         self.decoder = Decoder::new(encoding);
         self.filter.take_if(|_| !self.is_streamed || !media::is_identity(encoding));
     }

@@ -169,8 +169,7 @@ impl Endpoint {
             head = session.read_resp_header_parts().await?;
         }
         self.headers.extend(head.headers.get(SESSION_ID).map(|id| (SESSION_ID, id.clone())));
-        let content_type = head.headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
-        let is_stream = media::essence(content_type.unwrap_or_default()) == "text/event-stream";
+        let is_stream = media::essence(media::content_type(&head.headers)) == "text/event-stream";
         let (mut events, mut whole) = (EventReader::default(), Vec::new());
         while let Some(piece) = session.read_body_ref().await? {
             if !is_stream {

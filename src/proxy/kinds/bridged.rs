@@ -180,8 +180,7 @@ impl ApiKind for BridgedCall {
         if !media::is_identity(head.headers.get(CONTENT_ENCODING)) {
             return unusable("it is compressed, unasked");
         }
-        let content_type = head.headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
-        let content_type = self.translator.begin(content_type.unwrap_or_default())?;
+        let content_type = self.translator.begin(media::content_type(&head.headers))?;
         *head = ResponseHeader::build_no_case(200, Some(8))?;
         head.insert_header(CONTENT_TYPE, content_type)?;
         head.insert_header(CACHE_CONTROL, "no-cache")?;

@@ -229,9 +229,7 @@ impl ApiKind for McpCall {
         head: &mut ResponseHeader,
         facts: HeadFacts,
     ) -> pingora::Result<()> {
-        let content_type = head.headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
-        self.is_event_stream = media::essence(content_type.unwrap_or_default())
-            .eq_ignore_ascii_case("text/event-stream");
+        self.is_event_stream = media::is_event_stream(&head.headers);
         (self.watch, self.address) = (AnswerWatch::new(self.is_event_stream), Some(facts.address));
         let Some(id) = head.headers.get(SESSION_ID) else { return Ok(()) };
         let signed = self.gateway.mcp_sessions.sign(self.owner(), facts.address, id.as_bytes());
