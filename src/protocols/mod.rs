@@ -1,6 +1,7 @@
 //! Other people's formats: what paths and bodies mean, and how to talk to payment providers and Stellar.
 
 pub mod bridge;
+pub mod json_limit;
 pub mod mcp;
 pub mod metering;
 pub mod path;

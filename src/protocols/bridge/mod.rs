@@ -20,15 +20,12 @@ pub use events::Reader as EventReader;
 pub use request::Request;
 pub use translator::Translator;
 
+use super::json_limit::VALUES_MAX;
 use crate::base::ids::random_hex;
 use crate::errors::{Failure, Reason};
 
 /// What takes the place of `/responses` at the end of the path.
 pub const UPSTREAM_PATH: &str = "/chat/completions";
-
-/// The most JSON values in a request, and in all its earlier turns. A parsed value takes far more
-/// memory than its text.
-const VALUES_MAX: usize = 100_000;
 
 /// What a path means to a bridged API.
 pub enum Resource<'a> {

@@ -3,8 +3,9 @@
 use serde_json::{Map, Value, json};
 
 use super::reduce::Reduction;
-use super::{VALUES_MAX, input, invalid, untranslatable};
+use super::{input, invalid, untranslatable};
 use crate::errors::{Failure, Reason};
+use crate::protocols::json_limit;
 
 const LEFT_OUT_BYTES_MAX: usize = 256;
 
@@ -72,10 +73,7 @@ pub struct Request {
 
 impl Request {
     pub fn read(body: &[u8], is_strict: bool) -> Result<Self, Failure> {
-        if crate::base::json::count_values(body) > VALUES_MAX {
-            return Err(Failure::from(Reason::BodyTooLarge)
-                .saying("The request has over 100,000 JSON values"));
-        }
+        json_limit::check(body)?;
         let mut fields: Map<_, _> =
             serde_json::from_slice(body).map_err(|_| Reason::JsonInvalid)?;
         fields.retain(|name, value| !asks_for_nothing(name, value));

@@ -13,7 +13,6 @@ use pingora::protocols::http::v1::client::HttpSession;
 use pingora::{Error, ErrorType, Result};
 use serde_json::{Value, json};
 
-use super::VALUES_MAX;
 use crate::auth::Caller;
 use crate::base::json::count_values;
 use crate::base::request_id::X_REQUEST_ID;
@@ -21,6 +20,7 @@ use crate::base::{media, text};
 use crate::catalog::Api;
 use crate::errors::{Failure, Reason};
 use crate::protocols::bridge::EventReader;
+use crate::protocols::json_limit::VALUES_MAX;
 use crate::protocols::mcp::{METHOD, NAME, PROTOCOL_VERSION, SESSION_ID};
 use crate::proxy::call::Call;
 use crate::proxy::{Proxy, failure, headers};

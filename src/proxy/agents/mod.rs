@@ -17,14 +17,13 @@ use super::{Proxy, failure};
 use crate::admission::outcome::{Answer, Outcome};
 use crate::auth::Caller;
 use crate::base::ids::AccountId;
-use crate::base::json::count_values;
 use crate::catalog::Api;
 use crate::domain::Cost;
 use crate::errors::{Dialect, Failure, Reason, Reply};
+use crate::protocols::json_limit;
 use crate::protocols::mcp::{MESSAGE_BYTES_MAX, NAME_BYTES_MAX, Verdict};
 
 const TIMEOUT_DEFAULT: Duration = Duration::from_mins(1);
-const VALUES_MAX: usize = 100_000;
 const TOOL_PAGES_MAX: usize = 20;
 
 /// The body of `invoke` or of `cancel`.
@@ -173,10 +172,7 @@ impl Incoming<'_> {
     async fn read_fields(&mut self) -> Result<Fields, Failure> {
         self.require(Method::POST)?;
         let body = self.whole_body(MESSAGE_BYTES_MAX, Trust::Proven).await?;
-        if count_values(&body) > VALUES_MAX {
-            return Err(Failure::from(Reason::BodyTooLarge)
-                .saying("The request has over 100,000 JSON values"));
-        }
+        json_limit::check(&body)?;
         serde_json::from_slice(&body).map_err(|error| match error.is_data() {
             true => Failure::invalid("body", crate::base::text::clip(&error.to_string(), 200)),
             false => Reason::JsonInvalid.into(),
