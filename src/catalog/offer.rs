@@ -7,6 +7,7 @@ use serde_json::json;
 use toml::Spanned;
 
 use super::Api;
+use super::routes::CALL_PREFIX;
 use crate::config::{ApiConfig, ConfigError, ConfigFile, KeyPlace, OneOrMany};
 use crate::domain::{EVERY_API, Money};
 use crate::protocols::metering::Model;
@@ -125,7 +126,7 @@ fn curl(
         .and_then(|it| it.0.first())
         .filter(|_| api.check_method(&implied).is_err());
 
-    let url = quoted(&format!("{api_url}/v1/call/{}{path}", api.slug));
+    let url = quoted(&format!("{api_url}{CALL_PREFIX}{}{path}", api.slug));
     let mut parts = vec![match key_place(api) {
         Some(KeyPlace::Query(name)) => {
             let separator = if path.contains('?') { '&' } else { '?' };

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{Api, Catalog};
 use crate::protocols::path::{Readings, is_under};
 
-const CALL_PREFIX: &str = "/v1/call/";
+pub(super) const CALL_PREFIX: &str = "/v1/call/";
 const LEGACY_PREFIX: &str = "/api/gateway/";
 const BILLING_PREFIX: &str = "/api/billing/";
 const AGENTS_PREFIX: &str = "/api/v1/internal/bridge/";
