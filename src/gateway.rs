@@ -74,7 +74,7 @@ impl Gateway {
     /// Whether a load balancer should send calls here.
     pub fn is_ready(&self) -> bool {
         !self.stopping.load(Relaxed)
-            && self.ledger.is_writable()
+            && self.ledger.is_ready()
             && self.admission.shared_rates.as_ref().is_none_or(|rates| rates.is_serving())
     }
 

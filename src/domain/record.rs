@@ -42,6 +42,21 @@ pub fn decode(bytes: &[u8]) -> (Vec<Charge<'_>>, usize) {
     (charges, bytes.len() - rest.len())
 }
 
+/// Every intact record in `bytes`, wherever it is, and how many bytes belong to none.
+pub fn salvage(mut bytes: &[u8]) -> (Vec<Charge<'_>>, usize) {
+    let (mut charges, mut damaged) = (Vec::new(), 0);
+    while let [_, after_first_byte @ ..] = bytes {
+        match decode_one(bytes) {
+            Some((charge, rest)) => {
+                charges.push(charge);
+                bytes = rest;
+            }
+            None => (bytes, damaged) = (after_first_byte, damaged + 1),
+        }
+    }
+    (charges, damaged)
+}
+
 /// Whether an intact record follows the broken one at the start of `bytes`. A torn tail has none.
 pub fn has_later_record(bytes: &[u8]) -> bool {
     (1..bytes.len()).any(|skip| decode_one(&bytes[skip..]).is_some())

@@ -51,6 +51,15 @@ struct PendingExchange {
     epochs: Vec<u64>,
 }
 
+impl Drop for Checkouts {
+    /// After a panic nothing folds any more, and the process must not go on as if it did.
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.report(Some(&std::io::Error::other("the bookkeeper panicked").into()));
+        }
+    }
+}
+
 impl Checkouts {
     pub fn open(
         ledger: Arc<Ledger>,
@@ -260,7 +269,7 @@ impl Checkouts {
     }
 
     pub fn report(&self, failure: Option<&StoreError>) {
-        match (failure, self.ledger.lease.set_failing(failure.is_some())) {
+        match (failure, self.ledger.lease.note(failure)) {
             (Some(error), false) if self.ledger.lease.length.is_some() => {
                 tracing::error!(%error, "the ledger cannot be written; spending only what this node holds")
             }

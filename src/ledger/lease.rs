@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use crate::base::clock::{Clock, millis};
 use crate::domain::Term;
+use crate::store::StoreError;
 
 /// A store that has taken no heartbeat for this long may be hanging rather than failing.
 const OUT_OF_TOUCH_AFTER: Duration = Duration::from_secs(3);
@@ -19,12 +20,15 @@ pub struct Lease {
     /// When the last heartbeat that the store took was sent, in [`Clock::real_uptime`].
     renewed_ms: AtomicU64,
     store_failing: AtomicBool,
+    /// The store is failing, and not for an outage that every node shares.
+    stuck: AtomicBool,
 }
 
 impl Lease {
     pub fn new(length: Option<Duration>, clock: &Clock) -> Self {
         let renewed_ms = millis(clock.real_uptime()).into();
-        Self { length, term: AtomicU32::new(0), renewed_ms, store_failing: AtomicBool::new(false) }
+        let (term, store_failing, stuck) = Default::default();
+        Self { length, term, renewed_ms, store_failing, stuck }
     }
 
     pub fn term(&self) -> Term {
@@ -40,9 +44,14 @@ impl Lease {
         self.renewed_ms.store(millis(sent_at), Ordering::Release);
     }
 
-    /// Returns whether it was failing before.
-    pub fn set_failing(&self, failing: bool) -> bool {
-        self.store_failing.swap(failing, Ordering::Relaxed)
+    /// Notes how the last use of the store went, and returns whether it was failing before.
+    pub fn note(&self, failure: Option<&StoreError>) -> bool {
+        self.stuck.store(failure.is_some_and(|it| !it.is_outage()), Ordering::Relaxed);
+        self.store_failing.swap(failure.is_some(), Ordering::Relaxed)
+    }
+
+    pub fn is_stuck(&self) -> bool {
+        self.stuck.load(Ordering::Relaxed)
     }
 
     /// Whether what this process knows of the store is current.

@@ -174,6 +174,11 @@ impl Ledger {
             && !self.writers.iter().any(|writer| writer.is_broken())
     }
 
+    /// Whether charges reach the store, or will as soon as an outage of it is over.
+    pub fn is_ready(&self) -> bool {
+        self.is_writable() && !self.lease.is_stuck()
+    }
+
     /// Whether the store answers. In a cluster a node goes on for a while without it.
     pub fn is_in_touch(&self) -> bool {
         self.lease.is_in_touch(&self.clock)

@@ -176,6 +176,24 @@ static PAYMENT_EVENTS: Lazy<[IntCounter; 6]> = Lazy::new(|| {
         .map(|it| all.with_label_values(&[it]))
 });
 
+/// Why a charge was not posted as it was made.
+#[derive(Clone, Copy)]
+pub enum Unposted {
+    Relabelled,
+    NoAccount,
+    Damaged,
+}
+
+pub fn count_unposted(reason: Unposted, charges: u64) {
+    UNPOSTED[reason as usize].inc_by(charges);
+}
+
+static UNPOSTED: Lazy<[IntCounter; 3]> = Lazy::new(|| {
+    let help = "Charges that could not be posted as they were made.";
+    let all = counters("tollgate_unposted_charges_total", help, &["reason"]);
+    ["relabelled", "no_account", "damaged"].map(|it| all.with_label_values(&[it]))
+});
+
 /// Only a gateway with a chain has these series.
 pub fn note_vaults(unsettled: Money, shortfall: Money, oldest_age: Duration, uncollectable: i64) {
     static UNCOLLECTABLE: Lazy<IntGauge> = Lazy::new(|| {
@@ -242,6 +260,7 @@ pub fn render(health: &Health<'_>) -> String {
     Lazy::force(&CONNECTIONS);
     Lazy::force(&OWED);
     Lazy::force(&PAYMENT_EVENTS);
+    Lazy::force(&UNPOSTED);
     Lazy::force(&RELOAD_FAILED);
     Lazy::force(&LOG_LINES_DROPPED);
     LEDGER_WRITABLE.set(health.ledger_writable.into());

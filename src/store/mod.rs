@@ -52,6 +52,9 @@ pub enum StoreError {
     Unconfirmed(Box<Self>),
     #[error("PostgreSQL: {0}")]
     Postgres(String),
+    /// The server is there, and turned a statement down.
+    #[error("PostgreSQL: {message}")]
+    Statement { message: String, is_about_data: bool },
     #[error(transparent)]
     Sqlite(#[from] rusqlite::Error),
     #[error(transparent)]
@@ -59,6 +62,27 @@ pub enum StoreError {
 }
 
 impl StoreError {
+    /// Whether the database could not be reached, which is as true from any other node.
+    pub fn is_outage(&self) -> bool {
+        match self {
+            Self::Unconfirmed(cause) => cause.is_outage(),
+            other => matches!(other, Self::Postgres(_)),
+        }
+    }
+
+    /// Whether a statement failed for the values in it, so that others might pass.
+    fn is_about_data(&self) -> bool {
+        use rusqlite::ErrorCode::{ConstraintViolation, TooBig, TypeMismatch, Unknown};
+        match self {
+            Self::Statement { is_about_data, .. } => *is_about_data,
+            Self::Sqlite(error) => matches!(
+                error.sqlite_error_code(),
+                Some(ConstraintViolation | TooBig | TypeMismatch | Unknown)
+            ),
+            _ => false,
+        }
+    }
+
     fn app_id_taken(record: &KeyRecord) -> Self {
         let app_id = record.terms.app_id.as_deref().unwrap_or_default();
         Failure::invalid("body.app_id", format_args!("another key has the app_id `{app_id}`"))

@@ -86,7 +86,7 @@ pub async fn ready(admin: State) -> Verdict<Readiness> {
     let (gateway, draining) = (&admin.gateway, admin.draining.load(Ordering::Relaxed));
     let (catalog, writable, redis) = (
         gateway.catalog.load(),
-        gateway.ledger.is_writable(),
+        gateway.ledger.is_ready(),
         gateway.admission.shared_rates.as_ref(),
     );
     let is_down =
@@ -109,7 +109,7 @@ pub async fn metrics(admin: State) -> Exposition {
     let states = |api: &Api| api.nodes().iter().map(|node| node.state()).collect();
     let proxied = catalog.apis.iter().filter(|api| api.has_upstream());
     Exposition(observe::metrics::render(&observe::metrics::Health {
-        ledger_writable: gateway.ledger.is_writable(),
+        ledger_writable: gateway.ledger.is_ready(),
         backlog_bytes: gateway.ledger.backlog_bytes(),
         postgres_up: gateway.store.lease().map(|_| gateway.ledger.is_in_touch()),
         redis_up: gateway.admission.shared_rates.as_ref().map(|rates| rates.is_up()),

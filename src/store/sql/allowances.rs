@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::poster::Poster;
 use super::{Access, Db, Durability, Json, Row, SqlStore, debts, exchange, staging};
 use crate::base::clock::{Timestamp, millis};
 use crate::domain::{Draw, Term};
@@ -15,8 +16,8 @@ impl Allowances for SqlStore {
     fn register(&self, holder: Holder, term: Term, now: Timestamp) -> Result<()> {
         // A node that joins has nothing to free, and must not hold up the others.
         let access = if term == 0 { Access::ROWS } else { Access::All };
-        self.transact(access, Durability::Synced, |db| {
-            staging::post_holder(db, holder)?;
+        self.transact_posting(access, Durability::Synced, |db, poster| {
+            staging::post_holder(db, poster, holder)?;
             let sql = "INSERT INTO holders (id, term, seen_at) VALUES (?1, ?2, now_ms())
                 ON CONFLICT (id) DO UPDATE SET term = ?2, seen_at = now_ms()";
             db.run(sql, (holder.0, term))?;
@@ -39,7 +40,9 @@ impl Allowances for SqlStore {
     fn release(&self, holder: Holder, now: Timestamp) -> Result<()> {
         // In small transactions first, so that the one that shuts out all others is short.
         self.post_all()?;
-        self.transact(Access::All, Durability::Synced, |db| release(db, holder, now))
+        self.transact_posting(Access::All, Durability::Synced, |db, poster| {
+            release(db, poster, holder, now)
+        })
     }
 
     fn reclaim(&self, silent_for: Duration, now: Timestamp) -> Result<Vec<Holder>> {
@@ -50,10 +53,10 @@ impl Allowances for SqlStore {
         if self.read(silent)?.is_empty() {
             return Ok(Vec::new());
         }
-        self.transact(Access::All, Durability::Synced, |db| {
+        self.transact_posting(Access::All, Durability::Synced, |db, poster| {
             silent(db)?
                 .into_iter()
-                .map(|holder| release(db, holder, now).map(|()| holder))
+                .map(|holder| release(db, poster, holder, now).map(|()| holder))
                 .collect()
         })
     }
@@ -127,8 +130,8 @@ fn free_allowances(db: &Db, holder: Holder, now: Timestamp) -> Result<()> {
     in_debt.iter().try_for_each(|budget| debts::collect(db, budget, now).map(drop))
 }
 
-fn release(db: &Db, holder: Holder, now: Timestamp) -> Result<()> {
-    staging::post_holder(db, holder)?;
+fn release(db: &Db, poster: &mut Poster, holder: Holder, now: Timestamp) -> Result<()> {
+    staging::post_holder(db, poster, holder)?;
     free_allowances(db, holder, now)?;
     db.run("DELETE FROM leases WHERE holder = ?", [holder.0])?;
     db.run("DELETE FROM holders WHERE id = ?", [holder.0]).map(drop)

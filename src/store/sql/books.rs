@@ -46,7 +46,8 @@ impl Books for SqlStore {
         self.note_key_use(charges)?;
         let plan = self.plan(payer, charges)?;
         let budgets = posting::budgets(plan.posted.iter().copied());
-        self.transact(Access::Budgets(&budgets), Durability::Lazy, |db| {
+        let posted: Vec<_> = plan.posted.iter().map(|&charge| (payer, charge)).collect();
+        self.transact_posting(Access::Budgets(&budgets), Durability::Lazy, |db, poster| {
             // An update, so that a repeat waits for the first attempt if that is still running.
             let sql = "INSERT INTO journals VALUES (?, ?)
                 ON CONFLICT (name) DO UPDATE SET folded = journals.folded RETURNING folded";
@@ -60,7 +61,7 @@ impl Books for SqlStore {
                 _ => db.run("UPDATE journals SET folded = ? WHERE name = ?", (end, journal))?,
             };
             plan.stage(db, payer.holder())?;
-            posting::post(db, plan.posted.iter().map(|&charge| (payer, charge))).map(|()| bytes.end)
+            poster.post(db, &posted).map(|()| bytes.end)
         })
     }
 

@@ -3,15 +3,16 @@
 use super::entries::{Details, NewEntry};
 use super::idempotency::IdempotentRequest;
 use super::{
-    Access, Db, Durability, Row, SqlStore, allowances, books, debts, reports, reversals, vaults,
+    Access, Db, Durability, Row, SqlStore, allowances, books, debts, reports, reversals, usage,
+    vaults,
 };
 use crate::base::clock::Timestamp;
 use crate::base::ids::AccountId;
-use crate::domain::{BudgetId, Draw, Money, usage_item};
+use crate::domain::{BudgetId, Draw, Money};
 use crate::errors::{Failure, Reason};
 use crate::store::{
-    Correction, CorrectionKind, Corrections, Entry, EntryKind, Holder, MONEY_IN_VAULT, Posted,
-    Result, StoreError,
+    Correction, CorrectionKind, Corrections, EntryKind, Holder, MONEY_IN_VAULT, Posted, Result,
+    StoreError,
 };
 
 impl Corrections for SqlStore {
@@ -123,7 +124,7 @@ fn refund(db: &Db, charge: i64, entry: NewEntry<'_>) -> Result<i64> {
     let (owed, collected): (i64, i64) = db.first(sql, [charge], Row::tuple)?.unwrap_or_default();
     db.run("UPDATE debts SET owed = 0 WHERE entry = ?", [charge])?;
     let paid = -original.amount.units();
-    reduce_usage(db, entry.account, &original, paid + collected + owed)?;
+    usage::reduce(db, entry.account, &original, paid + collected + owed)?;
     let owed = (owed > 0).then_some(Money::from_units(-owed));
     let id = NewEntry {
         kind: EntryKind::Refund,
@@ -135,17 +136,6 @@ fn refund(db: &Db, charge: i64, entry: NewEntry<'_>) -> Result<i64> {
     }
     .credit(db)?;
     db.run("INSERT INTO refunds (charge, refund) VALUES (?, ?)", (charge, id)).map(|_| id)
-}
-
-fn reduce_usage(db: &Db, account: AccountId, charge: &Entry, amount: i64) -> Result<()> {
-    let (day, api) = (charge.at.day().0, &charge.api);
-    let sql = "UPDATE usage SET amount = amount - ? WHERE account = ? AND day = ? AND api = ?";
-    db.run(sql, (amount, account.0, day, api))?;
-    let model = charge.details.get("model").and_then(|name| name.as_str());
-    let item = usage_item(charge.endpoint.as_deref().unwrap_or_default(), model);
-    let sql = "UPDATE item_usage SET amount = greatest(amount - ?, 0)
-        WHERE account = ? AND day = ? AND api = ? AND name = ?";
-    db.run(sql, (amount, account.0, day, api, item.as_deref())).map(drop)
 }
 
 fn forgive(db: &Db, entry: NewEntry<'_>) -> Result<i64> {

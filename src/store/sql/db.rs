@@ -40,6 +40,8 @@ pub enum Durability {
 }
 
 pub trait Statements {
+    /// Runs statements that have no parameters.
+    fn script(&self, sql: &str) -> Result<()>;
     /// Returns how many rows it changed.
     fn execute(&self, sql: &str, params: &[Value<'_>]) -> Result<usize>;
     fn query(&self, sql: &str, params: &[Value<'_>], visit: RowVisitor<'_>) -> Result<()>;

@@ -1,13 +1,14 @@
 //! The billing API's deductions.
 
 use super::idempotency::IdempotentRequest;
-use super::{Access, Db, Durability, SqlStore, outbox, posting};
+use super::{Access, Db, Durability, SqlStore, outbox, posting, usage};
 use crate::base::clock::Timestamp;
 use crate::base::ids::AccountId;
-use crate::domain::{BudgetId, Charge, Money};
+use crate::domain::{BudgetId, Charge, Money, Purchase};
 use crate::errors::{Failure, Reason};
 use crate::store::{
     Deducted, Deduction, DeductionState, Deductions, Holder, NewDeduction, Payer, Result,
+    StoreError,
 };
 
 /// What an idempotency key remembers: whether its request made the deduction or found it made.
@@ -43,7 +44,9 @@ impl Deductions for SqlStore {
             if let Some(found) = repeat(db, new, &once, now)? {
                 return Ok(found);
             }
-            posting::post(db, charges.iter().map(|charge| (Payer::Running(holder), charge)))?;
+            for charge in charges {
+                post(db, holder, charge)?;
+            }
             let entry = db.number("SELECT max(id) FROM entries WHERE account = ? AND kind IS NULL", [new.account.0])?;
             let queued = outbox::queue_deduction(db, new, now)?;
             let state = if queued { DeductionState::Pending } else { DeductionState::Settled };
@@ -62,6 +65,14 @@ impl Deductions for SqlStore {
     fn deduction(&self, account: AccountId, request_id: &str) -> Result<Option<Deduction>> {
         self.read(|db| deduction(db, account, request_id))
     }
+}
+
+fn post(db: &Db, holder: Holder, charge: &Charge<'_>) -> Result<()> {
+    let api = usage::bounded_api(db, &charge.purchase)?;
+    let purchase = Purchase { api, ..charge.purchase.clone() };
+    let charge = Charge { purchase, draws: charge.draws.clone() };
+    let left_out = posting::post(db, &[(Payer::Running(holder), &charge)])?;
+    if left_out.is_empty() { Ok(()) } else { Err(StoreError::UnknownAccount) }
 }
 
 fn once(new: &NewDeduction) -> IdempotentRequest<'_> {

@@ -16,6 +16,7 @@ mod mcp;
 mod notices;
 mod outbox;
 mod payments;
+mod poster;
 mod postgres;
 mod posting;
 mod registry;
@@ -27,6 +28,7 @@ mod sqlite;
 mod staging;
 mod transfer;
 mod turns;
+mod usage;
 mod value;
 mod vaults;
 

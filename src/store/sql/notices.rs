@@ -6,7 +6,7 @@ use super::registry::{ACCOUNTS, account_row};
 use super::{Access, Db, Durability, Row, SqlStore};
 use crate::base::clock::Timestamp;
 use crate::domain::Money;
-use crate::store::{Notice, Notices, Result, StoreError};
+use crate::store::{Notice, Notices, Result};
 
 const ENTRIES_PER_LOOK: i64 = 20_000;
 const LOOK_REST: Duration = Duration::from_millis(200);
@@ -75,9 +75,9 @@ fn compare(
     threshold: Money,
     now: Timestamp,
 ) -> Result<()> {
-    let account = db
-        .first(&format!("{ACCOUNTS} WHERE a.id = ?"), [id], account_row)?
-        .ok_or(StoreError::UnknownAccount)?;
+    let Some(account) = db.first(&format!("{ACCOUNTS} WHERE a.id = ?"), [id], account_row)? else {
+        return Ok(());
+    };
     let threshold = account.record.terms.low_balance.unwrap_or(threshold);
     let set_low = |low: bool| {
         db.run("UPDATE accounts SET is_low = ?1 WHERE id = ?2 AND is_low != ?1", (low, id))

@@ -8,8 +8,9 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::value::{Param, Value};
-use super::{Db, Json, allowances, debts};
-use crate::domain::{BudgetId, Charge, Draw, Metered, Money, Purchase, Term, Unit, usage_item};
+use super::{Db, Json, allowances, debts, usage};
+use crate::base::ids::AccountId;
+use crate::domain::{BudgetId, Charge, Draw, Metered, Money, Purchase, Term, Unit};
 use crate::store::{Payer, Result};
 
 const ENTRY_COLUMNS: &str = "at, account, amount, key, api, endpoint, request_id, metered";
@@ -47,9 +48,10 @@ pub fn budgets<'a>(charges: impl IntoIterator<Item = &'a Charge<'a>>) -> Vec<&'a
     all.collect::<HashSet<_>>().into_iter().collect()
 }
 
-pub fn post<'a>(db: &Db, charges: impl Iterator<Item = (Payer, &'a Charge<'a>)>) -> Result<()> {
+/// Returns the charges that it left out because their accounts do not exist.
+pub fn post(db: &Db, charges: &[(Payer, &Charge<'_>)]) -> Result<Vec<(AccountId, Money)>> {
     let (mut terms, mut splits) = (BTreeMap::new(), Vec::new());
-    for (payer, charge) in charges {
+    for &(payer, charge) in charges {
         let term = match terms.get(&payer.holder()) {
             Some(known) => *known,
             None => {
@@ -61,11 +63,13 @@ pub fn post<'a>(db: &Db, charges: impl Iterator<Item = (Payer, &'a Charge<'a>)>)
     // One account's entries then go into its index together. The sort keeps their order.
     splits.sort_by_key(|split| split.purchase.account.0);
     limit_to_allowances(db, &mut splits)?;
+    let left_out = leave_out_lost_accounts(db, &mut splits)?;
     collect_excess(db, &mut splits)?;
     add_entries(db, &splits)?;
-    add_usage(db, &splits)?;
-    add_item_usage(db, &splits)?;
-    spend(db, &splits)
+    let sales: Vec<_> = splits.iter().map(|it| (it.purchase, it.paid + it.owed)).collect();
+    usage::add(db, &sales)?;
+    spend(db, &splits)?;
+    Ok(left_out)
 }
 
 impl<'a> SplitCharge<'a> {
@@ -121,6 +125,23 @@ fn limit_to_allowances(db: &Db, splits: &mut [SplitCharge<'_>]) -> Result<()> {
     Ok(())
 }
 
+/// A store that went back in time can lack an account. It then has no allowance of it either, so
+/// only the charges with an excess need the check.
+fn leave_out_lost_accounts(
+    db: &Db,
+    splits: &mut Vec<SplitCharge<'_>>,
+) -> Result<Vec<(AccountId, Money)>> {
+    let with_excess = splits.iter().filter(|it| it.uncollected > 0);
+    let mut lost = HashSet::default();
+    for account in with_excess.map(|it| it.purchase.account).collect::<HashSet<_>>() {
+        if db.number("SELECT count(*) FROM accounts WHERE id = ?", [account.0])? == 0 {
+            lost.insert(account);
+        }
+    }
+    let left_out = splits.extract_if(.., |it| lost.contains(&it.purchase.account));
+    Ok(left_out.map(|it| (it.purchase.account, Money::from_units(it.uncollected))).collect())
+}
+
 /// Takes each excess from the part of the balance that no one has checked out. The rest is owed.
 fn collect_excess(db: &Db, splits: &mut [SplitCharge<'_>]) -> Result<()> {
     let mut rooms = HashMap::default();
@@ -157,51 +178,6 @@ fn add_entries(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
         debts::incur(db, db.number(&sql, charge.entry())?, charge.purchase.account, charge.owed)?;
     }
     db.insert_many("entries", ENTRY_COLUMNS, &values)
-}
-
-fn add_usage(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
-    let mut totals: HashMap<(i64, i64, &str), [i64; 4]> = HashMap::default();
-    for SplitCharge { purchase, paid, owed, .. } in splits {
-        let tokens = purchase.metered.as_ref().map(|metered| metered.tokens).unwrap_or_default();
-        let total =
-            totals.entry((purchase.at.day().0, purchase.account.0, purchase.api)).or_default();
-        let added = [1, paid + owed, tokens.all_input() as i64, tokens.output as i64];
-        total.iter_mut().zip(added).for_each(|(total, added)| *total = total.saturating_add(added));
-    }
-    let row = |((day, account, api), [calls, amount, input, output]): (_, [i64; 4])| {
-        (day, account, api, calls, amount, input, output)
-    };
-    let mut rows: Vec<_> = totals.into_iter().map(row).collect();
-    // One order for every node, so that two folds cannot deadlock.
-    rows.sort_unstable();
-    db.run_rows(
-        "INSERT INTO usage (day, account, api, calls, amount, input, output) VALUES {rows}
-         ON CONFLICT (account, day, api) DO UPDATE SET calls = usage.calls + excluded.calls,
-            amount = usage.amount + least(excluded.amount, 9223372036854775807 - greatest(usage.amount, 0)),
-            input = usage.input + excluded.input, output = usage.output + excluded.output",
-        "?, ?, ?, ?, ?, ?, ?",
-        &rows,
-    )
-}
-
-fn add_item_usage(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
-    let mut totals = BTreeMap::<_, (i64, i64)>::new();
-    for SplitCharge { purchase: it, paid, owed, .. } in splits {
-        if let Some(name) = usage_item(it.endpoint, it.metered.as_ref().map(|it| it.model)) {
-            let total = totals.entry((it.account.0, it.at.day().0, it.api, name)).or_default();
-            *total = (total.0 + 1, total.1.saturating_add(paid + owed));
-        }
-    }
-    let rows = totals.iter().map(|((account, day, api, name), (calls, amount))| {
-        (account, day, api, &**name, calls, amount)
-    });
-    db.run_rows(
-        "INSERT INTO item_usage VALUES {rows} ON CONFLICT (account, day, api, name)
-         DO UPDATE SET calls = item_usage.calls + excluded.calls,
-            amount = item_usage.amount + least(excluded.amount, 9223372036854775807 - greatest(item_usage.amount, 0))",
-        "?, ?, ?, ?, ?, ?",
-        &rows.collect::<Vec<_>>(),
-    )
 }
 
 /// Moves what was drawn from the holders' allowances to the budgets' spending.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Db, Row};
+use super::{Db, Row, usage};
 use crate::base::clock::Timestamp;
 use crate::store::{DeductionState, Result};
 
@@ -29,6 +29,7 @@ pub fn retire(db: &Db, cutoff: Timestamp, now: Timestamp) -> Result<bool> {
         db.run(&format!("DELETE FROM {table} WHERE ({key}) IN ({expired})"), (now.0, BATCH_ROWS))
     };
     Ok(charges
+        + usage::retire_items(db, cutoff)?
         + budgets
         + deductions
         + expire("idempotency", "account, key")?

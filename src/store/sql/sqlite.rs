@@ -146,6 +146,10 @@ fn copy(source: &Connection, destination: &Path) -> Result<()> {
 }
 
 impl Statements for Connection {
+    fn script(&self, sql: &str) -> Result<()> {
+        Ok(self.execute_batch(sql)?)
+    }
+
     fn execute(&self, sql: &str, params: &[Value<'_>]) -> Result<usize> {
         Ok(self.prepare_cached(sql)?.execute(params_from_iter(params))?)
     }
@@ -196,7 +200,7 @@ impl Statements for Connection {
     }
 
     fn define(&self, schema: &str) -> Result<()> {
-        Ok(self.execute_batch(schema)?)
+        self.script(schema)
     }
 }
 

@@ -14,10 +14,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashSet;
 
+use super::poster::Poster;
 use super::{Access, Db, Durability, Row, SqlStore, posting};
 use crate::base::ids::AccountId;
 use crate::domain::{BudgetId, Charge, Owner, record};
-use crate::store::{Holder, Payer, Result, StoreError};
+use crate::store::{Holder, Payer, Result};
 
 /// At one a tick, every shard is posted within 6.4 s.
 const SHARDS: i64 = 64;
@@ -106,7 +107,9 @@ impl SqlStore {
     }
 
     fn post(&self, shard: Shard) -> Result<()> {
-        self.transact(Access::ROWS, Durability::Lazy, |db| post_where(db, "shard", shard))
+        self.transact_posting(Access::ROWS, Durability::Lazy, |db, poster| {
+            post_where(db, poster, "shard", shard)
+        })
     }
 
     /// In order.
@@ -134,23 +137,23 @@ impl Plan<'_> {
 }
 
 /// Must come before the holder's allowances are freed, in the same transaction.
-pub fn post_holder(db: &Db, holder: Holder) -> Result<()> {
-    post_where(db, "holder", holder.0)
+pub fn post_holder(db: &Db, poster: &mut Poster, holder: Holder) -> Result<()> {
+    post_where(db, poster, "holder", holder.0)
 }
 
 /// Deleting the rows claims them: a second process waits for this one, and then finds them gone.
-fn post_where(db: &Db, column: &str, value: i64) -> Result<()> {
+fn post_where(db: &Db, poster: &mut Poster, column: &str, value: i64) -> Result<()> {
     let sql = format!("DELETE FROM staged WHERE {column} = ? RETURNING id, holder, records");
     let mut batches = db.all(&sql, [value], Row::tuple::<(i64, i64, Vec<u8>)>)?;
     batches.sort_unstable_by_key(|(id, ..)| *id);
     let mut charges = Vec::new();
     for (id, holder, records) in &batches {
-        let (decoded, length) = record::decode(records);
-        if length < records.len() {
-            return Err(StoreError::Inconsistent(format!("staged batch {id} is damaged")));
+        let (intact, damaged_bytes) = record::salvage(records);
+        if damaged_bytes > 0 {
+            poster.skip_damaged(*id, damaged_bytes);
         }
-        charges.extend(decoded.into_iter().map(|charge| (Holder(*holder), charge)));
+        charges.extend(intact.into_iter().map(|charge| (Payer::Running(Holder(*holder)), charge)));
     }
     db.lock(&posting::budgets(charges.iter().map(|(_, charge)| charge)))?;
-    posting::post(db, charges.iter().map(|(holder, charge)| (Payer::Running(*holder), charge)))
+    poster.post(db, &charges.iter().map(|(payer, charge)| (*payer, charge)).collect::<Vec<_>>())
 }

@@ -1,5 +1,6 @@
 //! The shared database: a small pool of PostgreSQL connections, and the locks of each access.
 
+mod charset;
 mod hosts;
 mod session;
 mod wire;
@@ -20,9 +21,14 @@ const POOL_WAIT_MAX: Duration = Duration::from_secs(5);
 const ANSWER_WAIT_MAX: Duration = Duration::from_secs(10);
 const SNAPSHOT_WAIT_MAX: Duration = Duration::from_mins(10);
 
-/// The server ends the transaction of a node that freezes in it, and so frees its locks.
+/// The server ends the transaction of a node that freezes in it, and so frees its locks. The rest
+/// overrides a role's or a database's settings: a short timeout would fail a large fold for good,
+/// and a commit that is not synced can be lost.
 const BEGIN_WRITE: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '5s';
-    SET LOCAL idle_in_transaction_session_timeout = '2s'";
+    SET LOCAL idle_in_transaction_session_timeout = '2s'; SET LOCAL statement_timeout = '10s';
+    SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'";
+const BEGIN_SNAPSHOT: &str =
+    "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL statement_timeout = '10min'";
 /// The first number is "TOLL" in ASCII.
 const LOCK_REGISTRY: &str = "SELECT pg_advisory_xact_lock(1414483020, 1)";
 const LOCK_BOOKS: &str = "SELECT pg_advisory_xact_lock(1414483020, 2)";
@@ -61,7 +67,7 @@ impl Postgres {
             Access::Read => return work(session),
             Access::Snapshot => {
                 session.timeout = SNAPSHOT_WAIT_MAX;
-                session.script("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+                session.script(BEGIN_SNAPSHOT)
             }
             Access::Registry => session.script(&format!("{BEGIN_WRITE}; {LOCK_REGISTRY}")),
             Access::All => session.script(&format!("{BEGIN_WRITE}; {LOCK_REGISTRY}; {LOCK_BOOKS}")),

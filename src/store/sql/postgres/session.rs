@@ -21,6 +21,7 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Config};
 
+use super::charset::Charset;
 use super::wire;
 use crate::base::outbound;
 use crate::domain::BudgetId;
@@ -29,11 +30,17 @@ use crate::store::sql::db::{RowVisitor, Statements};
 use crate::store::sql::value::{Row, Value, Values};
 use crate::store::{Result, StoreError};
 
+/// How the SQLSTATE begins for a lost connection, a refused login, a full server and a shutdown.
+const CONNECTION_CODES: [&str; 5] = ["08", "28", "3D", "53300", "57P"];
+/// The same for clashing rows, a bad value, a constraint, a size limit and a trigger's exception.
+const DATA_CODES: [&str; 5] = ["21", "22", "23", "54", "P0"];
+
 pub struct Session {
     /// How long the server may take over one answer.
     pub timeout: Duration,
     pub is_in_transaction: bool,
     client: Client,
+    charset: Charset,
     runtime: &'static Handle,
     driver: AbortHandle,
     described: RefCell<HashMap<String, Arc<Described>>>,
@@ -57,11 +64,13 @@ impl Session {
         let runtime = outbound::runtime()?;
         let (client, connection) =
             block_on(runtime, timeout, config.connect(tls)).ok_or_else(silent)??;
+        let charset = Charset::named(connection.parameter("server_encoding"));
         let driver = runtime.spawn(connection).abort_handle();
         Ok(Self {
             timeout,
             is_in_transaction: false,
             client,
+            charset,
             runtime,
             driver,
             described: RefCell::default(),
@@ -71,12 +80,6 @@ impl Session {
 
     pub fn is_usable(&self) -> bool {
         !self.given_up.get() && !self.client.is_closed()
-    }
-
-    /// Statements without parameters, in one round trip.
-    pub fn script(&self, sql: &str) -> Result<()> {
-        STORE_STATEMENTS.inc();
-        self.wait(self.client.batch_execute(sql))
     }
 
     /// Every use of a statement comes through here, and is counted.
@@ -118,14 +121,21 @@ impl Session {
 }
 
 impl Statements for Session {
+    /// In one round trip.
+    fn script(&self, sql: &str) -> Result<()> {
+        STORE_STATEMENTS.inc();
+        self.wait(self.client.batch_execute(sql))
+    }
+
     fn execute(&self, sql: &str, params: &[Value<'_>]) -> Result<usize> {
-        let statement = self.describe(sql)?;
-        Ok(self.wait(self.client.execute_typed(&statement.sql, &statement.typed(params)))? as usize)
+        let (statement, params) = (self.describe(sql)?, self.charset.fit(params));
+        Ok(self.wait(self.client.execute_typed(&statement.sql, &statement.typed(&params)))?
+            as usize)
     }
 
     fn query(&self, sql: &str, params: &[Value<'_>], visit: RowVisitor<'_>) -> Result<()> {
-        let statement = self.describe(sql)?;
-        let rows = self.client.query_typed_raw(&statement.sql, statement.typed(params));
+        let (statement, params) = (self.describe(sql)?, self.charset.fit(params));
+        let rows = self.client.query_typed_raw(&statement.sql, statement.typed(&params));
         let mut rows = pin!(self.wait(rows)?);
         while let Some(row) = self.wait(rows.try_next())? {
             let values = (0..row.len()).map(|column| row.try_get(column));
@@ -138,7 +148,9 @@ impl Statements for Session {
     fn execute_each(&self, sql: &str, sets: &[Values<'_>]) -> Result<()> {
         let statements = sets.iter().map(|_| self.describe(sql)).collect::<Result<Vec<_>>>()?;
         let running = statements.iter().zip(sets).map(async |(statement, set)| {
-            self.client.execute_typed(&statement.sql, &statement.typed(set)).await
+            self.client
+                .execute_typed(&statement.sql, &statement.typed(&self.charset.fit(set)))
+                .await
         });
         self.wait(try_join_all(running)).map(drop)
     }
@@ -153,7 +165,7 @@ impl Statements for Session {
         self.wait(async {
             let mut writer =
                 pin!(BinaryCopyInWriter::new(self.client.copy_in(&copy).await?, types));
-            for row in values.chunks(types.len()) {
+            for row in self.charset.fit(values).chunks(types.len()) {
                 writer.as_mut().write_raw(row).await?;
             }
             writer.finish().await.map(drop)
@@ -200,10 +212,17 @@ fn silent() -> StoreError {
 impl From<tokio_postgres::Error> for StoreError {
     /// Without the server's detail, which can quote a row.
     fn from(error: tokio_postgres::Error) -> Self {
-        Self::Postgres(match (error.as_db_error(), error.source()) {
-            (Some(refusal), _) => refusal.message().into(),
-            (None, Some(cause)) => format!("{error}: {cause}"),
-            (None, None) => error.to_string(),
-        })
+        let Some(refusal) = error.as_db_error() else {
+            return Self::Postgres(match error.source() {
+                Some(cause) => format!("{error}: {cause}"),
+                None => error.to_string(),
+            });
+        };
+        let (message, code) = (refusal.message().to_owned(), refusal.code().code());
+        if CONNECTION_CODES.iter().any(|start| code.starts_with(start)) {
+            return Self::Postgres(message);
+        }
+        let is_about_data = DATA_CODES.iter().any(|start| code.starts_with(start));
+        Self::Statement { message, is_about_data }
     }
 }

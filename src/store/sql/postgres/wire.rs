@@ -41,10 +41,6 @@ impl ToSql for Value<'_> {
         match self {
             Self::Null => Ok(IsNull::Yes),
             Self::Int(number) => number.to_sql_checked(column, out),
-            // PostgreSQL refuses a NUL, and one such charge would stop a journal for good.
-            Self::Text(text) if text.contains('\0') => {
-                text.replace('\0', "\u{fffd}").to_sql_checked(column, out)
-            }
             Self::Text(text) => text.as_ref().to_sql_checked(column, out),
             Self::Blob(bytes) => bytes.as_ref().to_sql_checked(column, out),
         }
