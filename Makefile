@@ -17,10 +17,6 @@ CODEX := target/codex-$(CODEX_VERSION)/node_modules/.bin/codex
 
 FUZZ_ROUNDS ?= 5
 
-# These run twice: on the fast path, and with `clients.fast_path = false`.
-CALL_PATH_TESTS := admission:: clients:: fast_path:: forwarding:: free_output:: lifecycle:: \
-	money:: names_and_tls:: passthrough:: resilience:: upstream_failures::
-
 MANIFESTS := Cargo.toml Cargo.lock .cargo/config.toml
 SOURCES := $(shell find src -type f)
 TRAINING := $(wildcard benches/training/*.py)
@@ -45,7 +41,6 @@ demo:
 
 test: lint
 	cargo test --locked
-	TOLLGATE_TEST_GENERAL_LOOP=1 cargo test --locked --test gateway -- $(CALL_PATH_TESTS)
 
 test-upgrade: target/released/$(RELEASE)
 	@scripts/setup test

@@ -83,10 +83,15 @@ impl Gateway {
         self.stopping.store(true, Relaxed);
     }
 
-    /// Adds the calls since the last time to the charts. Blocks.
+    /// Adds the calls since the last time to the charts and the free cuts. Blocks.
     pub fn save_activity(&self) -> Result<(), StoreError> {
         let add = |slots: &_, counts: &_| self.store.add_activity(slots, counts);
-        self.telemetry.activity.save(self.clock.now(), add)
+        self.telemetry.activity.save(self.clock.now(), add)?;
+        self.save_free_cuts()
+    }
+
+    fn save_free_cuts(&self) -> Result<(), StoreError> {
+        self.telemetry.free_cuts.save(|counts| self.store.add_free_cuts(counts, self.clock.now()))
     }
 
     /// Returns `failure`, or a 429 once `client` has sent too many bad credentials.
@@ -112,7 +117,11 @@ impl Gateway {
     ) -> Result<T, Failure> {
         // With the disk full the read still goes ahead, on figures that may lag.
         let _ = self.ledger.flush().await;
-        Ok(self.off_thread(read).await?)
+        let work = |gateway: &Self| {
+            let _ = gateway.save_free_cuts();
+            read(gateway)
+        };
+        Ok(self.off_thread(work).await?)
     }
 
     /// Runs a request's blocking work on a thread that serves no connection.

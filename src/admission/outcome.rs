@@ -1,7 +1,7 @@
 //! Whether a call is charged, as one pure function of what happened.
 //!
-//! A caller cannot make delivered output free by anything that it does, and never pays for a
-//! failure of the gateway or the upstream. The table in `docs/calls.md` lists the cases.
+//! A caller pays for a cut that it clearly caused, and never for a failure of the gateway or the
+//! upstream. Where the blame is unclear, it does not pay. The table in `docs/calls.md` lists the cases.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use crate::errors::{FailureSource, Reason};
 pub const STALL: Duration = Duration::from_millis(500);
 /// An upstream that is this quiet during an upload has answered all that it was sent.
 const UPSTREAM_IDLE: Duration = Duration::from_secs(5);
-/// A caller who keeps the response waiting for a tenth of the deadline is to blame for it.
+/// A caller who keeps the call waiting for a tenth of the deadline is to blame for it.
 const DEADLINE_PARTS: u32 = 10;
 
 #[derive(Clone, Copy, Debug)]
@@ -20,7 +20,9 @@ pub struct Outcome {
     pub ending: Ending,
     /// Whether the response's head was sent to the caller, or is about to be with the whole body.
     pub delivered: bool,
-    /// Whether a part of the answer is worth paying for: it is billed by the token, or can be resumed.
+    /// Whether any of the body came after the head.
+    pub has_output: bool,
+    /// Whether what came is worth paying for by itself: it has tokens, or the answer can be resumed.
     pub is_divisible: bool,
     pub waits: Waits,
 }
@@ -53,12 +55,15 @@ pub enum Ending {
 /// Who had been waiting for whom when the call ended.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Waits {
-    /// How long ago the caller last sent a part of a request that the upstream was ready to read
-    /// the rest of. `None` if the request was whole.
+    /// How long the upstream had had all that the caller had sent of its request. `None` if the
+    /// request was whole, or the upstream was behind.
     pub upload_pause: Option<Duration>,
+    /// The sum of all such pauses.
+    pub upload_total: Duration,
     /// All the time that the response waited for the caller to read it.
     pub read_total: Duration,
-    /// The longest of those waits since the upstream last kept the caller waiting.
+    /// The longest of those waits since the upstream last kept the caller waiting, less what the
+    /// caller's steady pace explains.
     pub read_stall: Duration,
     /// How long the caller had had all that the upstream had sent.
     pub upstream_silence: Duration,
@@ -68,7 +73,12 @@ impl Outcome {
     /// Of a call whose answer has been read whole, and is about to be sent.
     pub fn whole(answer: Answer) -> Self {
         let (ending, waits) = (Ending::Complete, Waits::default());
-        Self { answer, ending, delivered: true, is_divisible: false, waits }
+        Self { answer, ending, delivered: true, has_output: true, is_divisible: false, waits }
+    }
+
+    /// Whether a billable response began to reach the caller, and did not end.
+    pub fn is_cut(&self) -> bool {
+        self.answer == Answer::Billable && self.delivered && self.ending != Ending::Complete
     }
 
     pub fn is_charged(&self) -> bool {
@@ -79,7 +89,9 @@ impl Outcome {
             // it, or until the gateway is restarted.
             Ending::Upstream | Ending::Shutdown => self.waits.caller_stalled(),
             // A caller can ask a model for more tokens than fit in the time.
-            Ending::Deadline(length) => self.is_divisible || self.waits.caller_used_up(length),
+            Ending::Deadline(length) => {
+                self.is_divisible || (self.has_output && self.waits.caller_used_up(length))
+            }
         };
         self.answer == Answer::Billable && self.delivered && payable
     }
@@ -106,8 +118,10 @@ impl Waits {
     }
 
     fn caller_used_up(&self, deadline: Duration) -> bool {
-        self.upload_pause.is_some()
-            || self.read_total >= (deadline / DEADLINE_PARTS).max(self.upstream_silence)
+        let waited = self.upload_total + self.read_total;
+        // The silence of an upstream that lacks the rest of its request is not its own.
+        let is_worse = self.upload_pause.is_some() || waited >= self.upstream_silence;
+        waited >= deadline / DEADLINE_PARTS && is_worse
     }
 }
 
@@ -123,7 +137,14 @@ mod tests {
 
     fn billable(ending: Ending) -> Outcome {
         let waits = Waits::default();
-        Outcome { answer: Billable, ending, delivered: true, is_divisible: false, waits }
+        Outcome {
+            answer: Billable,
+            ending,
+            delivered: true,
+            has_output: true,
+            is_divisible: false,
+            waits,
+        }
     }
 
     impl Outcome {
@@ -141,7 +162,16 @@ mod tests {
 
         fn upload_paused(mut self, ms: u64) -> Self {
             self.waits.upload_pause = Some(Duration::from_millis(ms));
+            self.uploaded_slowly(ms)
+        }
+
+        fn uploaded_slowly(mut self, total_ms: u64) -> Self {
+            self.waits.upload_total = Duration::from_millis(total_ms);
             self
+        }
+
+        fn head_only(self) -> Self {
+            Self { has_output: false, ..self }
         }
 
         fn read_slowly(mut self, total_ms: u64, stall_ms: u64) -> Self {
@@ -178,7 +208,10 @@ mod tests {
             ("The deadline cuts a slow upstream",      billable(DEADLINE).read_slowly(999, 999),                       FREE),
             ("... a stream of tokens",                 billable(DEADLINE).metered(),                                   CHARGED),
             ("... tokens that had not begun",          billable(DEADLINE).metered().undelivered(),                     FREE),
-            ("... an unfinished upload",               billable(DEADLINE).upload_paused(0),                            CHARGED),
+            ("... an unfinished upload",               billable(DEADLINE).upload_paused(1000).upstream_silent(9000),   CHARGED),
+            ("... one that the upstream held up",      billable(DEADLINE).upload_paused(0).uploaded_slowly(999),       FREE),
+            ("... a request that came late",           billable(DEADLINE).uploaded_slowly(7500).upstream_silent(2000), CHARGED),
+            ("... and got only a head",                billable(DEADLINE).uploaded_slowly(7500).head_only(),           FREE),
             ("... a slow reader",                      billable(DEADLINE).read_slowly(1000, 10),                       CHARGED),
             ("... an upstream that was slower still",  billable(DEADLINE).read_slowly(1000, 10).upstream_silent(1001), FREE),
             ("A stop cuts the call",                   billable(Shutdown).metered(),                                   FREE),

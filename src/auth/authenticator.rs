@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 
+use super::catch_up::CatchUp;
 use super::flood::{self, FloodGuard};
 use super::{Caller, Directory, Jwt, Signature, bearer, jwt};
 use crate::base::blocking::BlockingPool;
@@ -34,6 +35,7 @@ pub struct AuthPolicy {
 
 pub struct Authenticator {
     pub directory: Directory,
+    pub catch_up: CatchUp,
     pub flood: FloodGuard,
     pub(super) store: Arc<dyn Store>,
     pub(super) shared_rates: Option<Arc<SharedRates>>,
@@ -53,9 +55,18 @@ impl Authenticator {
         clock: Arc<Clock>,
         blocking: BlockingPool,
     ) -> Result<Arc<Self>, StoreError> {
-        let (directory, flood) = Default::default();
-        let auth =
-            Self { directory, flood, store, shared_rates, clock, blocking, ledger, keyless_rates };
+        let (directory, catch_up, flood) = Default::default();
+        let auth = Self {
+            directory,
+            catch_up,
+            flood,
+            store,
+            shared_rates,
+            clock,
+            blocking,
+            ledger,
+            keyless_rates,
+        };
         auth.follow_store().map(|()| auth.into())
     }
 

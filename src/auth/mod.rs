@@ -3,6 +3,7 @@
 mod authenticator;
 mod caller;
 mod canonical;
+mod catch_up;
 pub mod cookie;
 mod directory;
 mod flood;
@@ -14,7 +15,7 @@ mod signature;
 
 pub use authenticator::{AuthPolicy, Authenticator};
 pub use caller::{Caller, OwnerLimits};
-pub use directory::{Account, Directory, Key};
+pub use directory::{AFTER_A_REWIND, Account, Directory, Key};
 pub use flood::subscriber;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName};

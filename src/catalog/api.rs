@@ -37,6 +37,7 @@ pub struct Api {
     /// The caller's headers that go upstream although they would otherwise be removed.
     pub passed_headers: Vec<HeaderName>,
     pub rewrites_redirects: bool,
+    pub marks_private: bool,
     /// A `path_prefix` that stays in the upstream's path.
     pub kept_prefix: Option<Box<str>>,
     pub service: Option<Service>,
@@ -94,6 +95,7 @@ impl Api {
             security_headers: api.security_headers.unwrap_or(config.security_headers),
             passed_headers: api.pass_headers.iter().map(passed).collect::<Result<_, _>>()?,
             rewrites_redirects: api.rewrite_redirects.unwrap_or(true),
+            marks_private: api.mark_private.unwrap_or(true),
             kept_prefix: (api.path_prefix.as_ref().filter(|_| api.strip_prefix == Some(false)))
                 .map(|prefix| prefix.get_ref().trim_end_matches('/').into()),
             service,
@@ -161,8 +163,9 @@ impl Api {
 
     pub fn check_method(&self, method: &Method) -> Result<(), Failure> {
         // An origin answers TRACE with the request it got, the operator's secret headers included.
-        let allowed =
-            (self.methods.is_empty() && method != Method::TRACE) || self.methods.contains(method);
+        let is_listed =
+            self.methods.contains(method) || (self.methods.is_empty() && method != Method::TRACE);
+        let allowed = is_listed && method != Method::CONNECT;
         let listed = if self.methods.is_empty() { &USUAL_METHODS } else { &self.methods[..] };
         allowed.then_some(()).ok_or_else(|| Failure::method_not_allowed(listed))
     }

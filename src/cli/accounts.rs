@@ -9,8 +9,17 @@ use super::client::Remote;
 use super::remote::{list, segment, show};
 use super::terms::AccountTerms;
 
-const COLUMNS: &[&str] =
-    &["id", "balance", "reserved", "plan", "limits", "suspended", "banned_users", "owed"];
+const COLUMNS: &[&str] = &[
+    "id",
+    "balance",
+    "reserved",
+    "plan",
+    "limits",
+    "suspended",
+    "banned_users",
+    "owed",
+    "free_cuts",
+];
 const ENTRY_COLUMNS: &[&str] = &[
     "id",
     "at",

@@ -9,12 +9,13 @@ use clap::Subcommand;
 use futures_util::future::join_all;
 
 use super::{ConfigPath, print};
+use crate::auth::AFTER_A_REWIND;
 use crate::base::clock::Clock;
 use crate::catalog::Catalog;
 use crate::config::{ConfigFile, PostgresSettings, StoreConfig};
 use crate::errors::Failure;
 use crate::server::{self, Setup};
-use crate::store::{Allowances, Reports, SqlStore, sqlite_path};
+use crate::store::{Allowances, Registry, Reports, SqlStore, sqlite_path};
 use crate::{ledger, upstream};
 
 #[derive(Subcommand)]
@@ -33,6 +34,8 @@ pub enum LedgerCommand {
         #[command(flatten)]
         file: ConfigPath,
     },
+    /// After `pg_restore`: end the portal's sessions, which the backup may have revived
+    Restored(ConfigPath),
     /// Copy a stopped gateway's embedded store to an empty `store.postgres`, and verify the copy
     Migrate(ConfigPath),
 }
@@ -90,11 +93,22 @@ pub fn ledger(command: LedgerCommand) -> Result<()> {
             let store = SqlStore::restore(&backup, &dir)
                 .with_context(|| format!("cannot restore {}", backup.display()))?;
             ledger::recover(&dir, &store, Clock::default().now())?;
-            verify(&store)?;
+            accept_restored(&store)?;
             drop(store);
             give_to_folder_owner(&dir)
         }
+        LedgerCommand::Restored(file) => {
+            let (dir, shared) = location(&file)?;
+            accept_restored(&open(&dir, shared.as_ref())?)
+        }
     }
+}
+
+fn accept_restored(store: &SqlStore) -> Result<()> {
+    let ended = store.accept_rewind()?;
+    print(format_args!("ended {ended} portal sessions and sign-in links"))?;
+    print(format_args!("warning: {AFTER_A_REWIND}"))?;
+    verify(store)
 }
 
 fn migrate(file: &ConfigPath) -> Result<()> {

@@ -81,6 +81,7 @@ pub struct ApiConfig {
     #[serde(default)]
     pub pass_headers: Vec<Spanned<String>>,
     pub rewrite_redirects: Option<bool>,
+    pub mark_private: Option<bool>,
     pub ca: Option<Spanned<PathBuf>>,
     pub client_cert: Option<Spanned<PathBuf>>,
     pub client_key: Option<Spanned<PathBuf>>,

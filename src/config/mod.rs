@@ -121,7 +121,8 @@ pub struct ClientsConfig {
     pub proxy_protocol: Option<Spanned<bool>>,
     pub auth_failures_per_minute: u32,
     pub buffer_bytes: usize,
-    pub fast_path: bool,
+    /// Has no effect. Files that set it must still load.
+    fast_path: bool,
 }
 
 impl ClientsConfig {

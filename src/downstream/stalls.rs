@@ -1,26 +1,44 @@
-//! How long output has waited for a caller to read it.
+//! How long output has waited for a caller to read it, and how much of that the caller's pace explains.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-/// Only its connection's worker uses it, so no one waits for the lock.
+/// An HTTP/2 caller may take megabytes before it asks for more, and read them this slowly.
+const SLOW_READER_BYTES_PER_MS: u64 = 256;
+/// No pace explains more of a wait than this, which is less than servers wait for a reader.
+const EXPLAINED_MAX: Duration = Duration::from_secs(10);
+
+/// Of a socket, or of one HTTP/2 stream. Only one worker uses it, so no one waits for the lock.
 #[derive(Default)]
 pub struct Stalls(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    /// The writes that are waiting now, and when the last one made progress.
+    /// The writes that are waiting now, and when the caller last took anything.
     waiting: u32,
     since: Option<Instant>,
     total: Duration,
+    pace: Pace,
+    /// What an HTTP/2 stream has sent.
+    bytes_sent: u64,
+    streams: Vec<Weak<Stalls>>,
+}
+
+#[derive(Default)]
+struct Pace {
     longest: Duration,
+    next_longest: Duration,
+    bytes_before_longest: u64,
 }
 
 /// One waiting write. Dropping it records the wait.
-pub struct Stall(Arc<Stalls>);
+pub struct Stall {
+    stalls: Arc<Stalls>,
+    bytes: u64,
+}
 
 /// A piece of a body that counts as waiting until its last byte has been sent.
 struct Watched {
@@ -29,23 +47,48 @@ struct Watched {
 }
 
 impl Stalls {
+    /// For HTTP/2, where flow control can stall one stream while the socket stays writable.
+    pub fn of_stream(&self) -> Arc<Self> {
+        let (stream, streams) = (Arc::default(), &mut self.0.lock().streams);
+        streams.retain(|it| it.strong_count() > 0);
+        streams.push(Arc::downgrade(&stream));
+        stream
+    }
+
     pub fn begin(self: &Arc<Self>) -> Stall {
         let mut state = self.0.lock();
         state.waiting += 1;
         state.since.get_or_insert_with(Instant::now);
-        Stall(self.clone())
+        Stall { stalls: self.clone(), bytes: 0 }
     }
 
-    /// For HTTP/2, where flow control can stall one stream while the socket stays writable.
     pub fn watch(self: &Arc<Self>, piece: Bytes) -> Bytes {
-        Bytes::from_owner(Watched { piece, _stall: self.begin() })
+        let mut stall = self.begin();
+        stall.bytes = piece.len() as u64;
+        Bytes::from_owner(Watched { piece, _stall: stall })
     }
 
-    /// The sum of the waits since this was last called, and the longest of them.
-    pub fn take(&self) -> (Duration, Duration) {
-        let state = &mut *self.0.lock();
+    /// The caller has taken some of what the kernel holds, though not enough for a write to go on.
+    pub fn note_progress(&self) {
+        let mut state = self.0.lock();
         state.record();
-        (std::mem::take(&mut state.total), std::mem::take(&mut state.longest))
+        state.streams.iter().filter_map(Weak::upgrade).for_each(|stream| stream.note_progress());
+    }
+
+    /// The sum of the waits since this was last called.
+    pub fn take_total(&self) -> Duration {
+        let mut state = self.0.lock();
+        state.record();
+        std::mem::take(&mut state.total)
+    }
+
+    /// The part of the longest wait that reading steadily would not have caused.
+    pub fn unexplained(&self) -> Duration {
+        self.0.lock().pace.unexplained()
+    }
+
+    pub fn forget_longest(&self) {
+        self.0.lock().pace = Pace::default();
     }
 }
 
@@ -53,21 +96,60 @@ impl State {
     fn record(&mut self) {
         let now = Instant::now();
         let waited = self.since.take().map_or(Duration::ZERO, |since| now - since);
-        (self.total, self.longest) = (self.total + waited, self.longest.max(waited));
+        self.total += waited;
+        self.pace.add(waited, self.bytes_sent);
         self.since = (self.waiting > 0).then_some(now);
+    }
+}
+
+impl Pace {
+    fn add(&mut self, wait: Duration, bytes_before: u64) {
+        if wait > self.longest {
+            (self.next_longest, self.longest) = (self.longest, wait);
+            self.bytes_before_longest = bytes_before;
+        } else {
+            self.next_longest = self.next_longest.max(wait);
+        }
+    }
+
+    /// A steady reader makes room in steps, so its waits are all alike, however long they are.
+    fn unexplained(&self) -> Duration {
+        let reading = Duration::from_millis(self.bytes_before_longest / SLOW_READER_BYTES_PER_MS);
+        self.longest.saturating_sub((2 * self.next_longest).max(reading).min(EXPLAINED_MAX))
     }
 }
 
 impl Drop for Stall {
     fn drop(&mut self) {
-        let mut state = self.0.0.lock();
+        let mut state = self.stalls.0.lock();
         state.waiting -= 1;
         state.record();
+        state.bytes_sent += self.bytes;
     }
 }
 
 impl AsRef<[u8]> for Watched {
     fn as_ref(&self) -> &[u8] {
         &self.piece
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_wait_that_stands_out_is_unexplained() {
+        for (reader, waits_ms, bytes_before, unexplained_ms) in [
+            ("stops once", &[5, 3000, 5][..], 0, 2990),
+            ("is slow and steady", &[2600, 1300, 1400, 1300], 0, 0),
+            ("works through a large window", &[3000], 6 << 20, 0),
+            ("keeps a small window shut", &[3000], 1 << 16, 2744),
+            ("stops twice, to look steady", &[40_000, 60_000], 0, 50_000),
+        ] {
+            let mut pace = Pace::default();
+            waits_ms.iter().for_each(|&ms| pace.add(Duration::from_millis(ms), bytes_before));
+            assert_eq!(pace.unexplained().as_millis(), unexplained_ms, "a caller that {reader}");
+        }
     }
 }

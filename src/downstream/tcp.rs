@@ -1,6 +1,7 @@
 //! A caller's TCP stream, which honours its connection's holds and gives up on a stalled write.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,24 +10,58 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
-use tokio::time::Sleep;
+use tokio::time::{Instant, Sleep};
 
 use super::Connection;
 use super::stalls::Stall;
+use crate::base::sys::tcp as sys;
+
+/// The shortest time between two looks at a blocked socket. It grows with the wait.
+const LOOK_INTERVAL_MIN: Duration = Duration::from_millis(50);
 
 pub struct Tcp {
     /// Taken only on drop.
     stream: Option<TcpStream>,
     connection: Arc<Connection>,
     write_timeout: Duration,
-    /// Runs only while a write is blocked.
-    stall: Option<(Pin<Box<Sleep>>, Stall)>,
+    blocked: Option<Blocked>,
     peer_closed: bool,
+}
+
+/// A write that waits for the caller. The kernel lets it go on only once a third of the socket's
+/// buffer is free, which takes a steady reader seconds. So the buffer is watched for progress.
+struct Blocked {
+    next_look: Pin<Box<Sleep>>,
+    queued: usize,
+    progressed_at: Instant,
+    _stall: Stall,
 }
 
 impl Tcp {
     pub fn new(stream: TcpStream, connection: Arc<Connection>, write_timeout: Duration) -> Self {
-        Self { stream: Some(stream), connection, write_timeout, stall: None, peer_closed: false }
+        Self { stream: Some(stream), connection, write_timeout, blocked: None, peer_closed: false }
+    }
+
+    /// Ready once a blocked write has seen no progress for `write_timeout`.
+    fn poll_timed_out(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        let queued = || self.stream.as_ref().map_or(0, |it| sys::unacknowledged(it.as_fd()));
+        let blocked = self.blocked.get_or_insert_with(|| Blocked {
+            next_look: Box::pin(tokio::time::sleep(LOOK_INTERVAL_MIN)),
+            queued: queued(),
+            progressed_at: Instant::now(),
+            _stall: self.connection.stalls.begin(),
+        });
+        loop {
+            ready!(blocked.next_look.as_mut().poll(context));
+            let (now, queued) = (Instant::now(), queued());
+            if queued < std::mem::replace(&mut blocked.queued, queued) {
+                blocked.progressed_at = now;
+                self.connection.stalls.note_progress();
+            }
+            let waited = now - blocked.progressed_at;
+            let Some(left) = self.write_timeout.checked_sub(waited) else { return Poll::Ready(()) };
+            blocked.next_look.as_mut().reset(now + (waited / 4).min(left).max(LOOK_INTERVAL_MIN));
+        }
     }
 
     fn stream(&mut self) -> io::Result<Pin<&mut TcpStream>> {
@@ -68,12 +103,10 @@ impl AsyncWrite for Tcp {
         let written = self.stream()?.poll_write(context, bytes);
         self.connection.write_blocked.store(written.is_pending(), Relaxed);
         if written.is_ready() {
-            self.stall = None;
+            self.blocked = None;
             return written;
         }
-        let Self { stall, connection, write_timeout, .. } = &mut *self;
-        let begin = || (Box::pin(tokio::time::sleep(*write_timeout)), connection.stalls.begin());
-        ready!(stall.get_or_insert_with(begin).0.as_mut().poll(context));
+        ready!(self.poll_timed_out(context));
         self.connection.reset_on_close();
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }

@@ -37,8 +37,8 @@ pub fn start(gateway: &Arc<Gateway>, retention: Duration) {
 async fn follow_store(gateway: Arc<Gateway>) {
     let mut failures = FailureLog::about("cannot read changes from the store");
     loop {
-        sleep(FOLLOW_INTERVAL).await;
-        failures.check(run_blocking(&gateway, |gateway| gateway.auth.follow_store()).await);
+        let poll = run_blocking(&gateway, |gateway| gateway.auth.follow_store());
+        failures.check(gateway.auth.catch_up.poll_when_due(FOLLOW_INTERVAL, poll).await);
     }
 }
 

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use super::checkouts::Checkouts;
 use super::journal::{self, Journal};
-use crate::store::StoreError;
+use crate::domain::Term;
+use crate::store::{Payer, StoreError};
 
 /// How often the journal is folded, and recalled allowances are handed back.
 const TICK: Duration = Duration::from_millis(100);
@@ -65,13 +66,26 @@ impl Bookkeeper {
         journal::recover(&self.home, &*self.checkouts.store, ledger.clock.now())
     }
 
-    fn tick(&mut self) -> Result<(), StoreError> {
-        let store = self.checkouts.store.clone();
-        let rotated = self.journal.rotate();
-        self.checkouts.ledger.backlog_bytes.store(self.journal.backlog(), Ordering::Relaxed);
-        self.journal.fold(&*store, || self.checkouts.between_batches())?;
+    /// Folds the journal, and returns the term in which that began.
+    fn tick(&mut self) -> Result<Term, StoreError> {
+        let (store, ledger) = (self.checkouts.store.clone(), self.checkouts.ledger.clone());
+        let (rotated, term) = (self.journal.rotate(), ledger.lease.term());
+        let mut payer = Payer::Running(ledger.holder);
+        // Between two terms, the store may have less than this process thinks.
+        if !self.checkouts.is_registered(term) {
+            payer = Payer::Recovering(ledger.holder);
+            if let bytes @ 1.. = self.journal.rewind(&*store)? {
+                tracing::error!(
+                    bytes,
+                    "the store has gone back in time; folding its lost charges again"
+                );
+            }
+        }
+        ledger.backlog_bytes.store(self.journal.backlog(), Ordering::Relaxed);
+        self.journal.fold(&*store, payer, || self.checkouts.between_batches())?;
         self.checkouts.yield_wanted()?;
-        Ok(rotated?)
+        rotated?;
+        Ok(term)
     }
 
     fn recover(&self) -> Result<(), StoreError> {

@@ -11,6 +11,7 @@ use tokio::sync::oneshot;
 use super::Ledger;
 use super::allowance::Allowance;
 use crate::domain::{BudgetId, Owner, Term};
+use crate::observe::metrics;
 use crate::store::{AllowanceRequest, Store, StoreError};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
@@ -84,6 +85,10 @@ impl Checkouts {
         })
     }
 
+    pub fn is_registered(&self, term: Term) -> bool {
+        self.registered_term == term
+    }
+
     pub fn awaits_fold(&self) -> bool {
         !self.flushes.is_empty() || !self.deferred.is_empty()
     }
@@ -129,10 +134,10 @@ impl Checkouts {
     /// turned unfolded charges into excess.
     pub fn after_fold(
         &mut self,
-        folded: Result<(), StoreError>,
+        folded: Result<Term, StoreError>,
         deferred: Vec<Arc<Allowance>>,
     ) -> Result<(), StoreError> {
-        let kept = folded.and_then(|()| self.keep_term());
+        let kept = folded.and_then(|term| self.keep_term(term));
         if let Err(error) = &kept {
             self.report(Some(error));
             deferred.iter().for_each(|allowance| allowance.not_served());
@@ -141,11 +146,11 @@ impl Checkouts {
         kept.and_then(|()| self.exchange(deferred))
     }
 
-    /// Renews the lease, or begins a new term if the last is over.
-    fn keep_term(&mut self) -> Result<(), StoreError> {
+    /// Renews the lease, or begins a new term if the last was over when the fold of `folded_term` began.
+    fn keep_term(&mut self, folded_term: Term) -> Result<(), StoreError> {
         self.heartbeat()?;
         let (term, sent_at) = (self.ledger.lease.term(), self.ledger.clock.real_uptime());
-        if term != self.registered_term {
+        if term != self.registered_term && term == folded_term {
             self.store.register(self.ledger.holder, term, self.ledger.clock.now())?;
             (self.registered_term, self.unanswered, self.steady_since) = (term, None, sent_at);
             self.ledger.lease.renewed(sent_at);
@@ -191,9 +196,13 @@ impl Checkouts {
         // Asking twice in one transaction would hand the same surplus back twice.
         let mut seen = HashSet::default();
         allowances.retain(|allowance| seen.insert(Arc::as_ptr(allowance)));
+        let term = Some(self.ledger.lease.term()).filter(|&term| self.is_registered(term));
         let (current, others): (Vec<_>, Vec<_>) =
-            allowances.into_iter().partition(|it| it.term == self.registered_term);
+            allowances.into_iter().partition(|it| Some(it.term) == term);
         others.iter().for_each(|allowance| allowance.not_served());
+        if term.is_none() {
+            return Ok(());
+        }
 
         let mut overtaken = Vec::new();
         let mut outcome = self.finish_exchange(&mut overtaken);
@@ -269,6 +278,13 @@ impl Checkouts {
     }
 
     pub fn report(&self, failure: Option<&StoreError>) {
+        if let Some(StoreError::Rewound) = failure
+            && self.is_registered(self.ledger.lease.term())
+        {
+            metrics::STORE_REWINDS.inc();
+            tracing::error!("the store has gone back in time; discarding this node's allowances");
+            self.ledger.lease.end_term();
+        }
         match (failure, self.ledger.lease.note(failure)) {
             (Some(error), false) if self.ledger.lease.length.is_some() => {
                 tracing::error!(%error, "the ledger cannot be written; spending only what this node holds")

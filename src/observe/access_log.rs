@@ -60,6 +60,8 @@ pub struct LogLine<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tokens: Option<Tokens>,
     pub charge: Money,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub free_cut: Option<bool>,
 }
 
 #[derive(Serialize)]

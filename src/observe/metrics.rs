@@ -52,6 +52,10 @@ static UNREADABLE_USAGE: Lazy<IntCounterVec> = Lazy::new(|| {
     let help = "Answers charged by estimate because they had no usage in a known format.";
     counters("tollgate_usage_unreadable_total", help, &["api"])
 });
+static FREE_CUTS: Lazy<IntCounterVec> = Lazy::new(|| {
+    let help = "Billable responses that were cut short and not charged.";
+    counters("tollgate_free_cuts_total", help, &["api"])
+});
 static DURATION: Lazy<HistogramVec> = Lazy::new(|| {
     let options =
         HistogramOpts::new("tollgate_request_duration_seconds", "From request head to last byte.");
@@ -84,6 +88,10 @@ pub static LOG_LINES_DROPPED: Lazy<IntCounter> = Lazy::new(|| {
 pub static STORE_STATEMENTS: Lazy<IntCounter> = Lazy::new(|| {
     register(IntCounter::new("tollgate_store_statements_total", "Statements sent to PostgreSQL."))
 });
+pub static STORE_REWINDS: Lazy<IntCounter> = Lazy::new(|| {
+    let help = "Signs that the store has gone back in time.";
+    register(IntCounter::new("tollgate_store_rewinds_total", help))
+});
 static POSTGRES_UP: Lazy<IntGauge> =
     Lazy::new(|| gauge("tollgate_postgres_up", "1 while this node is in touch with PostgreSQL."));
 static REDIS_UP: Lazy<IntGauge> =
@@ -101,6 +109,7 @@ pub struct ApiMetrics {
     charged: IntCounter,
     pub retries: IntCounter,
     pub unreadable_usage: IntCounter,
+    pub free_cuts: IntCounter,
 }
 
 impl ApiMetrics {
@@ -114,6 +123,7 @@ impl ApiMetrics {
             charged: CHARGED.with_label_values(&[api]),
             retries: RETRIES.with_label_values(&[api]),
             unreadable_usage: UNREADABLE_USAGE.with_label_values(&[api]),
+            free_cuts: FREE_CUTS.with_label_values(&[api]),
         }
     }
 
@@ -261,6 +271,7 @@ pub fn render(health: &Health<'_>) -> String {
     Lazy::force(&OWED);
     Lazy::force(&PAYMENT_EVENTS);
     Lazy::force(&UNPOSTED);
+    Lazy::force(&STORE_REWINDS);
     Lazy::force(&RELOAD_FAILED);
     Lazy::force(&LOG_LINES_DROPPED);
     LEDGER_WRITABLE.set(health.ledger_writable.into());

@@ -2,6 +2,7 @@
 
 mod access_log;
 mod activity;
+mod free_cuts;
 pub mod metrics;
 mod recent;
 
@@ -9,6 +10,7 @@ use std::sync::Arc;
 
 pub use access_log::{AccessLog, Context, FailureFields, LogLine, Sink};
 pub use activity::{Activity, Chart, Counts, Range, Slot};
+pub use free_cuts::FreeCuts;
 pub use metrics::ApiMetrics;
 pub use recent::{CallSummary, Recent, Recollection};
 
@@ -16,6 +18,7 @@ pub use recent::{CallSummary, Recent, Recollection};
 pub struct Telemetry {
     pub access_log: Arc<AccessLog>,
     pub activity: Activity,
+    pub free_cuts: FreeCuts,
     pub recent: Recent,
 }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::{Bytes, BytesMut};
 use http::Version;
 use pingora_proxy::Session;
 
@@ -12,6 +13,7 @@ use super::forward::{Forward, Selection};
 use super::incoming::{Incoming, spend};
 use super::kinds::{self, ApiKind, Intent};
 use super::own_routes::status;
+use super::request_body::RequestBody;
 use super::{Proxy, body, headers, legacy};
 use crate::api::threescale;
 use crate::auth::{self, Caller};
@@ -39,6 +41,10 @@ pub async fn decide(
     call.note_request(&catalog, route.api(), session);
     if let Some(unreadable_head) = call.failure.take() {
         return Err(unreadable_head);
+    }
+    // A change that the other process of an upgrade has just made must count here too.
+    if gateway.auth.catch_up.is_wanted() && gateway.ledger.is_in_touch() {
+        Box::pin(gateway.auth.catch_up.wait()).await;
     }
     if let Some(answer) = call.cors.as_ref().and_then(|cors| cors.preflight(session.req_header())) {
         return Ok(Decision::Answer(answer.into()));
@@ -116,15 +122,14 @@ impl Incoming<'_> {
         let mut admission = control.reserve(rated, &caller, &cost).await?;
 
         // Check the target.
-        let (method, started) = (&self.session.req_header().method, self.call.started);
-        let mut attempts =
-            Attempts::begin(control, &selection, &caller, method, started, now).await?;
-        let websocket_idle = selection.provider().upstream.settings.websocket_idle;
-        attempts.tunnel_idle = websocket_idle.filter(|_| self.session.is_upgrade_req());
+        let (request, started) = (self.session.req_header(), self.call.started);
+        let attempts = Attempts::begin(control, &selection, &caller, request, started, now).await?;
 
         admission.proceed();
-        let (body, is_uploading) = (self.body.take(), !self.session.is_body_done());
-        let forward = Forward::new(selection, caller, admission, attempts, body, is_uploading);
+        let whole = self.body.take().or_else(|| self.session.is_body_done().then(Bytes::new));
+        self.call.upload.is_finished = whole.is_some();
+        let body = whole.map_or(RequestBody::Streamed(BytesMut::new()), RequestBody::Whole);
+        let forward = Forward::new(selection, caller, admission, attempts, body);
         self.call.forward = Some(forward.into());
         test_hooks::panic_if_asked(self.headers(), "request");
         body::invite(self.session).await?;

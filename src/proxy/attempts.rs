@@ -4,12 +4,15 @@ use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{Method, StatusCode};
+use http::header::{TRANSFER_ENCODING, UPGRADE};
+use http::{HeaderValue, StatusCode, Version};
+use pingora::http::RequestHeader;
 use pingora::protocols::Digest;
 use pingora::upstreams::peer::HttpPeer;
 use pingora_limits::inflight::Guard;
 use tokio::task::AbortHandle;
 
+use super::body::content_length;
 use super::forward::Selection;
 use crate::admission::AdmissionControl;
 use crate::auth::Caller;
@@ -27,7 +30,7 @@ pub struct Attempts {
     pub fresh: bool,
     pub count: u8,
     /// For a WebSocket: how long it may be silent once it is open.
-    pub tunnel_idle: Option<Duration>,
+    tunnel_idle: Option<Duration>,
     failed: Vec<Arc<Node>>,
     sender: Sender,
     idempotent: bool,
@@ -60,7 +63,7 @@ pub struct AttemptFailure {
     pub closed_in_order: bool,
     /// False if the caller may have caused it, as by sending its body slowly.
     pub origin_to_blame: bool,
-    /// Pingora still has all of the body that it has read.
+    /// All that has been read of the body is still kept.
     pub replayable: bool,
 }
 
@@ -70,7 +73,7 @@ impl Attempts {
         control: &AdmissionControl,
         selection: &Selection,
         caller: &Caller,
-        method: &Method,
+        request: &RequestHeader,
         started: Duration,
         now: Duration,
     ) -> Result<Self, Failure> {
@@ -87,12 +90,13 @@ impl Attempts {
         if let Some(address) = selection.kind.as_ref().and_then(|kind| kind.address()) {
             failed.extend(upstream.nodes().into_iter().filter(|node| node.address != address));
         }
-        let (node, idempotent) = (upstream.pick(sender, &failed, now)?, method.is_idempotent());
+        let (node, idempotent) =
+            (upstream.pick(sender, &failed, now)?, request.method.is_idempotent());
         Ok(Self {
             fresh: !idempotent && node.closes_early(now),
             node,
             count: 0,
-            tunnel_idle: None,
+            tunnel_idle: upstream.settings.websocket_idle.filter(|_| asks_for_websocket(request)),
             failed,
             sender,
             idempotent,
@@ -152,6 +156,11 @@ impl Attempts {
     pub fn answered(&mut self, status: StatusCode, now: Duration) {
         self.connection.upgrade_timer = None;
         self.node.breaker.answered(status, self.sender, now);
+    }
+
+    /// Whether the upstream is asked to open a WebSocket.
+    pub fn is_tunnel(&self) -> bool {
+        self.tunnel_idle.is_some()
     }
 
     pub fn is_on_new_tls_connection(&self) -> bool {
@@ -219,6 +228,13 @@ impl Attempts {
     fn time_left(&self, clock: &Clock) -> Option<Duration> {
         self.deadline.map(|deadline| deadline.saturating_sub(clock.uptime()))
     }
+}
+
+fn asks_for_websocket(request: &RequestHeader) -> bool {
+    let protocol = request.headers.get(UPGRADE).map(HeaderValue::as_bytes).unwrap_or_default();
+    let has_body = request.headers.contains_key(TRANSFER_ENCODING)
+        || content_length(&request.headers) > Some(0);
+    request.version == Version::HTTP_11 && protocol.eq_ignore_ascii_case(b"websocket") && !has_body
 }
 
 impl DeadlineTimer {

@@ -9,6 +9,7 @@ use serde_json::value::RawValue;
 
 use super::cors::CorsGrant;
 use super::forward::Forward;
+use super::request_body::UploadClock;
 use crate::auth::Caller;
 use crate::base::request_id::RequestId;
 use crate::catalog::Api;
@@ -34,6 +35,7 @@ pub struct Call {
     pub cors: Option<CorsGrant>,
     pub api: Option<Arc<Api>>,
     pub caller: Option<Caller>,
+    pub upload: UploadClock,
     /// Set once the call is admitted.
     pub forward: Option<Box<Forward>>,
     pub charged: Money,
@@ -42,6 +44,8 @@ pub struct Call {
     pub usage_unreadable: bool,
     /// The model's answer was an error. Unlike a `failure`, that changes nothing that is sent.
     pub answer_failed: bool,
+    /// A billable response was cut short, and not charged.
+    pub is_free_cut: bool,
     pub failure: Option<Failure>,
 }
 
@@ -62,11 +66,13 @@ impl Call {
             cors: None,
             api: None,
             caller: None,
+            upload: UploadClock::default(),
             forward: None,
             charged: Money::ZERO,
             tokens: None,
             usage_unreadable: false,
             answer_failed: false,
+            is_free_cut: false,
             failure: None,
         }
     }

@@ -3,7 +3,7 @@
 //! A response that comes in one piece is charged before it is sent, and needs none of this.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
@@ -17,22 +17,29 @@ pub struct Delivery {
     stalls: Arc<Stalls>,
     is_multiplexed: bool,
     last_piece_at: Instant,
-    waits: Waits,
+    read_total: Duration,
 }
 
 impl Delivery {
     pub fn begin(proxy: &Proxy, connection: &Connection, is_multiplexed: bool) -> Self {
-        let stalls = if is_multiplexed { Arc::default() } else { connection.stalls.clone() };
+        let stalls =
+            if is_multiplexed { connection.stalls.of_stream() } else { connection.stalls.clone() };
         // What the socket has recorded so far belongs to earlier calls.
-        stalls.take();
-        let (last_piece_at, waits) = (Instant::now(), Waits::default());
-        Self { proxy: proxy.clone(), stalls, is_multiplexed, last_piece_at, waits }
+        stalls.take_total();
+        stalls.forget_longest();
+        Self {
+            proxy: proxy.clone(),
+            stalls,
+            is_multiplexed,
+            last_piece_at: Instant::now(),
+            read_total: Duration::ZERO,
+        }
     }
 
     /// Notes a piece that is about to be sent.
     pub fn pass(&mut self, piece: &mut Option<Bytes>) {
         if self.waits().upstream_silence >= STALL {
-            self.waits.read_stall = Default::default();
+            self.stalls.forget_longest();
         }
         if self.is_multiplexed {
             *piece = piece.take().map(|piece| self.stalls.watch(piece));
@@ -41,11 +48,14 @@ impl Delivery {
 
     /// Divides the time since the last piece between the caller and the upstream.
     pub fn waits(&mut self) -> Waits {
-        let ((total, longest), now) = (self.stalls.take(), Instant::now());
+        let (waited, now) = (self.stalls.take_total(), Instant::now());
         let elapsed = now - std::mem::replace(&mut self.last_piece_at, now);
-        self.waits.read_total += total;
-        self.waits.read_stall = self.waits.read_stall.max(longest);
-        self.waits.upstream_silence = elapsed.saturating_sub(total);
-        self.waits
+        self.read_total += waited;
+        Waits {
+            read_total: self.read_total,
+            read_stall: self.stalls.unexplained(),
+            upstream_silence: elapsed.saturating_sub(waited),
+            ..Waits::default()
+        }
     }
 }

@@ -1,50 +1,50 @@
-//! Exchanging a call whose request body is absent or already whole: write it, then read the answer.
+//! Moving the bytes of an admitted call, in both directions. This loop calls the hooks in Pingora's
+//! order, and they decide everything.
 //!
-//! Pingora's general loop sets up two channels and a duplex state machine for every call. It also
-//! forwards only a body that it reads itself, and drops the upstream the moment the caller leaves,
-//! although a provider's usage report may be a few milliseconds away. This loop only moves bytes: it
-//! calls the same hooks, in the same order, and they decide everything.
+//! Pingora's own loop for this is not used. It stops reading the answer while a write to the upstream
+//! is blocked, sends a second last chunk after an empty HTTP/2 frame, forwards only a body that it
+//! reads itself, and drops the upstream the moment the caller leaves, although a provider's usage
+//! report may be a few milliseconds away.
 
+use std::pin::pin;
+use std::task::{Poll, ready};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use http::header::{CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING};
-use http::{HeaderName, StatusCode, Version};
-use pingora::http::RequestHeader;
-use pingora::protocols::UniqueID;
+use http::{Method, StatusCode};
 use pingora::protocols::http::HttpTask;
 use pingora::protocols::http::v1::client::HttpSession as UpstreamSession;
+use pingora::protocols::{Stream, UniqueID};
 use pingora::upstreams::peer::HttpPeer;
 use pingora::{Error, ErrorType, Result};
 use pingora_proxy::{ProxyHttp, Session};
 
-use super::Proxy;
 use super::call::Call;
 use super::failure::is_tls_alert;
 use super::reply::head_is_out;
+use super::request_body::RequestBody;
+use super::upload::{self, Upload};
+use super::{Proxy, framing};
+use crate::upstream::SplitStream;
 
+/// A whole body up to this size fits a socket's buffer, so it is written before the answer is read.
+const WRITTEN_FIRST_BYTES_MAX: usize = 16 * 1024;
 /// How long a usage report is waited for once the caller has left.
 const REPORT_WAIT_MAX: Duration = Duration::from_secs(5);
+/// An upstream that has answered, and then takes nothing for this long, wants no more of the body.
+const LATE_WRITE_WAIT_MAX: Duration = Duration::from_secs(1);
 /// As many pieces of a response as have arrived, up to this many, are written together.
 const BATCH_TASKS_MAX: usize = 8;
-const NOMINATIONS_MAX: usize = 9;
 
 /// Makes attempts until one succeeds, or the hooks say that no other is to be made.
 pub async fn run(proxy: &Proxy, session: &mut Session, call: &mut Call) -> Result<()> {
+    upload::take_if_whole(proxy, session, call).await?;
     loop {
         let peer = proxy.upstream_peer(session, call).await?;
         let error = match proxy.pool.get(&peer).await {
             Ok((stream, reused)) => {
-                let mut upstream = UpstreamSession::new(stream);
-                let mut exchange = Exchange { proxy, session, call, upstream: &mut upstream };
-                match exchange.attempt(&peer, reused).await {
-                    Ok(is_reusable) => {
-                        upstream.respect_keepalive();
-                        if is_reusable && let Some(stream) = upstream.reuse().await {
-                            proxy.pool.put(&peer, stream);
-                        }
-                        return Ok(());
-                    }
+                match attempt(proxy, session, call, &peer, stream, reused).await {
+                    Ok(()) => return Ok(()),
                     Err(error) => proxy.error_while_proxy(&peer, session, error, call, reused),
                 }
             }
@@ -56,43 +56,76 @@ pub async fn run(proxy: &Proxy, session: &mut Session, call: &mut Call) -> Resul
     }
 }
 
+async fn attempt(
+    proxy: &Proxy,
+    session: &mut Session,
+    call: &mut Call,
+    peer: &HttpPeer,
+    stream: Stream,
+    reused: bool,
+) -> Result<()> {
+    let forward = call.forward()?;
+    let is_small =
+        matches!(&forward.body, RequestBody::Whole(it) if it.len() <= WRITTEN_FIRST_BYTES_MAX);
+    let (stream, second_handle): (Stream, _) = if is_small && !forward.attempts.is_tunnel() {
+        (stream, None)
+    } else {
+        let split = SplitStream::new(stream);
+        (Box::new(split.clone()), Some(split))
+    };
+    let mut upstream = UpstreamSession::new(stream);
+    upstream.read_timeout = peer.options.read_timeout;
+    upstream.write_timeout = peer.options.write_timeout;
+    let (fd, digest) = (upstream.id(), Some(upstream.digest()));
+    proxy.connected_to_upstream(session, reused, peer, fd, digest, call).await?;
+
+    let mut exchange =
+        Exchange { proxy, session, call, upstream: &mut upstream, upload: None, is_in_step: true };
+    exchange.run(second_handle).await?;
+    let Exchange { upload, is_in_step: true, .. } = exchange else { return Ok(()) };
+    upstream.respect_keepalive();
+    let idle = match (upstream.reuse().await, upload) {
+        (Some(first_handle), Some(upload)) => {
+            drop(first_handle);
+            upload.into_stream().into_inner()
+        }
+        (stream, _) => stream,
+    };
+    idle.into_iter().for_each(|stream| proxy.pool.put(peer, stream));
+    Ok(())
+}
+
 struct Exchange<'a> {
     proxy: &'a Proxy,
     session: &'a mut Session,
     call: &'a mut Call,
     upstream: &'a mut UpstreamSession,
+    /// `None` if the request was written whole.
+    upload: Option<Box<Upload>>,
+    /// False if the upstream may not have read the whole body. It would take the rest for a request,
+    /// and the connection's next caller would get the answer to that.
+    is_in_step: bool,
+}
+
+/// Which side ended an exchange early.
+enum Broken {
+    Caller(Box<Error>),
+    Upstream(Box<Error>),
+    Hook(Box<Error>),
 }
 
 impl Exchange<'_> {
-    /// Returns whether the upstream's connection can carry another call.
-    async fn attempt(&mut self, peer: &HttpPeer, reused: bool) -> Result<bool> {
-        let Self { proxy, session, call, upstream } = self;
-        let (fd, digest) = (upstream.id(), Some(upstream.digest()));
-        proxy.connected_to_upstream(session, reused, peer, fd, digest, call).await?;
-        upstream.read_timeout = peer.options.read_timeout;
-        upstream.write_timeout = peer.options.write_timeout;
-
-        let mut request = without_hop_by_hop(session.req_header())?;
-        proxy.upstream_request_filter(session, &mut request, call).await?;
-        let body = call.forward()?.body.clone().unwrap_or_default();
-        let send = async {
-            upstream.write_request_header(request.into()).await?;
-            if !body.is_empty() {
-                upstream.write_body(&body).await?;
-            }
-            upstream.finish_body().await
-        };
-        let send_error = match unless_caller_leaves(session, send).await? {
-            Ok(_) => None,
-            // An upstream can refuse a request and close before it has read it all.
-            Err(error) if error.etype == ErrorType::WriteError => Some(error),
-            Err(error) => return Err(error.into_up()),
-        };
-        drop(body);
-        let is_reusable = send_error.is_none();
+    async fn run(&mut self, second_handle: Option<SplitStream>) -> Result<()> {
+        let send_error = self.send(second_handle).await?;
         match self.relay().await {
-            Ok(()) => Ok(is_reusable),
+            Ok(()) => {
+                if self.upload.is_some() {
+                    Box::pin(self.finish_upload()).await;
+                }
+                Ok(())
+            }
             Err(Broken::Upstream(error)) => {
+                let send_error = send_error.or_else(|| self.upload.as_mut()?.take_failure());
                 Err(send_error.filter(|_| !is_tls_alert(&error)).unwrap_or(error).into_up())
             }
             Err(Broken::Hook(error)) => Err(error),
@@ -107,10 +140,56 @@ impl Exchange<'_> {
         }
     }
 
+    /// Writes the head, and then the body or else sets up its upload. Returns the error of a write
+    /// that failed, since an upstream can refuse a request and close before it has read it all.
+    async fn send(&mut self, second_handle: Option<SplitStream>) -> Result<Option<Box<Error>>> {
+        let Self { proxy, session, call, upstream, .. } = self;
+        let is_tunnel = call.forward()?.attempts.is_tunnel();
+        let mut request = framing::without_hop_by_hop(session.req_header(), is_tunnel)?;
+        proxy.upstream_request_filter(session, &mut request, call).await?;
+        let (is_read, body) = (call.upload.is_finished, &call.forward()?.body);
+        let framing = framing::frame_request(&mut request, session.req_header(), body)?;
+        let mut first = body.kept();
+        // Some servers never read the body of any other method.
+        let has_body = !(is_read && first.is_empty());
+        self.is_in_step =
+            !has_body || matches!(request.method, Method::POST | Method::PUT | Method::PATCH);
+        if let Some(stream) = second_handle {
+            self.upload =
+                Some(Upload::new(stream, framing, std::mem::take(&mut first), is_read).into());
+        }
+        let is_written_here = self.upload.is_none();
+        let write = async {
+            upstream.write_request_header(request.into()).await?;
+            if is_written_here && has_body {
+                upstream.write_body(&first).await?;
+                upstream.finish_body().await?;
+            }
+            Ok::<_, Box<Error>>(())
+        };
+        let written =
+            if is_read { unless_caller_leaves(session, write).await? } else { write.await };
+        match written {
+            Ok(()) => Ok(None),
+            Err(error) if error.etype == ErrorType::WriteError => {
+                self.is_in_step = false;
+                Ok(Some(error))
+            }
+            Err(error) => Err(error.into_up()),
+        }
+    }
+
     async fn relay(&mut self) -> Result<(), Broken> {
         loop {
-            let next = unless_caller_leaves(self.session, self.upstream.read_response_task());
-            let (mut batch, mut next) = (Vec::new(), Some(next.await.map_err(Broken::Caller)?));
+            let first = match self.upload {
+                None => {
+                    let task = self.upstream.read_response_task();
+                    unless_caller_leaves(self.session, task).await.map(Some)
+                }
+                Some(_) => Box::pin(self.next_task_while_uploading()).await,
+            };
+            let Some(first) = first.map_err(Broken::Caller)? else { return Ok(()) };
+            let (mut batch, mut next) = (Vec::new(), Some(first));
             let ended = loop {
                 let task = match next {
                     Some(Ok(task)) => self.filter(task).await.map_err(Broken::Hook)?,
@@ -124,41 +203,128 @@ impl Exchange<'_> {
                 }
                 next = self.upstream.read_response_task().now_or_never();
             };
-            let caller = &mut self.session.downstream_session;
-            if !batch.is_empty() {
-                caller.response_duplex_vec(batch).await.map_err(Broken::Caller)?;
-            }
+            let delivered = match self.upload {
+                _ if batch.is_empty() => Ok(()),
+                None => self.session.response_duplex_vec(batch).await.map(drop),
+                Some(_) => Box::pin(self.deliver_while_uploading(batch)).await,
+            };
+            delivered.map_err(Broken::Caller)?;
             if ended? {
                 return Ok(());
             }
         }
     }
 
-    async fn filter(&mut self, mut task: HttpTask) -> Result<HttpTask> {
-        let Self { proxy, session, call, upstream } = self;
-        match &mut task {
-            HttpTask::Header(head, _) if head.status == StatusCode::SWITCHING_PROTOCOLS => {
-                return Err(Error::new_up(ErrorType::InvalidHTTPHeader));
-            }
-            HttpTask::Header(head, end) => {
-                let is_framed = [CONTENT_LENGTH, TRANSFER_ENCODING]
-                    .iter()
-                    .any(|it| head.headers.contains_key(it));
-                // A body that ends with the upstream's connection need not end the caller's.
-                if !(is_framed || *end || head.status.is_informational()) {
-                    head.insert_header(TRANSFER_ENCODING, "chunked")?;
+    /// `None` if the caller has closed its tunnel. The upstream's read timeout restarts with each
+    /// step of the upload.
+    async fn next_task_while_uploading(&mut self) -> Result<Option<Result<HttpTask>>> {
+        let Self { proxy, session, call, upstream, upload: Some(upload), .. } = self else {
+            return Ok(None);
+        };
+        while !(session.was_upgraded() && upload.is_sent()) {
+            let mut task = tokio::select! {
+                biased;
+                task = upstream.read_response_task() => task,
+                step = upload.step(proxy, session, call) => {
+                    step?;
+                    continue;
                 }
+            };
+            if let Err(error) = &mut task
+                && error.etype == ErrorType::ReadTimedout
+                && upload.is_writing()
+            {
+                error.etype = ErrorType::WriteTimedout;
+            }
+            return Ok(Some(task));
+        }
+        Ok(None)
+    }
+
+    /// Many callers read nothing until they have sent everything, so the upload goes on while a write
+    /// to the caller is blocked. Pingora allows that only over HTTP/1.
+    async fn deliver_while_uploading(&mut self, batch: Vec<HttpTask>) -> Result<()> {
+        let Self { proxy, session, call, upload: Some(upload), .. } = self else { return Ok(()) };
+        let was_tunnel = session.was_upgraded();
+        if upload.is_reading() && !session.is_http2() {
+            batch
+                .into_iter()
+                .for_each(|task| session.downstream_session.send_downstream_proxy_task(task));
+            // Both need the session, and both can be cancelled, so each is begun anew at every poll.
+            let both = std::future::poll_fn(|context| {
+                loop {
+                    let write = session.downstream_session.write_downstream_proxy_tasks();
+                    if let Poll::Ready(written) = pin!(write).poll(context) {
+                        return Poll::Ready(written.map(drop));
+                    }
+                    if !upload.has_work() {
+                        return Poll::Pending;
+                    }
+                    ready!(pin!(upload.step(proxy, session, call)).poll(context))?;
+                }
+            });
+            both.await?;
+        } else {
+            let mut write = pin!(session.response_duplex_vec(batch));
+            loop {
+                tokio::select! {
+                    biased;
+                    written = &mut write => break written.map(drop)?,
+                    () = upload.write() => {}
+                }
+            }
+        }
+        if session.was_upgraded() && !was_tunnel {
+            upload.open_tunnel();
+        }
+        // Without this step, an answer that never pauses would starve the upload.
+        if upload.has_work() {
+            upload.step(proxy, session, call).now_or_never().transpose()?;
+        }
+        Ok(())
+    }
+
+    async fn filter(&mut self, mut task: HttpTask) -> Result<HttpTask> {
+        let Self { proxy, session, call, upstream, upload, is_in_step } = self;
+        match &mut task {
+            HttpTask::Header(head, end) => {
+                if head.status == StatusCode::SWITCHING_PROTOCOLS && !upstream.was_upgraded() {
+                    return Err(Error::new_up(ErrorType::InvalidHTTPHeader));
+                }
+                *is_in_step &=
+                    head.status.is_informational() || upload.as_ref().is_none_or(|it| it.is_sent());
+                framing::frame_response(head, !*end)?;
                 proxy.response_filter(session, head, call).await?;
                 if let Some(kind) = &call.forward()?.selection.kind {
                     upstream.read_timeout = kind.silence_max().or(upstream.read_timeout);
                 }
             }
-            HttpTask::Body(piece, end) => {
+            HttpTask::Body(piece, end) | HttpTask::UpgradedBody(piece, end) => {
                 proxy.response_body_filter(session, piece, *end, call)?;
             }
             _ => {}
         }
         Ok(task)
+    }
+
+    /// An upstream can accept a request before it has read all of it, and then it gets the rest.
+    async fn finish_upload(&mut self) {
+        let Self { proxy, session, call, upstream, upload: Some(upload), .. } = self else {
+            return;
+        };
+        if !upstream.get_status().is_some_and(|status| status.is_success()) {
+            return;
+        }
+        while upload.has_work() {
+            let goes_on = if upload.is_writing() {
+                tokio::time::timeout(LATE_WRITE_WAIT_MAX, upload.write()).await.is_ok()
+            } else {
+                upload.step(proxy, session, call).await.is_ok()
+            };
+            if !goes_on {
+                return;
+            }
+        }
     }
 
     /// Reads on without a caller, for as long as what decides the charge is still to come.
@@ -173,13 +339,6 @@ impl Exchange<'_> {
     }
 }
 
-/// Which side ended an exchange early.
-enum Broken {
-    Caller(Box<Error>),
-    Upstream(Box<Error>),
-    Hook(Box<Error>),
-}
-
 async fn unless_caller_leaves<T>(
     session: &mut Session,
     work: impl Future<Output = T>,
@@ -190,39 +349,4 @@ async fn unless_caller_leaves<T>(
         Err(error) = session.downstream_session.read_body_or_idle(true) => Err(error.into_down()),
         done = work => Ok(done),
     }
-}
-
-/// The request as Pingora's loop hands it to `upstream_request_filter`, and refused where that refuses.
-fn without_hop_by_hop(callers: &RequestHeader) -> Result<RequestHeader> {
-    let mut request = callers.clone();
-    request.set_version(Version::HTTP_11);
-    let values = callers.headers.get_all(CONNECTION).into_iter();
-    let tokens = values.flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
-    for (count, token) in tokens.map(<[u8]>::trim_ascii).filter(|it| !it.is_empty()).enumerate() {
-        let may_go = |name: &HeaderName| {
-            let protected = ["host", "x-forwarded-for", "x-forwarded-host", "x-forwarded-proto"];
-            count < NOMINATIONS_MAX && !protected.contains(&name.as_str())
-        };
-        let name = HeaderName::from_bytes(token).ok().filter(may_go);
-        request.remove_header(&name.ok_or_else(|| Error::new_down(ErrorType::InvalidHTTPHeader))?);
-    }
-    for name in callers.headers.keys().filter(|name| is_hop_by_hop(name)) {
-        request.remove_header(name);
-    }
-    Ok(request)
-}
-
-fn is_hop_by_hop(name: &HeaderName) -> bool {
-    matches!(
-        name.as_str(),
-        "connection"
-            | "http2-settings"
-            | "keep-alive"
-            | "proxy-authenticate"
-            | "proxy-authorization"
-            | "proxy-connection"
-            | "te"
-            | "trailer"
-            | "upgrade"
-    )
 }

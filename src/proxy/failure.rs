@@ -7,6 +7,7 @@ use pingora_proxy::Session;
 
 use super::attempts::AttemptFailure;
 use super::call::Call;
+use super::request_body::RequestBody;
 use crate::base::clock::Clock;
 use crate::errors::{Failure, FailureSource, Reason};
 
@@ -82,11 +83,10 @@ pub fn of_attempt(
 ) -> Box<Error> {
     let mut failure = classify(&error);
     let Some(forward) = &mut call.forward else { return failure.into() };
-    let request_complete = session.is_body_done();
+    let request_complete = call.upload.is_finished;
     let by_caller = failure.reason.info().source == FailureSource::Client;
     let stopped_reading = *error.esource() == ErrorSource::Upstream
         && matches!(error.etype(), ErrorType::WriteError | ErrorType::WriteTimedout);
-    forward.upload_active_at.take_if(|_| stopped_reading);
     let follows_handshake = forward.head.is_none()
         && forward.attempts.is_on_new_tls_connection()
         && session.body_bytes_read() <= FIRST_FLIGHT_BYTES_MAX;
@@ -122,12 +122,14 @@ pub fn of_attempt(
         closed_in_order: *error.etype() == ErrorType::ConnectionClosed || broken_pipe,
         origin_to_blame: request_complete
             && (failure.reason != Reason::DeadlineExceeded || session.is_body_empty()),
-        replayable: forward.body.is_some() || !session.retry_buffer_truncated(),
+        replayable: !matches!(forward.body, RequestBody::Gone),
     };
     let again =
         forward.attempts.retry(&attempt, &forward.selection.provider().upstream, clock.uptime());
     if again {
         forward.selection.api.metrics.retries.inc();
+        // Until there is another connection, the call does not wait for the caller.
+        call.upload.stop();
     }
     let mut error = Box::<Error>::from(failure);
     error.set_retry(again);

@@ -1,7 +1,7 @@
 //! An admitted call on its way through: the hooks for its request body and its response.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::TRANSFER_ENCODING;
@@ -18,6 +18,7 @@ use super::delivery::Delivery;
 use super::kinds::{ApiKind, HeadFacts};
 use super::mapping::Mapping;
 use super::reply::head_is_out;
+use super::request_body::RequestBody;
 use super::settle::conclude;
 use crate::admission::Admission;
 use crate::admission::outcome::{Answer, Ending};
@@ -46,13 +47,12 @@ pub struct Forward {
     pub caller: Caller,
     pub admission: Admission,
     pub attempts: Attempts,
-    /// A body that was read before admission, until no retry can need it.
-    pub body: Option<Bytes>,
+    pub body: RequestBody,
     /// The uptime at which the upstream's final response head came.
     pub head: Option<Duration>,
     pub answer: Answer,
-    /// When the caller last sent a part of its request, while the upstream awaits the rest.
-    pub upload_active_at: Option<Instant>,
+    /// Whether any of the response's body has come.
+    pub has_output: bool,
     pub delivery: Option<Box<Delivery>>,
     /// Set while the upstream's error is being replaced by ours.
     pub mapping: Option<Box<Mapping>>,
@@ -86,8 +86,7 @@ impl Forward {
         caller: Caller,
         admission: Admission,
         attempts: Attempts,
-        body: Option<Bytes>,
-        is_uploading: bool,
+        body: RequestBody,
     ) -> Self {
         Self {
             selection,
@@ -97,7 +96,7 @@ impl Forward {
             body,
             head: None,
             answer: Answer::Nothing,
-            upload_active_at: is_uploading.then(Instant::now),
+            has_output: false,
             delivery: None,
             mapping: None,
             bytes_given: 0,
@@ -118,10 +117,10 @@ impl Forward {
 }
 
 pub fn on_request_body(session: &Session, end: bool, call: &mut Call) -> Result<()> {
-    let forward = call.forward()?;
-    forward.upload_active_at = (!end).then(Instant::now);
+    call.upload.stop();
+    call.upload.is_finished = end;
     if !session.was_upgraded() {
-        forward.selection.api.check_body_size(session.body_bytes_read() as u64)?;
+        call.forward()?.selection.api.check_body_size(session.body_bytes_read() as u64)?;
     }
     Ok(())
 }
@@ -139,7 +138,7 @@ pub fn on_response_head(
     }
     test_hooks::panic_if_asked(&session.req_header().headers, "head");
     let now = clock.uptime();
-    (forward.head, forward.body) = (Some(now), None);
+    (forward.head, forward.body) = (Some(now), RequestBody::Gone);
     forward.attempts.answered(status, now);
     let api = &forward.selection.api;
     let mapping = api.maps_errors.then(|| Mapping::of(response)).flatten();
@@ -180,6 +179,7 @@ pub fn on_response_body(
     let forward = call.forward()?;
     // Cutting the upstream at the deadline looks like the end of a body that has no framing.
     forward.attempts.check_deadline(&proxy.gateway.clock)?;
+    forward.has_output |= piece.as_ref().is_some_and(|piece| !piece.is_empty());
     if let Some(mapping) = &mut forward.mapping {
         mapping.swallow(piece.take());
         *piece = end.then(|| call.end_mapping()).flatten();
@@ -231,8 +231,8 @@ fn has_no_body(method: &Method, response: &ResponseHeader) -> bool {
 
 fn complete(proxy: &Proxy, session: &mut Session, call: &mut Call) -> Result<(), Failure> {
     conclude(proxy, call, Ending::Complete, true)?;
-    // Pingora would wait for the rest of an HTTP/2 request for ever; the idle timeout will not.
-    if session.is_http2() && !session.is_body_done() {
+    // A read of an HTTP/2 request has no timeout, so the connection's idle timeout must end it.
+    if session.is_http2() && !call.upload.is_finished {
         call.connection.end(proxy.gateway.clock.uptime());
     }
     call.forward().map(Forward::release)

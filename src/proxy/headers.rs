@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, HOST, SEC_WEBSOCKET_PROTOCOL, TRANSFER_ENCODING};
+use http::header::{
+    CONNECTION, CONTENT_LENGTH, COOKIE, HOST, SEC_WEBSOCKET_PROTOCOL, TRANSFER_ENCODING,
+};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, Version};
 use pingora::Result;
@@ -13,7 +15,7 @@ use smallvec::SmallVec;
 
 use super::call::{Call, not_admitted};
 use super::forward::Selection;
-use super::redirects;
+use super::{caching, framing, redirects};
 use crate::auth::{Caller, cookie};
 use crate::base::request_id::X_REQUEST_ID;
 use crate::catalog::Fact;
@@ -22,8 +24,8 @@ use crate::errors::{Failure, Reason};
 const SECURITY_HEADERS: [(&str, &str); 3] =
     [("X-Content-Type-Options", "nosniff"), ("X-Frame-Options", "DENY"), ("X-XSS-Protection", "0")];
 
-/// Pingora has by now removed the hop-by-hop headers and those that `Connection` names, so a
-/// caller cannot have ours removed that way.
+/// The hop-by-hop headers and those that `Connection` names are gone by now, so a caller
+/// cannot have ours removed that way.
 pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
     let forward = call.forward.as_ref().ok_or_else(not_admitted)?;
     let (added, target) = (&forward.selection.provider().headers, &forward.attempts.node.target);
@@ -38,8 +40,7 @@ pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
     let joined = PathAndQuery::from_maybe_shared(Bytes::from(joined));
     request.set_uri(joined.map_err(|_| Failure::from(Reason::RequestMalformed))?.into());
 
-    let signed = forward.body.is_some()
-        && forward.caller.key().is_some_and(|key| key.record.load().signing_salt.is_some());
+    let signed = forward.caller.key().is_some_and(|key| key.record.load().signing_salt.is_some());
     let is_withheld = |name: &HeaderName| {
         // A proxy overwrites the usual spelling, and lets the caller's `X_Forwarded_Host` through.
         let is_unvouched = || !call.is_proxied || name.as_str().contains('_');
@@ -54,14 +55,12 @@ pub fn prepare_request(request: &mut RequestHeader, call: &Call) -> Result<()> {
     for name in names(&request.headers, unwanted) {
         request.remove_header(&name);
     }
+    if !forward.selection.api.passed_headers.is_empty() {
+        join_cookies(request)?;
+    }
     kind.iter().try_for_each(|kind| kind.on_request_head(request))?;
     request.insert_header(HOST, target.authority.clone())?;
     request.insert_header(X_REQUEST_ID.as_str(), call.id.header())?;
-    if let Some(whole) = &forward.body
-        && (request.remove_header(&TRANSFER_ENCODING).is_some() || !whole.is_empty())
-    {
-        request.insert_header(CONTENT_LENGTH, whole.len())?;
-    }
     if forward.attempts.fresh && !request.headers.contains_key(CONNECTION) {
         request.insert_header(CONNECTION, "close")?;
     }
@@ -110,23 +109,13 @@ fn describes_original_request(name: &HeaderName) -> bool {
     ["x-forwarded-", "x-real-ip", "x-original-url", "x-rewrite-url"].into_iter().any(begins)
 }
 
-/// HTTP/1 clients put up with a repeated length, or one on a 204. HTTP/2 clients drop the response.
-pub fn mend_framing(response: &mut ResponseHeader) -> Result<()> {
-    if response.status == StatusCode::NO_CONTENT || response.status.is_informational() {
-        response.remove_header(&CONTENT_LENGTH);
-        response.remove_header(&TRANSFER_ENCODING);
+/// HTTP/2 may send each cookie as a field of its own, and an HTTP/1 server reads only one line.
+fn join_cookies(request: &mut RequestHeader) -> Result<()> {
+    let lines: Vec<_> = request.headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    if lines.len() < 2 {
         return Ok(());
     }
-    let mut lengths = response.headers.get_all(CONTENT_LENGTH).into_iter();
-    let Some(first) = lengths.next().map(HeaderValue::as_bytes) else { return Ok(()) };
-    if lengths.next().is_none() && first.iter().all(u8::is_ascii_digit) {
-        return Ok(());
-    }
-    // Pingora has refused lengths that differ, unless the body is framed without them.
-    let text = str::from_utf8(first).ok().and_then(|list| list.split(',').next());
-    let length = text.and_then(|text| text.trim().parse::<u64>().ok());
-    response.remove_header(&CONTENT_LENGTH);
-    length.map_or(Ok(()), |length| response.insert_header(CONTENT_LENGTH, length))
+    request.insert_header(COOKIE, lines.join(&b"; "[..]))
 }
 
 fn is_signature(name: &HeaderName) -> bool {
@@ -142,9 +131,7 @@ pub fn prepare_response(
     let is_ours = call.forward.as_ref().is_some_and(|forward| forward.mapping.is_some());
     let nominated = response.headers.get_all(CONNECTION);
     let is_nominated = |name: &str| {
-        let mut tokens =
-            nominated.iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
-        tokens.any(|token| token.trim_ascii().eq_ignore_ascii_case(name.as_bytes()))
+        framing::tokens(&nominated).any(|token| token.eq_ignore_ascii_case(name.as_bytes()))
     };
     let unwanted = |name: &HeaderName| match name.as_str() {
         "keep-alive"
@@ -173,6 +160,7 @@ pub fn prepare_response(
     {
         response.insert_header(SEC_WEBSOCKET_PROTOCOL, offered)?;
     }
+    caching::mark_private(&session.req_header().method, response, call)?;
     response.set_version(Version::HTTP_11);
     // HTTP/1.0 has no chunks: the body ends where the connection does.
     if session.req_header().version == Version::HTTP_10

@@ -73,8 +73,11 @@ impl Incoming<'_> {
         if let Some(body) = &self.body {
             return Ok(body.clone());
         }
+        self.call.upload.start();
         let bounds = Bounds { trust, ..bounds(self.gateway, self.catalog, self.call, bytes_max) };
-        Ok(self.body.insert(Box::pin(body::read_whole(self.session, bounds)).await?).clone())
+        let body = Box::pin(body::read_whole(self.session, bounds)).await?;
+        self.call.upload.stop();
+        Ok(self.body.insert(body).clone())
     }
 
     /// The part of the path that goes upstream.

@@ -13,6 +13,7 @@ mod admit;
 mod agents;
 mod attempts;
 mod body;
+mod caching;
 mod call;
 mod cors;
 mod credentials;
@@ -20,6 +21,7 @@ mod delivery;
 mod exchange;
 mod failure;
 mod forward;
+mod framing;
 mod headers;
 mod http1;
 mod incoming;
@@ -31,8 +33,10 @@ mod panics;
 mod record;
 mod redirects;
 mod reply;
+mod request_body;
 mod settle;
 mod unreadable;
+mod upload;
 
 use std::os::fd::RawFd;
 use std::sync::Arc;
@@ -59,7 +63,6 @@ use crate::upstream::ConnectionPool;
 pub struct Proxy {
     pub gateway: Arc<Gateway>,
     pub worker: usize,
-    /// The pool of the calls that [`exchange`] sends.
     pub pool: Arc<ConnectionPool>,
 }
 
@@ -83,11 +86,8 @@ impl ProxyHttp for Proxy {
         Ok(true)
     }
 
+    /// Takes the call out of Pingora's loop; see [`exchange`].
     async fn proxy_upstream_filter(&self, session: &mut Session, call: &mut Call) -> Result<bool> {
-        let is_tunnel = session.is_upgrade_req() && session.is_body_empty();
-        if call.forward()?.body.is_none() || is_tunnel {
-            return Ok(true);
-        }
         Box::pin(exchange::run(self, session, call)).await.map(|()| false)
     }
 
@@ -139,7 +139,6 @@ impl ProxyHttp for Proxy {
         call: &mut Call,
     ) -> Result<()> {
         contain(|| {
-            headers::mend_framing(response)?;
             forward::on_response_head(self, session, response, call)?;
             headers::prepare_response(session, response, call)
         })

@@ -99,6 +99,7 @@ pub fn record(proxy: &Proxy, session: &Session, call: &mut Call) {
         bytes_out: session.body_bytes_sent(),
         tokens: call.tokens,
         charge: call.charged,
+        free_cut: call.is_free_cut.then_some(true),
     };
     gateway.telemetry.access_log.write(proxy.worker, &line);
 }

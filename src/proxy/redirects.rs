@@ -1,6 +1,9 @@
 //! Turning the upstream's references to itself into paths that lead back through Tollgate.
 
-use http::header::{CONTENT_LOCATION, HOST, LOCATION, REFRESH};
+use std::ops::Range;
+
+use http::HeaderName;
+use http::header::{HOST, LINK, REFRESH};
 use http::uri::Authority;
 use pingora::Result;
 use pingora::http::{RequestHeader, ResponseHeader};
@@ -13,19 +16,77 @@ pub fn rewrite(request: &RequestHeader, response: &mut ResponseHeader, call: &Ca
     let applies =
         |it: &&Forward| it.selection.api.rewrites_redirects && it.selection.rendered_path.is_none();
     let Some(forward) = call.forward.as_deref().filter(applies) else { return Ok(()) };
-    for name in [LOCATION, CONTENT_LOCATION, REFRESH] {
-        let Some(value) = response.headers.get(&name) else { continue };
-        let Ok(value) = str::from_utf8(value.as_bytes()) else { continue };
-        // As in `Refresh: 5; url=/next`.
-        let url_at = if name == REFRESH { value.find('=').map_or(0, |at| at + 1) } else { 0 };
-        let (before, url) = value.split_at(url_at);
-        if let Some(rest) = upstream_path(url, forward, call) {
-            let prefix = request.uri.path().get(..forward.selection.rest_at).unwrap_or_default();
-            let rewritten = [before, &forward.selection.api.public_path(prefix, rest)].concat();
-            response.insert_header(name, rewritten)?;
+    let names = response.headers.keys().filter(|name| has_references(name));
+    for name in names.cloned().collect::<Vec<_>>() {
+        let lines: Vec<_> = response.headers.get_all(&name).iter().cloned().collect();
+        response.remove_header(&name);
+        for line in lines {
+            match str::from_utf8(line.as_bytes()) {
+                Ok(text) => {
+                    response.append_header(&name, rewritten(&name, text, request, forward, call))?
+                }
+                Err(_) => response.append_header(&name, line)?,
+            };
         }
     }
     Ok(())
+}
+
+fn has_references(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "location"
+            | "content-location"
+            | "refresh"
+            | "link"
+            | "operation-location"
+            | "resource-location"
+            | "azure-asyncoperation"
+    )
+}
+
+fn rewritten(
+    name: &HeaderName,
+    line: &str,
+    request: &RequestHeader,
+    forward: &Forward,
+    call: &Call,
+) -> String {
+    let prefix = request.uri.path().get(..forward.selection.rest_at).unwrap_or_default();
+    let mut line = line.to_owned();
+    for span in references(name, &line).into_iter().rev() {
+        if let Some(rest) = upstream_path(&line[span.clone()], forward, call) {
+            let public = forward.selection.api.public_path(prefix, rest);
+            line.replace_range(span, &public);
+        }
+    }
+    line
+}
+
+/// Where the URLs are in a header's line.
+fn references(name: &HeaderName, line: &str) -> Vec<Range<usize>> {
+    if name == LINK {
+        return link_targets(line);
+    }
+    // As in `Refresh: 5; url=/next`.
+    let start = if name == REFRESH { line.find('=').map_or(0, |at| at + 1) } else { 0 };
+    std::iter::once(start..line.len()).collect()
+}
+
+/// What is between `<` and `>`, outside the quoted values of parameters.
+fn link_targets(line: &str) -> Vec<Range<usize>> {
+    let (mut targets, mut bytes, mut is_quoted) = (Vec::new(), line.bytes().enumerate(), false);
+    while let Some((at, byte)) = bytes.next() {
+        match byte {
+            b'"' => is_quoted = !is_quoted,
+            b'\\' if is_quoted => drop(bytes.next()),
+            b'<' if !is_quoted => {
+                targets.extend(bytes.find(|&(_, byte)| byte == b'>').map(|(end, _)| at + 1..end))
+            }
+            _ => {}
+        }
+    }
+    targets
 }
 
 /// What follows the base path in `url`, if that points into the upstream. A relative path needs no

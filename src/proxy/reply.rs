@@ -10,7 +10,7 @@ use pingora_proxy::Session;
 
 use super::body::{awaits_continue, content_length};
 use super::call::Call;
-use super::headers;
+use super::{caching, headers};
 use crate::config::KeyPlace;
 use crate::errors::{Failure, FailureSource, Reason, Reply};
 
@@ -76,6 +76,7 @@ pub async fn send(session: &mut Session, call: &Call, mut reply: Reply) -> Resul
         reply.headers.insert(CONTENT_LENGTH, reply.body.len().into());
     }
     let mut head = head(reply.status, reply.headers);
+    caching::mark_private(&session.req_header().method, &mut head, call)?;
     headers::add_ours(&mut head, call)?;
     let body = Some(reply.body).filter(|_| session.req_header().method != Method::HEAD);
     let written = async {

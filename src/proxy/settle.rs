@@ -19,7 +19,8 @@ pub fn conclude(
         return Ok(());
     };
     let waits = Waits {
-        upload_pause: forward.upload_active_at.map(|at| at.elapsed()),
+        upload_pause: call.upload.pause(),
+        upload_total: call.upload.total(),
         ..forward.delivery.as_mut().map(|delivery| delivery.waits()).unwrap_or_default()
     };
     let kind = forward.selection.kind.as_deref();
@@ -31,10 +32,15 @@ pub fn conclude(
         if kind.is_none_or(ApiKind::is_for_sale) { forward.answer } else { Answer::NotBillable };
     let is_collectable = kind.is_some_and(ApiKind::is_collectable);
     let delivered = delivered || is_collectable;
-    let is_divisible =
-        is_collectable || (kind.is_some() && !forward.selection.api.models.is_empty());
-    if (Outcome { answer, ending, delivered, is_divisible, waits }).is_charged() {
+    let (has_output, is_divisible) = (forward.has_output, kind.is_some_and(ApiKind::is_divisible));
+    let outcome = Outcome { answer, ending, delivered, has_output, is_divisible, waits };
+    if outcome.is_charged() {
         return charge(proxy, call, ending == Ending::Complete);
+    }
+    if let Some(account) = forward.caller.account().filter(|_| outcome.is_cut()) {
+        proxy.gateway.telemetry.free_cuts.add(account.id, 1);
+        forward.selection.api.metrics.free_cuts.inc();
+        call.is_free_cut = true;
     }
     forward.admission.void();
     Ok(())

@@ -13,12 +13,14 @@ mod worker;
 
 use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use acceptor::{Acceptor, Tls};
 use anyhow::{Context, Result, bail};
 use control::ControlChannel;
+use futures_util::FutureExt;
 use listeners::Listeners;
 use portal::PortalServer;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -42,6 +44,8 @@ use crate::store::SqlStore;
 /// answered with `Connection: close`, so a busy client moves over without losing one.
 const GRACE_ON_UPGRADE: Duration = Duration::from_secs(1);
 const GRACE_ON_STOP: Duration = Duration::from_millis(100);
+/// How long a successor expects its predecessor to finish the admin requests that it had accepted.
+const OVERLAP_ON_UPGRADE: Duration = Duration::from_secs(2);
 
 pub struct Server {
     pub gateway: Arc<Gateway>,
@@ -91,6 +95,7 @@ impl Server {
         let control = ControlChannel::listen()?;
         let setup = Setup::load(config_path, None)?;
         let startup = setup.startup();
+        let is_successor = inherited.is_some();
         let listeners = Listeners::open(&setup.config, inherited)?;
         let sink = Sink::open(&setup.config.access_log, &setup.source)?;
         let shared_rates = match &startup.store.redis {
@@ -112,6 +117,7 @@ impl Server {
         let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors });
         gateway.catalog.load().maintain();
         jobs::start(&gateway, startup.retention);
+        gateway.auth.catch_up.set_wanted(is_successor);
 
         let (address, admin_address) =
             (listeners.public.local_addr()?, listeners.admin.local_addr()?);
@@ -152,8 +158,15 @@ impl Server {
 
     /// Serves until told to stop or until a successor has taken over, then drains.
     pub async fn run(mut self) -> Result<()> {
+        let mut overlap = pin!(tokio::time::sleep(OVERLAP_ON_UPGRADE).fuse());
         loop {
-            let ControlRequest { action, reply } = self.control.next().await;
+            let ControlRequest { action, reply } = tokio::select! {
+                request = self.control.next() => request,
+                () = &mut overlap => {
+                    self.gateway.auth.catch_up.set_wanted(false);
+                    continue;
+                }
+            };
             let outcome = match action {
                 Action::Stop => return self.finish(false).await,
                 Action::Reload => self.reload().await.map(|()| std::process::id()),
@@ -200,8 +213,11 @@ impl Server {
         if !self.upgradable {
             bail!("the demo cannot be upgraded");
         }
+        let catch_up = &self.gateway.auth.catch_up;
+        catch_up.set_wanted(true);
+        let started = upgrade::start_successor(&self.listeners).await;
         let successor =
-            upgrade::start_successor(&self.listeners).await.context("cannot upgrade")?;
+            started.inspect_err(|_| catch_up.set_wanted(false)).context("cannot upgrade")?;
         notify(&[NotifyState::MainPid(successor)]);
         Ok(successor)
     }
@@ -291,6 +307,7 @@ fn open_gateway(
     let telemetry = Telemetry {
         access_log: AccessLog::start(sink, startup.workers)?,
         activity: Default::default(),
+        free_cuts: Default::default(),
         recent: Recent::new(startup.workers, clock.now()),
     };
     Ok((Gateway::new(catalog, store, ledger, shared_rates, clock, telemetry)?, bookkeeping))

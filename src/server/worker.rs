@@ -10,10 +10,10 @@ use async_trait::async_trait;
 use openssl::ssl::SslAcceptor;
 use pingora::apps::{HttpServerApp, ReusedHttpStream, ServerApp};
 use pingora::protocols::http::ServerSession;
+use pingora::protocols::http::v2::server::{H2Options, default_h2_options};
 use pingora::protocols::tls::server::handshake;
 use pingora::protocols::{ALPN, Stream};
 use pingora::server::ShutdownWatch;
-use pingora::server::configuration::ServerConf;
 use pingora_proxy::HttpProxy;
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
@@ -23,7 +23,7 @@ use crate::downstream::{self, CURRENT, Connection, Drain, Socket, proxy_protocol
 use crate::gateway::Gateway;
 use crate::observe::metrics::CONNECTIONS;
 use crate::proxy::{Http1, Proxy};
-use crate::upstream::{ConnectionPool, IDLE_CONNECTIONS_MAX, RETRIES_MAX};
+use crate::upstream::ConnectionPool;
 
 /// The tasks polled before the sockets are checked again. More than Tokio's default of 61 keeps
 /// each step's code in the processor's cache.
@@ -32,11 +32,15 @@ const POLLS_PER_TURN_MAX: u32 = 256;
 /// The threads that check signatures, parse large bodies and read the store for this worker.
 const BLOCKING_THREADS_MAX: usize = 2;
 
+/// The memory that one HTTP/2 connection's unread DATA frames may take, at 256 bytes each. That fits a
+/// whole window of 4-byte frames. The default would end a connection at about 140 small ones.
+const DATA_FRAME_BYTES_MAX: usize = 4 * 1024 * 1024;
+
 pub struct Worker {
     pub runtime: Handle,
     proxy: Proxy,
-    /// Pingora's own loop around the same hooks.
-    general: Arc<HttpProxy<Proxy>>,
+    /// Pingora's loop around the same hooks.
+    http2: Arc<HttpProxy<Proxy>>,
     /// Makes Pingora answer with `Connection: close` or GOAWAY.
     closing: ShutdownWatch,
     drain: Drain,
@@ -63,13 +67,6 @@ impl Worker {
         closing: ShutdownWatch,
         drain: Drain,
     ) -> io::Result<(Arc<Self>, WorkerThread)> {
-        let settings = ServerConf {
-            threads: 1,
-            upstream_keepalive_pool_size: IDLE_CONNECTIONS_MAX,
-            // Only a backstop, counted in attempts: each address may get one more for a stale connection.
-            max_retries: 2 * (usize::from(RETRIES_MAX) + 1),
-            ..ServerConf::default()
-        };
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .event_interval(POLLS_PER_TURN_MAX)
@@ -80,11 +77,11 @@ impl Worker {
             ConnectionPool::start()
         };
         let proxy = Proxy { gateway, worker: index, pool };
-        let general = Arc::new(pingora_proxy::http_proxy(&Arc::new(settings), proxy.clone()));
+        let http2 = Arc::new(pingora_proxy::http_proxy(&Arc::default(), proxy.clone()));
         let worker = Self {
             runtime: runtime.handle().clone(),
             proxy,
-            general,
+            http2,
             closing,
             drain,
             connections: AtomicUsize::new(0),
@@ -154,15 +151,12 @@ impl Worker {
             Some(acceptor) => Box::new(Box::pin(handshake(&acceptor, socket)).await.ok()?),
             None => Box::new(socket),
         };
-        let (proxy, general, closing) = (&self.proxy, &self.general, &self.closing);
+        let (proxy, closing) = (&self.proxy, &self.closing);
         if stream.selected_alpn_proto() == Some(ALPN::H2) {
-            let app = Arc::new(OnConnection { proxy: general.clone(), connection });
+            let app = Arc::new(OnConnection { proxy: self.http2.clone(), connection });
             return app.process_new(stream, closing).await.map(drop);
         }
-        let has_fast_path = proxy.gateway.catalog.load().clients.fast_path;
-        CURRENT
-            .scope(connection, Http1 { proxy, general, closing, has_fast_path }.serve(stream))
-            .await
+        CURRENT.scope(connection, Http1 { proxy, closing }.serve(stream)).await
     }
 }
 
@@ -182,6 +176,12 @@ struct OnConnection {
 
 #[async_trait]
 impl HttpServerApp for OnConnection {
+    fn h2_options(&self) -> Option<H2Options> {
+        let mut options = default_h2_options();
+        options.data_frame_budget(DATA_FRAME_BYTES_MAX);
+        Some(options)
+    }
+
     async fn process_new_http(
         self: &Arc<Self>,
         session: ServerSession,

@@ -47,6 +47,8 @@ pub enum StoreError {
     Inconsistent(String),
     #[error("this process's allowances have been taken back")]
     Fenced,
+    #[error("the store has gone back in time")]
+    Rewound,
     /// The work may or may not have been committed.
     #[error("the commit was not confirmed: {0}")]
     Unconfirmed(Box<Self>),
@@ -169,10 +171,15 @@ pub trait Registry {
         now: Timestamp,
     ) -> Result<bool>;
     /// Visits what changed after `revision`, accounts before keys, and returns the revision now.
+    /// Fails with [`StoreError::Rewound`] while the store lacks a change that it has shown here.
     fn changes(&self, revision: i64, visit: &mut dyn FnMut(Change) -> Result<()>) -> Result<i64>;
+    /// Takes a store that has gone back in time as it is. That may have revived sessions and sign-in
+    /// links, so this ends them all, and returns how many there were.
+    fn accept_rewind(&self) -> Result<usize>;
 }
 
-/// The shares of budgets that processes may spend without asking.
+/// The shares of budgets that processes may spend without asking. A heartbeat, an exchange or a fold
+/// fails with [`StoreError::Rewound`] if the store has lost an earlier one of the holder's term.
 pub trait Allowances {
     /// How long a silent holder keeps its allowances. `None` on one machine, where a lock file
     /// tells whether it lives.
@@ -286,5 +293,6 @@ pub trait McpState {
 
 pub trait Charts {
     fn add_activity(&self, slots: &[Slot], counts: &Counts) -> Result<()>;
+    fn add_free_cuts(&self, counts: &[(AccountId, i64)], now: Timestamp) -> Result<()>;
     fn activity(&self, step_ms: i64, from: Timestamp) -> Result<BTreeMap<Timestamp, Counts>>;
 }

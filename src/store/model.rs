@@ -40,13 +40,13 @@ impl FromStr for Holder {
 #[derive(Clone, Copy, Debug)]
 pub enum Payer {
     Running(Holder),
-    /// A power cut may have lost the store's record of some of its checkouts.
-    Dead(Holder),
+    /// A power cut or a rewind may have lost the store's record of some of its checkouts.
+    Recovering(Holder),
 }
 
 impl Payer {
     pub fn holder(self) -> Holder {
-        let (Self::Running(holder) | Self::Dead(holder)) = self;
+        let (Self::Running(holder) | Self::Recovering(holder)) = self;
         holder
     }
 }
@@ -65,6 +65,8 @@ pub struct AccountRow {
     /// Credits less the charges folded so far.
     pub balance: Money,
     pub owed: Money,
+    /// In the last 30 days.
+    pub free_cuts: i64,
     pub record: AccountRecord,
     pub created_at: Timestamp,
 }

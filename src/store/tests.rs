@@ -6,7 +6,7 @@ mod server;
 
 use openssl::ssl::{SslConnector, SslMethod};
 
-use super::Payer::{Dead, Running};
+use super::Payer::{Recovering, Running};
 use super::*;
 use crate::config::PostgresSettings;
 use crate::domain::{Draw, Purchase};
@@ -315,8 +315,8 @@ fn a_dead_holders_allowance_pays_what_is_owed(store: &SqlStore) {
 fn charges_from_a_lost_checkout_cannot_overdraw(store: &SqlStore) {
     let account = funded(store, 100);
     store.exchange(ONE, 0, 1, &ask(account, 10), NOW).unwrap();
-    store.fold(Dead(ONE), "first", 8..20, &excess(account, 90)).unwrap();
-    store.fold(Dead(ONE), "second", 8..20, &charge(account, 100)).unwrap();
+    store.fold(Recovering(ONE), "first", 8..20, &excess(account, 90)).unwrap();
+    store.fold(Recovering(ONE), "second", 8..20, &charge(account, 100)).unwrap();
     assert_eq!(store.owed().unwrap().units(), 90);
     assert_balance(store, 0);
 }

@@ -6,6 +6,7 @@ mod health;
 mod node;
 mod pool;
 mod settings;
+mod split;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -15,8 +16,9 @@ use arc_swap::ArcSwap;
 pub use breaker::Sender;
 pub use dns::diagnose;
 pub use node::Node;
-pub use pool::{ConnectionPool, IDLE_CONNECTIONS_MAX};
-pub use settings::{RETRIES_MAX, UpstreamSettings};
+pub use pool::ConnectionPool;
+pub use settings::UpstreamSettings;
+pub use split::SplitStream;
 use tokio::sync::SetOnce;
 
 use crate::errors::{Failure, Reason};

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use openssl::ssl::SslRef;
 use pingora::protocols::Digest;
-use pingora::upstreams::peer::{HttpPeer, HttpUpstreamRequestPolicy};
+use pingora::upstreams::peer::HttpPeer;
 
 use super::UpstreamSettings;
 use super::breaker::Breaker;
@@ -50,9 +50,6 @@ impl Node {
         options.read_timeout = Some(settings.timeout);
         options.write_timeout = Some(settings.timeout);
         options.idle_timeout = Some(settings.keepalive);
-        if settings.websocket_idle.is_none() {
-            options.http_upstream_request_policy = HttpUpstreamRequestPolicy::deny_upgrades();
-        }
         if let Some(ip) = target.ip().filter(|_| target.tls) {
             // Pingora matches only DNS names, so `is_verified` stands in for its check.
             options.verify_hostname = false;

@@ -15,7 +15,7 @@ use pingora::protocols::Stream;
 use pingora::upstreams::peer::{HttpPeer, Peer};
 use tokio::io::AsyncReadExt;
 
-pub const IDLE_CONNECTIONS_MAX: usize = 1024;
+const IDLE_CONNECTIONS_MAX: usize = 1024;
 const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct ConnectionPool {

@@ -12,7 +12,7 @@ use crate::config::{
     UpstreamsConfig,
 };
 
-pub const RETRIES_MAX: u8 = 8;
+const RETRIES_MAX: u8 = 8;
 const WEBSOCKET_IDLE: Duration = Duration::from_mins(10);
 
 #[derive(Debug, PartialEq)]

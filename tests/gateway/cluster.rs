@@ -267,3 +267,17 @@ fn a_single_node_store_moves_into_postgres_whole_and_only_once() {
     assert_eq!((gateway.balance().as_str(), gateway.charges().len()), ("0.95", 5));
     gateway.verify();
 }
+
+#[test]
+fn an_overrun_of_a_keys_cap_on_one_node_stops_the_key_on_the_other() {
+    let (cluster, provider) = (Cluster::start(), Origin::obliging());
+    let nodes = cluster.nodes::<2>(&llm(&provider.url(), ""));
+    nodes[0].customer("acme", "100");
+    let cap = json!({ "cap": { "amount": "2.00", "period": "month" } });
+    let key = known(&nodes, nodes[0].key_with(cap));
+    nodes[1].buy(&key, 1);
+    assert_eq!(nodes[0].send(overrun(&key, 300)).status(), 200);
+    let held = "SELECT sum(amount) FROM allowances WHERE budget LIKE 'key:%'";
+    wait_until("the recall", || matches!(&*cluster.postgres.execute(held), "" | "0"));
+    assert_eq!(nodes[1].call("", &key).status(), 429);
+}

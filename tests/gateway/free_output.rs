@@ -1,4 +1,4 @@
-//! Nothing that a caller does makes delivered output free, and the upstream's failures stay free.
+//! A caller pays for the cuts that it causes, and the upstream's failures stay free.
 
 use std::io::Read;
 use std::time::Duration;
@@ -188,4 +188,83 @@ fn a_signed_body_is_metered_whatever_its_method_framing_and_size() {
         }
     }
     assert_eq!(gateway.balance(), "0.996");
+}
+
+#[test]
+fn a_steady_reader_does_not_pay_for_a_response_that_the_origin_breaks_off() {
+    const SENT: usize = 7 << 20;
+    let origin = Origin::with(|exchange| {
+        exchange.write(format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", 2 * SENT))?;
+        exchange.write(vec![b'x'; SENT]).and(exchange.close())
+    });
+    let (gateway, key) = Gateway::selling(&api(&origin.url(), ""));
+    let mut client = gateway.connect();
+    let head = client.begin(&get(SHOP).key(&key)).unwrap();
+    // About 1 MB a second.
+    while client.0.by_ref().take(20_000).read_to_end(&mut Vec::new()).unwrap() > 0 {
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    assert_eq!(gateway.balance(), "1.00");
+
+    assert_eq!(gateway.log_of(&head)["free_cut"], true);
+    assert_eq!(gateway.metric("tollgate_free_cuts_total{api=\"shop\"}"), Some(1.0));
+    assert_eq!(gateway.account("acme")["free_cuts"], 1);
+    let gateway = gateway.stop().serve();
+    assert_eq!(gateway.account("acme")["free_cuts"], 1);
+    gateway.advance_clock(Duration::from_hours(31 * 24));
+    wait_until("the count to expire", || gateway.account("acme")["free_cuts"] == 0);
+}
+
+#[test]
+fn using_up_the_deadline_before_the_answer_is_charged() {
+    let origin = Origin::with(|exchange| {
+        exchange.write([CHUNKED_HEAD.as_bytes(), &chunk("all ten rows")].concat())?;
+        exchange.hold();
+        exchange.close()
+    });
+    let (gateway, key) = Gateway::selling(&api(&origin.url(), "deadline = '3s'"));
+    let signed = Signer::issue(&gateway).sign(post(SHOP, "query"), unix_now(), "a-nonce", b"query");
+    let calls =
+        [(post(SHOP, "query").key(&key), 2000), (signed, 2000), (post(SHOP, "query").key(&key), 0)];
+    let charges = race(calls.len(), |index| {
+        let ((request, held_ms), mut client) = (&calls[index], gateway.connect());
+        client.write(request.bytes().strip_suffix(b"y").unwrap()).unwrap();
+        std::thread::sleep(Duration::from_millis(*held_ms));
+        client.write("y").unwrap();
+        let head = Message::read_head(&mut client.0).unwrap();
+        assert_eq!(client.next_chunk().unwrap().unwrap(), "all ten rows");
+        gateway.log_of(&head)["charge"].clone()
+    });
+    assert_eq!(charges, ["0.01", "0.01", "0.00"]);
+}
+
+#[test]
+fn a_model_that_gives_no_output_until_the_deadline_is_free() {
+    let opening = json!({ "type": "message_start", "message": { "usage": { "input_tokens": 9, "output_tokens": 1 } } });
+    let role = json!({ "choices": [{ "delta": { "role": "assistant", "content": "" } }] });
+    let beginnings = [
+        String::new(),
+        ": ping\n\n".into(),
+        event(&opening),
+        event(&role),
+        event(&chat_delta("Hi")),
+    ];
+    let provider = Origin::with(|exchange| {
+        exchange.write(CHUNKED_HEAD)?;
+        let beginning = exchange.request.json()["beginning"].as_str().unwrap().to_owned();
+        if !beginning.is_empty() {
+            exchange.write(chunk(beginning))?;
+        }
+        exchange.hold();
+        exchange.close()
+    });
+    let (gateway, key) = Gateway::selling(&llm(&provider.url(), "deadline = '2s'"));
+    let are_free = race(beginnings.len(), |index| {
+        let body = json!({ "model": "small", "stream": true, "beginning": beginnings[index] });
+        let mut client = gateway.connect();
+        let head = client.begin(&post(CHAT, body.to_string()).key(&key)).unwrap();
+        assert_eq!(head.status(), 200);
+        gateway.log_of(&head)["charge"] == "0.00"
+    });
+    assert_eq!(are_free, [true, true, true, true, false]);
 }

@@ -219,3 +219,26 @@ fn a_drain_waits_for_a_request_half_sent_and_a_response_half_read() {
     assert_eq!(reading.receive().unwrap().body.len(), 600_000);
     assert!(gateway.process.wait().success());
 }
+
+#[test]
+fn a_change_made_during_an_upgrade_counts_at_once_in_both_processes() {
+    let origin = Origin::start();
+    let (gateway, _) = Gateway::selling(&api(&origin.url(), ""));
+    gateway.credit("acme", "1000");
+    let mut to_the_old = gateway.connect();
+    let change_and_call = |kept: &mut Option<&mut Client>| {
+        let key = gateway.key_with(json!({}));
+        assert_eq!(gateway.call("", &key).status(), 200);
+        // The old process answers once more on a connection that it has, and then closes it.
+        match kept.as_mut().map(|client| client.send(&get(SHOP).key(&key))) {
+            Some(Ok(response)) => assert_eq!(response.status(), 200),
+            _ => *kept = None,
+        }
+    };
+    let mut kept = Some(&mut to_the_old);
+    change_and_call(&mut kept);
+    signal(gateway.pid, Signal::USR2);
+    while kept.is_some() || gateway.logged("message", "draining").is_empty() {
+        change_and_call(&mut kept);
+    }
+}

@@ -108,6 +108,7 @@ fn a_response_loses_only_its_hop_by_hop_headers() {
     assert_eq!(
         names,
         [
+            "cache-control",
             "connection",
             "content-encoding",
             "content-length",

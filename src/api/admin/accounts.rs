@@ -28,6 +28,8 @@ pub struct AccountView {
     reserved: Money,
     /// What charges could not collect. It is taken first from money that comes later.
     owed: Money,
+    /// The billable responses of the last 30 days that were cut short and not charged.
+    free_cuts: i64,
     #[serde(flatten)]
     terms: AccountTerms,
     suspended: bool,
@@ -53,6 +55,7 @@ impl AccountView {
             id: row.name,
             balance: row.balance,
             owed: row.owed,
+            free_cuts: row.free_cuts,
             terms: row.record.terms,
             suspended: row.record.suspended,
             banned_users: row.record.banned_users,

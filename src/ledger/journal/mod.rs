@@ -32,6 +32,7 @@ pub struct Journal {
     writers: Arc<[Arc<JournalWriter>]>,
     /// How far each writer's current segment has been folded.
     folded: Vec<u64>,
+    /// The oldest first.
     retired: Vec<Retired>,
     segments_made: u64,
     _syncer: Syncer,
@@ -91,34 +92,66 @@ impl Journal {
     }
 
     /// Folds all that was appended when the call began, calling `between` after each batch.
-    pub fn fold(&mut self, store: &dyn Store, mut between: impl FnMut()) -> Result<(), StoreError> {
-        let payer = Payer::Running(self.holder);
+    pub fn fold(
+        &mut self,
+        store: &dyn Store,
+        payer: Payer,
+        mut between: impl FnMut(),
+    ) -> Result<(), StoreError> {
+        // It stops short of `end` only at a damaged record.
         let mut fold_up_to = |segment: &Segment, folded: &mut u64, end: u64| {
             while *folded < end {
-                let from = *folded;
-                *folded = segment.fold(store, payer, from, end)?;
-                if *folded == from {
-                    let name = &segment.name;
-                    return Err(
-                        io::Error::other(format!("{name} is damaged at byte {from}")).into()
-                    );
+                match segment.fold(store, payer, *folded, end)? {
+                    further if further > *folded => *folded = further,
+                    _ => break,
                 }
                 between();
             }
             Ok::<_, StoreError>(())
         };
-        while let Some(retired) = self.retired.last_mut() {
+        for retired in &mut self.retired {
             fold_up_to(&retired.segment, &mut retired.folded, retired.end)?;
-            // The file is the only durable copy until the store has synced.
-            store.sync()?;
-            retired.segment.delete()?;
-            self.retired.pop();
         }
-        self.writers.iter().zip(&mut self.folded).try_for_each(|(writer, folded)| {
+        self.remove_retired(store)?;
+        for (writer, folded) in self.writers.iter().zip(&mut self.folded) {
             writer.sync_if_awaited()?;
             let (segment, end) = writer.committed();
-            fold_up_to(&segment, folded, end)
-        })
+            fold_up_to(&segment, folded, end)?;
+            if *folded < end {
+                writer.mark_broken();
+            }
+        }
+        Ok(())
+    }
+
+    /// Goes back to where the store says that each segment is folded. Returns the bytes to fold again.
+    pub fn rewind(&mut self, store: &dyn Store) -> Result<u64, StoreError> {
+        let current = self.writers.iter().map(|writer| writer.committed().0).zip(&mut self.folded);
+        let retired = self.retired.iter_mut().map(|it| (it.segment.clone(), &mut it.folded));
+        let mut lost = 0;
+        for (segment, folded) in current.chain(retired) {
+            let in_store = store.folded(&segment.name)?.unwrap_or(FIRST_RECORD).min(*folded);
+            lost += std::mem::replace(folded, in_store) - in_store;
+        }
+        Ok(lost)
+    }
+
+    /// Every retired segment must have been folded as far as it can be.
+    fn remove_retired(&mut self, store: &dyn Store) -> Result<(), StoreError> {
+        while let Some(position) = self.retired.iter().position(|it| it.folded < it.end) {
+            let damaged = &self.retired[position];
+            damaged.segment.set_aside(damaged.folded)?;
+            self.retired.remove(position);
+        }
+        // A shared store can lose its last commits in a failover, so the latest segments stay a while.
+        let kept = if store.lease().is_some() { self.writers.len() } else { 0 };
+        while self.retired.len() > kept {
+            // The file is the only durable copy until the store has synced.
+            store.sync()?;
+            self.retired[0].segment.delete()?;
+            self.retired.remove(0);
+        }
+        Ok(())
     }
 
     /// Gives a fresh segment to each writer that is full or broken.
@@ -133,7 +166,7 @@ impl Journal {
                 let folded = std::mem::replace(folded, FIRST_RECORD);
                 self.retired.push(Retired { segment, folded, end });
                 if was_broken {
-                    tracing::error!("replaced a journal file that could not be written");
+                    tracing::error!("replaced a journal file that could not be written or read");
                 }
             }
         }

@@ -49,15 +49,14 @@ fn recover_holder(
         let segment = Segment::open(folder, name)?;
         let mut folded = store.folded(&segment.name)?.unwrap_or(FIRST_RECORD);
         loop {
-            match segment.fold(store, Payer::Dead(holder), folded, segment.size()?)? {
+            match segment.fold(store, Payer::Recovering(holder), folded, segment.size()?)? {
                 further if further > folded => folded = further,
                 _ => break,
             }
         }
         store.sync()?;
         if segment.is_damaged_at(folded)? {
-            let file = segment.set_aside()?;
-            tracing::error!(file = %file.display(), offset = folded, "a damaged journal was folded only in part");
+            segment.set_aside(folded)?;
         } else {
             segment.delete()?;
         }

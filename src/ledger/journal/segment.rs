@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use crate::base::files;
 use crate::domain::record::{self, HEADER, RECORD_BYTES_MAX};
+use crate::observe::metrics::{self, Unposted};
 use crate::store::{Payer, Store, StoreError};
 
 /// Bounds one transaction, and with it how long a checkout can wait behind a fold.
@@ -83,10 +84,13 @@ impl Segment {
         Ok(record::has_later_record(&self.read(offset, length)?))
     }
 
-    /// Keeps the file for the operator under a name that is never folded.
-    pub fn set_aside(&self) -> io::Result<PathBuf> {
+    /// Keeps a file that is damaged at `offset` for the operator, under a name that is never folded.
+    pub fn set_aside(&self, offset: u64) -> io::Result<()> {
         let kept = self.path.with_extension("damaged");
-        fs::rename(&self.path, &kept).map(|()| kept)
+        fs::rename(&self.path, &kept)?;
+        metrics::count_unposted(Unposted::Damaged, 1);
+        tracing::error!(file = %kept.display(), offset, "a damaged journal was folded only in part");
+        Ok(())
     }
 
     pub fn delete(&self) -> io::Result<()> {

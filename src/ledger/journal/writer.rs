@@ -129,6 +129,11 @@ impl JournalWriter {
         self.broken.load(Ordering::Relaxed)
     }
 
+    /// Takes no more charges until it has a new segment.
+    pub(super) fn mark_broken(&self) {
+        self.broken.store(true, Ordering::Relaxed);
+    }
+
     /// The current segment, and how much of it may be folded.
     pub(super) fn committed(&self) -> (Arc<Segment>, u64) {
         let state = self.written_out();

@@ -31,6 +31,8 @@ use crate::domain::{Cost, Item, Metered, Money, Tokens};
 
 /// A recording is taken to have 128 kbit/s until its length is reported.
 const AUDIO_BYTES_PER_SECOND: u64 = 16_000;
+/// More than this is taken for output, even in a format that is not known.
+const PREAMBLE_BYTES_MAX: u64 = 16 * 1024;
 
 /// Follows one call.
 pub struct Meter {
@@ -108,6 +110,16 @@ impl Meter {
 
     pub fn saw_failure(&self) -> bool {
         self.decoder.seen().failed
+    }
+
+    /// Whether the model has given anything yet. An opening event or a keep-alive is nothing.
+    pub fn has_output(&self) -> bool {
+        let seen = self.decoder.seen();
+        // Anthropic's opening event counts one token.
+        seen.is_recognised
+            || seen.report.output > Some(1)
+            || seen.report.items != Items::default()
+            || seen.body_bytes > PREAMBLE_BYTES_MAX
     }
 
     /// Whether the provider has done its work, and only the report of it is still to come.

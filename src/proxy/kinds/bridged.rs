@@ -216,6 +216,10 @@ impl ApiKind for BridgedCall {
         })
     }
 
+    fn is_divisible(&self) -> bool {
+        self.tokens.is_divisible()
+    }
+
     fn awaits_report(&self) -> bool {
         self.tokens.awaits_report()
     }

@@ -281,6 +281,10 @@ impl ApiKind for McpCall {
         self.is_resumable() || matches!(self.watch.verdict, Some(Verdict::Task(_)))
     }
 
+    fn is_divisible(&self) -> bool {
+        self.is_collectable()
+    }
+
     fn label(&self) -> Option<&str> {
         self.sale.as_ref().map(|sale| &*sale.label)
     }

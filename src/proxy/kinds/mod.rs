@@ -92,6 +92,8 @@ pub trait ApiKind: Send + Sync {
     fn is_collectable(&self) -> bool {
         false
     }
+    /// Whether the part of the answer that has passed is worth paying for by itself.
+    fn is_divisible(&self) -> bool;
     /// What the ledger shows in place of the endpoint's id.
     fn label(&self) -> Option<&str> {
         None

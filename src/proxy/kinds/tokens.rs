@@ -97,6 +97,10 @@ impl ApiKind for TokenCall {
         Ok(())
     }
 
+    fn is_divisible(&self) -> bool {
+        self.meter.has_output()
+    }
+
     fn awaits_report(&self) -> bool {
         self.meter.awaits_report()
     }

@@ -16,7 +16,8 @@ impl Allowances for SqlStore {
     fn register(&self, holder: Holder, term: Term, now: Timestamp) -> Result<()> {
         // A node that joins has nothing to free, and must not hold up the others.
         let access = if term == 0 { Access::ROWS } else { Access::All };
-        self.transact_posting(access, Durability::Synced, |db, poster| {
+        self.witness.forget_writes(holder);
+        self.transact_as(holder, access, Durability::Synced, |db, poster| {
             staging::post_holder(db, poster, holder)?;
             let sql = "INSERT INTO holders (id, term, seen_at) VALUES (?1, ?2, now_ms())
                 ON CONFLICT (id) DO UPDATE SET term = ?2, seen_at = now_ms()";
@@ -27,7 +28,9 @@ impl Allowances for SqlStore {
 
     fn heartbeat(&self, holder: Holder, term: Term) -> Result<bool> {
         let sql = "UPDATE holders SET seen_at = now_ms() WHERE id = ? AND term = ?";
-        self.transact(Access::ROWS, Durability::Lazy, |db| Ok(db.run(sql, (holder.0, term))? > 0))
+        self.transact_as(holder, Access::ROWS, Durability::Lazy, |db, _| {
+            Ok(db.run(sql, (holder.0, term))? > 0)
+        })
     }
 
     fn local_holders(&self) -> Result<Vec<Holder>> {
@@ -71,11 +74,8 @@ impl Allowances for SqlStore {
     ) -> Result<Vec<Grant>> {
         let budgets: Vec<_> = asks.iter().map(|ask| &ask.budget).collect();
         let grants: Vec<Grant> =
-            self.transact(Access::Budgets(&budgets), Durability::Lazy, |db| {
-                // An update, so that a repeat waits for the first attempt if that is still running.
-                let sql =
-                "UPDATE holders SET exchange = exchange WHERE id = ? AND term = ? AND exchange <= ?
-                RETURNING exchange, grants";
+            self.transact_as(holder, Access::Budgets(&budgets), Durability::Lazy, |db, _| {
+                let sql = "SELECT exchange, grants FROM holders WHERE id = ? AND term = ? AND exchange <= ?";
                 let last = db.first(sql, (holder.0, term, number), Row::tuple::<(i64, Json<_>)>)?;
                 let (last, Json(grants)) = last.ok_or(StoreError::Fenced)?;
                 if last == number {
@@ -104,6 +104,24 @@ impl Allowances for SqlStore {
     }
 }
 
+impl SqlStore {
+    /// A write of a running holder's, which fails if the store has lost an earlier one. It locks the
+    /// holder's row, so a repeat waits for the first attempt if that is still running.
+    pub(super) fn transact_as<T>(
+        &self,
+        holder: Holder,
+        access: Access<'_>,
+        durability: Durability,
+        work: impl Fn(&Db, &mut Poster) -> Result<T>,
+    ) -> Result<T> {
+        let (writes, value) = self.transact_posting(access, durability, |db, poster| {
+            Ok((self.witness.count_write(db, holder)?, work(db, poster)?))
+        })?;
+        self.witness.confirm(holder, writes);
+        Ok(value)
+    }
+}
+
 /// `None` once its allowances have been taken back.
 pub fn term_of(db: &Db, holder: Holder) -> Result<Option<Term>> {
     db.first("SELECT term FROM holders WHERE id = ?", [holder.0], |row| row.get(0))
@@ -118,7 +136,8 @@ pub fn withdraw(db: &Db, holder: Holder, draw: &Draw) -> Result<()> {
     if term_of(db, holder)? != Some(draw.term) {
         return Err(StoreError::Fenced);
     }
-    let sql = "UPDATE allowances SET amount = amount - ? WHERE budget = ? AND holder = ?";
+    let sql =
+        "UPDATE allowances SET amount = greatest(amount - ?, 0) WHERE budget = ? AND holder = ?";
     db.run(sql, (draw.amount, draw.budget.to_string(), holder.0)).map(drop)
 }
 

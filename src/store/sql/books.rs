@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use super::entries::NewEntry;
 use super::idempotency::IdempotentRequest;
+use super::poster::Poster;
 use super::{Access, Db, Durability, SqlStore, debts, posting, reports, retention, vaults};
 use crate::base::clock::Timestamp;
 use crate::base::ids::AccountId;
-use crate::domain::{BudgetId, Charge, Money};
+use crate::domain::{BudgetId, Charge, Money, record};
 use crate::errors::Failure;
 use crate::store::{Books, Credit, EntryKind, MONEY_IN_VAULT, Payer, Posted, Result, StoreError};
 
@@ -47,22 +48,23 @@ impl Books for SqlStore {
         let plan = self.plan(payer, charges)?;
         let budgets = posting::budgets(plan.posted.iter().copied());
         let posted: Vec<_> = plan.posted.iter().map(|&charge| (payer, charge)).collect();
-        self.transact_posting(Access::Budgets(&budgets), Durability::Lazy, |db, poster| {
+        let fold = |db: &Db, poster: &mut Poster| {
             // An update, so that a repeat waits for the first attempt if that is still running.
             let sql = "INSERT INTO journals VALUES (?, ?)
                 ON CONFLICT (name) DO UPDATE SET folded = journals.folded RETURNING folded";
-            match db.number(sql, (journal, start))? {
+            match db.number(sql, (journal, record::HEADER.len() as i64))? {
                 folded if folded > start => return Ok(folded.unsigned_abs()),
-                folded if folded < start => {
-                    let lost =
-                        format!("the store has lost part of {journal}; a restart folds it again");
-                    return Err(StoreError::Inconsistent(lost));
-                }
+                folded if folded < start => return Err(StoreError::Rewound),
                 _ => db.run("UPDATE journals SET folded = ? WHERE name = ?", (end, journal))?,
             };
             plan.stage(db, payer.holder())?;
             poster.post(db, &posted).map(|()| bytes.end)
-        })
+        };
+        let access = Access::Budgets(&budgets);
+        match payer {
+            Payer::Running(holder) => self.transact_as(holder, access, Durability::Lazy, fold),
+            Payer::Recovering(_) => self.transact_posting(access, Durability::Lazy, fold),
+        }
     }
 
     fn post_some(&self) -> Result<()> {

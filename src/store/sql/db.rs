@@ -1,7 +1,7 @@
 //! What a database must offer for the store's SQL to run on it.
 //!
-//! That SQL is the part that SQLite and PostgreSQL share, with `?` or `?1` for parameters and three
-//! functions that both are given: `least`, `greatest` and `now_ms`.
+//! That SQL is the part that SQLite and PostgreSQL share, with `?` or `?1` for parameters and four
+//! functions that both are given: `least`, `greatest`, `now_ms` and `account_floor`.
 
 use super::value::{Params, Row, Value, Values};
 use crate::domain::BudgetId;

@@ -71,7 +71,8 @@ fn post(db: &Db, holder: Holder, charge: &Charge<'_>) -> Result<()> {
     let api = usage::bounded_api(db, &charge.purchase)?;
     let purchase = Purchase { api, ..charge.purchase.clone() };
     let charge = Charge { purchase, draws: charge.draws.clone() };
-    let left_out = posting::post(db, &[(Payer::Running(holder), &charge)])?;
+    // The holder's count of writes, which would show a rewind, is the bookkeeper's to check.
+    let left_out = posting::post(db, &[(Payer::Recovering(holder), &charge)])?;
     if left_out.is_empty() { Ok(()) } else { Err(StoreError::UnknownAccount) }
 }
 

@@ -13,6 +13,9 @@ const HOLDINGS: &str = "SELECT a.budget, a.holder, a.amount, h.seen_at < now_ms(
 const TOTALS: &str = "SELECT name, credited, spent, ceiling,
     (SELECT coalesce(sum(owed), 0) FROM debts WHERE budget = name AND owed > 0)
     FROM (VALUES {rows}) AS asked JOIN budgets ON name = asked.column1";
+/// Asks every holder but one to hand back what it has of a budget.
+pub const RECALL: &str =
+    "UPDATE allowances SET wanted = 1 WHERE budget = ? AND holder != ? AND wanted = 0";
 
 /// One budget, as the store has it.
 #[derive(Clone, Copy, Default)]
@@ -62,8 +65,7 @@ pub fn answer(
         db.run_rows(&sql, "?, ?, ?", &rows.collect::<Vec<_>>())?;
     }
     db.run_each("DELETE FROM allowances WHERE budget = ? AND holder = ?", &emptied)?;
-    let recall = "UPDATE allowances SET wanted = 1 WHERE budget = ? AND holder != ? AND wanted = 0";
-    db.run_each(recall, &recalled)?;
+    db.run_each(RECALL, &recalled)?;
     for (name, owed) in in_debt {
         if debts::collect(db, name, now)? < owed {
             debts::recall_allowances(db, name)?;

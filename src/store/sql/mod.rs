@@ -23,6 +23,7 @@ mod registry;
 mod reports;
 mod retention;
 mod reversals;
+mod rewinds;
 mod sign_ins;
 mod sqlite;
 mod staging;
@@ -38,6 +39,7 @@ use std::time::Duration;
 
 use db::{Access, Db, Durability};
 use postgres::Postgres;
+use rewinds::{Witness, next_revision};
 use sqlite::Sqlite;
 pub use sqlite::path_in as sqlite_path;
 use value::{Json, Row, Word};
@@ -53,6 +55,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("003_staged_charges.sql"),
     include_str!("004_mcp.sql"),
     include_str!("005_portal.sql"),
+    include_str!("006_rewinds_and_free_cuts.sql"),
 ];
 const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) STRICT, WITHOUT ROWID";
 
@@ -64,6 +67,7 @@ pub struct SqlStore {
     lease: Option<Duration>,
     last_posted_shard: AtomicI64,
     noted_keys: key_use::NotedKeys,
+    witness: Witness,
 }
 
 enum Database {
@@ -103,7 +107,8 @@ impl SqlStore {
 
     fn migrated(database: Database, home: PathBuf, lease: Option<Duration>) -> Result<Self> {
         let (last_posted_shard, noted_keys) = Default::default();
-        let store = Self { database, home, lease, last_posted_shard, noted_keys };
+        let witness = Witness::open(&home);
+        let store = Self { database, home, lease, last_posted_shard, noted_keys, witness };
         let known = MIGRATIONS.len() as i64;
         // A node that joins must not hold up the others.
         if store.read(|db| db.counter("format")).is_ok_and(|found| found == known) {
@@ -127,6 +132,13 @@ impl SqlStore {
         durability: Durability,
         work: impl FnOnce(&Db) -> Result<T>,
     ) -> Result<T> {
+        let work = |db: &Db| {
+            // Such a write can come between a rewind and the poll that would notice it.
+            if let Access::Registry = access {
+                self.witness.protect_ids(db)?;
+            }
+            work(db)
+        };
         match &self.database {
             Database::Sqlite(sqlite) => sqlite.transact(access, durability, work),
             Database::Postgres(postgres) => postgres.transact(access, work),
@@ -159,8 +171,4 @@ impl SqlStore {
             (!more).then(|| db.set_counter(job, now.0)).transpose().map(|_| more)
         })
     }
-}
-
-fn next_revision(db: &Db) -> Result<i64> {
-    db.number("UPDATE counters SET value = value + 1 WHERE name = 'revision' RETURNING value", ())
 }

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::value::{Param, Value};
-use super::{Db, Json, allowances, debts, usage};
+use super::{Db, Json, allowances, debts, exchange, usage};
 use crate::base::ids::AccountId;
 use crate::domain::{BudgetId, Charge, Draw, Metered, Money, Purchase, Term, Unit};
 use crate::store::{Payer, Result};
@@ -107,12 +107,12 @@ impl<'a> SplitCharge<'a> {
     }
 }
 
-/// A power cut can lose a checkout and keep the charges made from it. Those count as excess, since
-/// the store may have put that money towards a debt by now.
+/// A power cut or a rewind can lose a checkout and keep the charges made from it. Those count as
+/// excess, since the store may have put that money towards a debt by now.
 fn limit_to_allowances(db: &Db, splits: &mut [SplitCharge<'_>]) -> Result<()> {
     let mut held = HashMap::default();
     for charge in splits {
-        let Payer::Dead(holder) = charge.payer else { continue };
+        let Payer::Recovering(holder) = charge.payer else { continue };
         let left = match held.entry(charge.purchase.account) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(new) => new.insert(allowances::held(db, holder, &charge.budget())?),
@@ -183,11 +183,15 @@ fn add_entries(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
 /// Moves what was drawn from the holders' allowances to the budgets' spending.
 fn spend(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
     let (mut spent, mut drawn) = (HashMap::<_, i64>::default(), HashMap::<_, i64>::default());
+    let mut overrun = HashSet::default();
     for (draw, split) in splits.iter().flat_map(|it| it.draws.iter().map(move |draw| (draw, it))) {
         let (covered, over_quota) = match draw.budget.unit {
             Unit::Balance => (split.covered, 0),
             _ => draw.split(split.term),
         };
+        if over_quota > 0 {
+            overrun.insert((&draw.budget, split.payer.holder().0));
+        }
         let total = spent.entry(&draw.budget).or_default();
         *total = total.saturating_add(covered).saturating_add(over_quota);
         *drawn.entry((&draw.budget, split.payer.holder().0)).or_default() += covered;
@@ -213,6 +217,9 @@ fn spend(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
         "?, CAST(? AS BIGINT), CAST(? AS BIGINT)",
         &held,
     )?;
+    // What other processes hold of a quota that was overrun may be more than is left of it.
+    let recalled: Vec<_> = overrun.iter().map(|(budget, by)| (budget.to_string(), by)).collect();
+    db.run_each(exchange::RECALL, &recalled)?;
     // No exchange comes for a quota that was used up exactly, and each window would leave a row.
     db.run_each("DELETE FROM allowances WHERE budget = ? AND holder = ? AND amount = 0", &windows)
 }

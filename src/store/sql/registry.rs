@@ -16,10 +16,16 @@ use crate::store::{
 };
 
 pub const ACCOUNTS: &str = "SELECT a.id, a.name, b.credited - b.spent, a.record, a.created_at,
-    (SELECT coalesce(sum(owed), 0) FROM debts WHERE budget = a.balance AND owed > 0)
+    (SELECT coalesce(sum(owed), 0) FROM debts WHERE budget = a.balance AND owed > 0),
+    (SELECT coalesce(sum(count), 0) FROM free_cuts WHERE account = a.id)
     FROM accounts a JOIN budgets b ON b.name = a.balance";
 const KEYS: &str = "SELECT k.id, a.name, k.record, k.created_at, u.day
     FROM keys k JOIN accounts a ON a.id = k.account LEFT JOIN key_use u ON u.key = k.id";
+/// The floors keep ids that a rewind has lost from being given out again.
+const LAST_ACCOUNT_ID: &str = "SELECT greatest(coalesce((SELECT max(id) FROM accounts), 0),
+    greatest(coalesce((SELECT value FROM counters WHERE name = 'account_floor'), 0), account_floor()))";
+const LAST_KEY_ID: &str = "SELECT greatest(coalesce((SELECT max(id) FROM keys), 0),
+    coalesce((SELECT value FROM counters WHERE name = 'key_floor'), 0))";
 
 impl Registry for SqlStore {
     fn create_account(
@@ -189,15 +195,25 @@ impl Registry for SqlStore {
     }
 
     fn changes(&self, revision: i64, visit: &mut dyn FnMut(Change) -> Result<()>) -> Result<i64> {
-        if self.read(|db| db.counter("revision"))? <= revision {
+        if self.read(|db| self.witness.revision(db))? <= revision {
             return Ok(revision);
         }
         self.snapshot(|db| {
+            let latest = self.witness.revision(db)?;
             let sql = format!("{ACCOUNTS} WHERE a.revision > ?");
             db.each(&sql, [revision], |row| visit(Change::Account(account_row(row)?)))?;
             changed_keys(db, revision, visit)?;
-            db.counter("revision")
+            self.witness.remember(db, latest).map(|()| latest)
         })
+    }
+
+    fn accept_rewind(&self) -> Result<usize> {
+        let ended = self.transact(Access::Registry, Durability::Synced, |db| {
+            next_revision(db)?;
+            db.run("DELETE FROM sign_ins", ())
+        })?;
+        self.witness.forget_revision();
+        Ok(ended)
     }
 }
 
@@ -229,7 +245,7 @@ pub fn add_account(
     revision: i64,
     now: Timestamp,
 ) -> Result<Option<AccountId>> {
-    let id = AccountId(db.number("SELECT max(id) FROM accounts", ())? + 1);
+    let id = AccountId(db.number(LAST_ACCOUNT_ID, ())? + 1);
     let balance = BudgetId::balance(id).to_string();
     let inserted = db.run(
         "INSERT INTO accounts (id, name, balance, record, created_at, revision) VALUES (?, ?, ?, ?, ?, ?)
@@ -262,7 +278,7 @@ fn add_key(
     revision: i64,
     now: Timestamp,
 ) -> Result<KeyId> {
-    let id = KeyId(db.number("SELECT max(id) FROM keys", ())? + 1);
+    let id = KeyId(db.number(LAST_KEY_ID, ())? + 1);
     let inserted = db.run(
         "INSERT INTO keys (id, account, record, app_id, created_at, revision) VALUES (?, ?, ?, ?, ?, ?)
          ON CONFLICT DO NOTHING",
@@ -299,6 +315,7 @@ pub fn account_row(row: &Row<'_>) -> Result<AccountRow> {
         name: row.get(1)?,
         balance: Money::from_units(row.get(2)?),
         owed: Money::from_units(row.get(5)?),
+        free_cuts: row.get(6)?,
         record: row.get::<Json<_>>(3)?.0,
         created_at: Timestamp(row.get(4)?),
     })

@@ -32,6 +32,7 @@ pub fn retire(db: &Db, cutoff: Timestamp, now: Timestamp) -> Result<bool> {
         + usage::retire_items(db, cutoff)?
         + budgets
         + deductions
+        + expire("free_cuts", "account, day")?
         + expire("idempotency", "account, key")?
         + expire("nonces", "key, nonce")?
         + expire("payments", "id")?

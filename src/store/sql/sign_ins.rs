@@ -1,7 +1,8 @@
 //! The portal's sessions and one-time links.
 
 use super::idempotency::IdempotentRequest;
-use super::{Access, Db, Durability, SqlStore, identities};
+use super::value::Params;
+use super::{Access, Db, Durability, SqlStore, identities, next_revision};
 use crate::base::clock::Timestamp;
 use crate::base::ids::AccountId;
 use crate::store::{Identity, Result, SignIn, SignIns};
@@ -38,6 +39,7 @@ impl SignIns for SqlStore {
         self.transact(Access::Registry, Durability::Synced, |db| {
             let sql = format!("DELETE FROM {LINK} RETURNING account");
             let account = db.first(&sql, params, |row| row.get(0).map(AccountId))?;
+            next_revision(db)?;
             open(db, account, session)
         })
     }
@@ -56,8 +58,8 @@ impl SignIns for SqlStore {
 
     fn end_session(&self, hash: &[u8; 32]) -> Result<()> {
         let sql = "DELETE FROM sign_ins WHERE hash = ?";
-        self.transact(Access::ROWS, Durability::Synced, |db| {
-            db.run(sql, [hash.as_slice()]).map(drop)
+        self.transact(Access::Registry, Durability::Synced, |db| {
+            end(db, sql, [hash.as_slice()]).map(drop)
         })
     }
 
@@ -67,7 +69,16 @@ impl SignIns for SqlStore {
 }
 
 pub fn end_all(db: &Db, account: AccountId) -> Result<usize> {
-    db.run("DELETE FROM sign_ins WHERE account = ?", [account.0])
+    end(db, "DELETE FROM sign_ins WHERE account = ?", [account.0])
+}
+
+/// An ending takes a revision, so that a rewind which undoes it is noticed.
+fn end(db: &Db, deletion: &str, params: impl Params) -> Result<usize> {
+    let ended = db.run(deletion, params)?;
+    if ended > 0 {
+        next_revision(db)?;
+    }
+    Ok(ended)
 }
 
 fn open(db: &Db, account: Option<AccountId>, session: SignIn) -> Result<bool> {

@@ -120,6 +120,8 @@ fn connect(path: &Path, flags: OpenFlags) -> Result<Connection> {
     db.create_scalar_function("now_ms", 0, text, |_| {
         Ok(UNIX_EPOCH.elapsed().map_or(0, millis) as i64)
     })?;
+    // Every process that has seen an id is on this machine, and protects it by itself.
+    db.create_scalar_function("account_floor", 0, text, |_| Ok(0))?;
     Ok(db)
 }
 

@@ -55,7 +55,7 @@ impl SqlStore {
             accounts.len() <= FEW_ACCOUNTS
         });
         let is_all_posted =
-            matches!(payer, Payer::Dead(_)) || (has_few_accounts && waiting.is_empty());
+            matches!(payer, Payer::Recovering(_)) || (has_few_accounts && waiting.is_empty());
         // Only the store can collect an excess, and checkouts are waiting until it has.
         let has_excess = |charge: &&Charge<'_>| charge.draws.iter().any(|draw| draw.excess > 0);
         let mut posted = Vec::new();

@@ -56,16 +56,9 @@ impl Site {
 
     /// Dotted keys, so that `config` can add to `store` and the top level alike.
     pub fn configure(&self, config: &str) {
-        // `make test` runs the tests of the call path a second time with this set. Both forms take two
-        // lines, since some tests expect an error at a certain line.
-        let varied = match std::env::var_os("TOLLGATE_TEST_GENERAL_LOOP") {
-            None => format!("admin.listen = '127.0.0.1:0'\nadmin.token = '{TOKEN}'"),
-            Some(_) => format!(
-                "admin = {{ listen = '127.0.0.1:0', token = '{TOKEN}' }}\nclients.fast_path = false"
-            ),
-        };
+        let admin = format!("admin.listen = '127.0.0.1:0'\nadmin.token = '{TOKEN}'");
         let mut required =
-            format!("listen = '127.0.0.1:0'\nthreads = 2\n{varied}\nstore.dir = 'data'");
+            format!("listen = '127.0.0.1:0'\nthreads = 2\n{admin}\nstore.dir = 'data'");
         if let Some(postgres) =
             self.postgres.as_ref().filter(|_| !config.contains("store.postgres"))
         {

@@ -45,6 +45,20 @@ impl Http2Call {
         ends_upload: bool,
         window: u32,
     ) -> Self {
+        let request = http::Request::post(format!("https://gateway.test{path}"))
+            .header("x-api-key", key)
+            .header("x-request-id", path);
+        Self::send(gateway, request, &[body], ends_upload, window)
+    }
+
+    /// Likewise, with a DATA frame for each of `frames`. With none, the head ends the request.
+    pub fn send(
+        gateway: &Gateway,
+        request: http::request::Builder,
+        frames: &[&str],
+        ends_upload: bool,
+        window: u32,
+    ) -> Self {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         let (upload, response) = runtime.block_on(async {
             let mut tls = SslConnector::builder(SslMethod::tls_client()).unwrap();
@@ -59,11 +73,13 @@ impl Http2Call {
                 h2::client::Builder::new().initial_window_size(window).handshake(stream);
             let (mut client, connection) = handshake.await.unwrap();
             tokio::spawn(connection);
-            let request = http::Request::post(format!("https://gateway.test{path}"))
-                .header("x-api-key", key)
-                .header("x-request-id", path);
-            let (head, mut upload) = client.send_request(request.body(()).unwrap(), false).unwrap();
-            upload.send_data(body.to_owned().into(), ends_upload).unwrap();
+            let (head, mut upload) =
+                client.send_request(request.body(()).unwrap(), frames.is_empty()).unwrap();
+            for (frame, count) in frames.iter().zip(1..) {
+                upload
+                    .send_data(frame.to_string().into(), ends_upload && count == frames.len())
+                    .unwrap();
+            }
             let head = tokio::time::timeout(PATIENCE, head).await.unwrap().unwrap();
             assert_eq!(head.status(), 200);
             (upload, head.into_body())

@@ -19,6 +19,25 @@ pub const CHUNKED_HEAD: &str =
 pub trait Duplex: Read + Write {}
 impl<T: Read + Write> Duplex for T {}
 
+/// A connection whose reads begin with what came along with the request's head.
+struct Buffered<'a, S>(&'a mut BufReader<S>);
+
+impl<S: Read> Read for Buffered<'_, S> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer)
+    }
+}
+
+impl<S: Write> Write for Buffered<'_, S> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.get_mut().write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.get_mut().flush()
+    }
+}
+
 /// One request, and the means to answer it. An error from a handler closes the connection.
 pub struct Exchange<'a> {
     pub request: &'a Message,
@@ -257,7 +276,7 @@ fn serve(
         handler(&mut Exchange {
             request: &request,
             earlier,
-            stream: stream.get_mut(),
+            stream: &mut Buffered(&mut stream),
             socket,
             shared,
         })?;

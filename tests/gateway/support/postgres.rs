@@ -148,6 +148,27 @@ pool_mode = transaction\nserver_round_robin = 1\ndefault_pool_size = 4\n"
         succeed(self.command("psql").args(["-X", "-c", statement]).arg(self.url()));
     }
 
+    /// Runs statements, and returns the values that they give.
+    pub fn execute(&self, sql: &str) -> String {
+        let options = ["-XAtq", "-v", "ON_ERROR_STOP=1", "-c", sql];
+        succeed(self.command("psql").args(options).arg(self.url())).trim().to_owned()
+    }
+
+    /// Restarts it, and keeps a copy of its files as a standby that hears nothing more would have them.
+    pub fn detach_standby(&mut self) {
+        self.stop();
+        succeed(self.as_owner("cp".into()).args(["-a", "data", "standby"]));
+        self.start();
+    }
+
+    /// Restarts it from the files of [`Self::detach_standby`].
+    pub fn fail_over(&mut self) {
+        self.stop();
+        fs::remove_dir_all(self.path("data")).unwrap();
+        fs::rename(self.path("standby"), self.path("data")).unwrap();
+        self.start();
+    }
+
     /// The database as SQL, without the comments and `psql` commands that differ by version.
     pub fn dump(&self) -> String {
         let dump =

@@ -91,6 +91,7 @@ const balanceFacts = (account, forgiving) => [
   facts([
     ["Held by open calls", money(account.reserved)],
     ["Owed", !isZero(account.owed) && [money(account.owed), " ", forgiving]],
+    ["Free cuts, last 30 days", account.free_cuts > 0 && String(account.free_cuts)],
     ["Plan", account.plan],
     ["Email", account.email],
     ["Low-balance notice at", account.low_balance && money(account.low_balance)],

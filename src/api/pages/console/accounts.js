@@ -18,6 +18,7 @@ const COLUMNS = [
   ["State", accountState],
   ["Plan", (account) => account.plan],
   ["Created", (account) => time(account.created_at)],
+  ["Free cuts", (account) => account.free_cuts > 0 && String(account.free_cuts), "number"],
   ["Owed", (account) => !isZero(account.owed) && money(account.owed), "number"],
   ["Balance", (account) => money(account.balance), "number"],
 ];

@@ -62,8 +62,12 @@ impl Described {
 impl Session {
     pub fn connect(config: &Config, tls: MakeTlsConnector, timeout: Duration) -> Result<Self> {
         let runtime = outbound::runtime()?;
-        let (client, connection) =
-            block_on(runtime, timeout, config.connect(tls)).ok_or_else(silent)??;
+        let connected = block_on(runtime, timeout, config.connect(tls)).ok_or_else(silent)?;
+        // Whatever code a refused login has, the database is out of reach.
+        let (client, connection) = connected.map_err(|error| match error.into() {
+            StoreError::Statement { message, .. } => StoreError::Postgres(message),
+            other => other,
+        })?;
         let charset = Charset::named(connection.parameter("server_encoding"));
         let driver = runtime.spawn(connection).abort_handle();
         Ok(Self {

@@ -1,5 +1,7 @@
 //! Every account and key, in memory, so that neither a good nor a bad key ever costs a query.
 
+mod reload;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -7,6 +9,7 @@ use arc_swap::ArcSwap;
 use dashmap::{DashMap, DashSet};
 use foldhash::fast::RandomState;
 use parking_lot::Mutex;
+pub use reload::AFTER_A_REWIND;
 
 use super::secret;
 use super::signature::SignatureFailures;
@@ -70,8 +73,15 @@ pub struct Directory {
     accounts: DashMap<AccountId, Arc<Account>, RandomState>,
     account_ids: DashMap<Box<str>, AccountId, RandomState>,
     /// How far the store's changes have been followed. No call takes this lock.
-    revision: Mutex<i64>,
+    position: Mutex<Position>,
     behind: AtomicBool,
+}
+
+#[derive(Default)]
+struct Position {
+    revision: i64,
+    /// The store has gone back in time, and all of it must be read again.
+    is_lost: bool,
 }
 
 impl Directory {
@@ -119,28 +129,49 @@ impl Directory {
         store: &dyn Store,
         mut account_changed: impl FnMut(AccountId),
     ) -> Result<(), StoreError> {
-        let mut revision = self.revision.lock();
-        let latest = store.changes(*revision, &mut |change| {
-            match change {
-                Change::Account(row) => {
-                    account_changed(row.id);
-                    self.update_account(row);
-                }
-                Change::Key { id, account, record, digest, retires_at } => {
-                    let key = self.update_key(id, account, record)?;
-                    digest.prefix.map(|prefix| self.prefixes.insert(prefix));
-                    self.credentials.insert(digest.hash, Credential { key, retires_at });
-                }
-            }
-            Ok(())
-        });
-        self.behind.store(latest.is_err(), Ordering::Relaxed);
-        latest.map(|latest| *revision = latest)
+        let outcome = self.catch_up(&mut self.position.lock(), store, &mut account_changed);
+        self.behind.store(outcome.is_err(), Ordering::Relaxed);
+        outcome
     }
 
     /// Whether the last attempt to catch up failed.
     pub fn is_behind(&self) -> bool {
         self.behind.load(Ordering::Relaxed)
+    }
+
+    fn catch_up(
+        &self,
+        position: &mut Position,
+        store: &dyn Store,
+        account_changed: &mut dyn FnMut(AccountId),
+    ) -> Result<(), StoreError> {
+        if !position.is_lost {
+            match store.changes(position.revision, &mut |it| self.apply(it, account_changed)) {
+                Err(StoreError::Rewound) => position.is_lost = true,
+                latest => return latest.map(|latest| position.revision = latest),
+            }
+        }
+        *position = Position { revision: self.reload(store, account_changed)?, is_lost: false };
+        Ok(())
+    }
+
+    fn apply(
+        &self,
+        change: Change,
+        account_changed: &mut dyn FnMut(AccountId),
+    ) -> Result<(), StoreError> {
+        match change {
+            Change::Account(row) => {
+                account_changed(row.id);
+                self.update_account(row);
+            }
+            Change::Key { id, account, record, digest, retires_at } => {
+                let key = self.update_key(id, account, record)?;
+                digest.prefix.map(|prefix| self.prefixes.insert(prefix));
+                self.credentials.insert(digest.hash, Credential { key, retires_at });
+            }
+        }
+        Ok(())
     }
 
     fn update_account(&self, row: AccountRow) {
