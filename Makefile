@@ -10,7 +10,7 @@ BINARY ?= $(DIST)
 BENCH_ARGS ?=
 
 # The release that `test-upgrade` starts from.
-RELEASE ?= a99c079
+RELEASE ?= 8852a31
 
 CODEX_VERSION := 0.177.3
 CODEX := target/codex-$(CODEX_VERSION)/node_modules/.bin/codex

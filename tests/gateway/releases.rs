@@ -101,7 +101,9 @@ fn assert_opens_whole(folder: &Path, postgres: Option<Postgres>) {
     assert_eq!(gateway.account("overrun")["owed"], owed);
 
     assert_eq!([gateway.call("", key).status(), gateway.call("", key).status()], [200, 403]);
-    let refund = format!("/admin/entries/{}/refund", entries[2]["id"]);
+    // Each thread has its own journal, so charges that were folded together are in no fixed order.
+    let largest = entries.iter().find(|entry| entry["amount"] == "-0.20").unwrap();
+    let refund = format!("/admin/entries/{}/refund", largest["id"]);
     assert_eq!(gateway.admin_ok(&refund, json!({ "reason": "old" }))["balance"], "0.88");
     gateway.verify();
 }
