@@ -8,8 +8,8 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use openssl::ssl::SslConnector;
-use redis::AsyncConnectionConfig;
 use redis::aio::MultiplexedConnection;
+use redis::{AsyncConnectionConfig, RedisError};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, oneshot};
@@ -27,6 +27,13 @@ const ANSWER_WAIT_MAX: Duration = Duration::from_secs(1);
 /// Between attempts to connect, and between rounds of renewals, which also test the connection.
 const PULSE: Duration = Duration::from_millis(500);
 const BATCH_MAX: usize = 256;
+
+/// One script counts a call against several keys, which a cluster keeps on different servers.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "store.redis is in cluster mode, which is not supported; use one primary with `cluster-enabled no`"
+)]
+pub struct ClusterMode;
 
 pub enum Job {
     /// Dropping the reply's ticket gives back what was taken, so a caller may leave at any time.
@@ -52,9 +59,11 @@ pub struct RedisConnection {
 }
 
 impl RedisConnection {
-    /// `tried` is dropped once the first attempt to connect has ended.
-    pub async fn run(mut self, tried: std::sync::mpsc::Sender<()>) {
+    /// `tried` is dropped once the first attempt to connect has ended. If that attempt finds a
+    /// cluster, `tried` is told so and no other follows.
+    pub async fn run(mut self, tried: std::sync::mpsc::Sender<ClusterMode>) {
         let mut tried = Some(tried);
+        let mut was_cluster = false;
         loop {
             let mut driver = JoinSet::new();
             let error = match flatten(timeout(ANSWER_WAIT_MAX, self.connect(&mut driver)).await) {
@@ -67,9 +76,18 @@ impl RedisConnection {
                 }
                 Err(error) => error,
             };
-            if self.rates.up.swap(false, Ordering::Relaxed) | tried.take().is_some() {
-                tracing::error!(%error, "cannot reach Redis");
+            let (was_up, first_try) = (self.rates.up.swap(false, Ordering::Relaxed), tried.take());
+            let is_cluster = error.is::<ClusterMode>();
+            if is_cluster && let Some(tried) = first_try {
+                let _ = tried.send(ClusterMode);
+                return;
             }
+            if was_up || first_try.is_some() || is_cluster != was_cluster {
+                let message = if is_cluster { "cannot use Redis" } else { "cannot reach Redis" };
+                tracing::error!(%error, "{message}");
+            }
+            drop(first_try);
+            was_cluster = is_cluster;
             let retry_at = Instant::now() + PULSE;
             while tokio::time::timeout_at(retry_at, self.jobs.recv()).await.is_ok() {}
         }
@@ -93,8 +111,12 @@ impl RedisConnection {
         };
         let config = AsyncConnectionConfig::new().set_response_timeout(Some(ANSWER_WAIT_MAX));
         let (mut connection, drive) =
-            MultiplexedConnection::new_with_config(&login, stream, config).await?;
+            match MultiplexedConnection::new_with_config(&login, stream, config).await {
+                Err(error) if is_from_cluster(&error) => return Err(ClusterMode.into()),
+                opened => opened?,
+            };
         driver.spawn(drive);
+        refuse_cluster(&mut connection).await?;
         let script =
             redis::cmd("SCRIPT").arg("LOAD").arg(SCRIPT).query_async(&mut connection).await?;
         require_writable(&mut connection).await?;
@@ -160,6 +182,24 @@ impl RedisConnection {
         });
         jobs
     }
+}
+
+/// A hosted server may forbid `INFO` or hide its shards, so it is also asked for keys of two slots.
+async fn refuse_cluster(connection: &mut MultiplexedConnection) -> Result<()> {
+    let info: String =
+        redis::cmd("INFO").arg("cluster").query_async(connection).await.unwrap_or_default();
+    let probe =
+        redis::cmd("EXISTS").arg(&["tollgate:a", "tollgate:b"]).exec_async(connection).await;
+    if info.contains("cluster_enabled:1") || probe.as_ref().is_err_and(is_from_cluster) {
+        return Err(ClusterMode.into());
+    }
+    Ok(())
+}
+
+fn is_from_cluster(error: &RedisError) -> bool {
+    // A cluster refuses to select a database, and that error has no code of its own.
+    matches!(error.code(), Some("CROSSSLOT" | "CLUSTERDOWN" | "MOVED"))
+        || error.detail().is_some_and(|detail| detail.contains("cluster mode"))
 }
 
 /// A primary that has become a replica, or whose memory is full, still answers every read.

@@ -51,7 +51,8 @@ pub struct Nonce {
 }
 
 impl SharedRates {
-    /// Returns once the first attempt to connect has ended, either way.
+    /// Returns once the first attempt to connect has ended. A Redis that is down may come back, so
+    /// only one in cluster mode is an error.
     pub fn start(
         url: RedisUrl,
         tls: SslConnector,
@@ -64,8 +65,10 @@ impl SharedRates {
         outbound::runtime()?.spawn(
             RedisConnection { rates: rates.clone(), url, tls, jobs, open: Vec::new() }.run(tried),
         );
-        let _ = has_tried.recv();
-        Ok(rates)
+        match has_tried.recv() {
+            Ok(cluster_mode) => Err(io::Error::other(cluster_mode)),
+            Err(_) => Ok(rates),
+        }
     }
 
     pub fn is_up(&self) -> bool {

@@ -44,6 +44,17 @@ impl Redis {
 
     /// Starts it again after [`Self::stop`], on the same port and with nothing in it.
     pub fn start(&mut self) {
+        self.start_with(&[]);
+    }
+
+    /// Likewise, as a Redis Cluster of one node that has no slots yet.
+    pub fn start_in_cluster_mode(&mut self) {
+        // The bus's default port is 10,000 higher, which may be taken or out of range.
+        let bus = ReservedPort::new();
+        self.start_with(&["--cluster-enabled", "yes", "--cluster-port", &bus.number.to_string()]);
+    }
+
+    fn start_with(&mut self, options: &[&str]) {
         assert!(self.server.is_none(), "Redis is running");
         let (mut command, port) = (Command::new("redis-server"), self.port.number.to_string());
         command.current_dir(self.folder.path());
@@ -54,7 +65,7 @@ impl Redis {
         } else {
             command.args(["--port", port.as_str()]);
         }
-        let mut server = Process::spawn(&mut command);
+        let mut server = Process::spawn(command.args(options));
         wait_until("Redis to start", || {
             assert!(!server.has_ended(), "Redis ended at start-up");
             server.lines().iter().any(|line| line.contains("Ready to accept connections"))
