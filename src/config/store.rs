@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use openssl::pkey::{PKey, Private};
-use openssl::ssl::{SslConnector, SslMethod};
+use openssl::ssl::{SslConnector, SslConnectorBuilder, SslMethod};
 use openssl::x509::X509;
 use openssl::x509::store::X509StoreBuilder;
 use redis::RedisConnectionInfo;
@@ -67,30 +67,20 @@ impl StoreConfig {
     /// `None` for the embedded store.
     pub fn shared(&self, source: &ConfigFile) -> Result<Option<PostgresSettings>, ConfigError> {
         let Some(url) = &self.postgres else { return Ok(None) };
-        let file = |path: &Option<PathBuf>| Some(Spanned::new(url.span(), path.clone()?));
-        let PostgresUrl { config, checks_name, root_cert, cert, key } = url.get_ref();
-        let ca = file(root_cert).or_else(|| self.ca.clone());
-        let identity =
-            file(cert).map(|cert| source.identity(&cert, &file(key).unwrap_or(cert.clone())));
-        Ok(Some(PostgresSettings {
-            postgres: config.clone(),
-            tls: connector(ca.as_ref(), identity.transpose()?, source)?,
-            checks_name: *checks_name,
-            lease: self.lease.0,
-        }))
+        url.get_ref().settings(self.ca.as_ref(), self.lease.0, url.span(), source).map(Some)
     }
 
     pub fn redis_tls(&self, source: &ConfigFile) -> Result<SslConnector, ConfigError> {
-        connector(self.ca.as_ref(), None, source)
+        Ok(connector(self.ca.as_ref(), None, source)?.build())
     }
 }
 
 /// Trusts `ca` alone if that is set, and otherwise the system's roots.
-fn connector(
+pub(super) fn connector(
     ca: Option<&Spanned<PathBuf>>,
     identity: Option<(Vec<X509>, PKey<Private>)>,
     source: &ConfigFile,
-) -> Result<SslConnector, ConfigError> {
+) -> Result<SslConnectorBuilder, ConfigError> {
     let trusted = ca.map(|file| source.certificates(file)).transpose()?;
     let build = || {
         let mut connector = SslConnector::builder(SslMethod::tls_client())?;
@@ -105,7 +95,7 @@ fn connector(
             chain.try_for_each(|issuer| connector.add_extra_chain_cert(issuer))?;
             connector.set_private_key(&key)?;
         }
-        Ok::<_, openssl::error::ErrorStack>(connector.build())
+        Ok::<_, openssl::error::ErrorStack>(connector)
     };
     build().map_err(|error| source.error(ca.map_or(0..0, Spanned::span), error))
 }

@@ -31,7 +31,7 @@ macro_rules! on_both {
             fn postgres() {
                 let (folder, server) = (tempfile::tempdir().unwrap(), server::Postgres::new());
                 let tls = SslConnector::builder(SslMethod::tls_client()).unwrap().build();
-                let shared = PostgresSettings { postgres: format!("{}?sslmode=disable", server.url()).parse().unwrap(), tls, checks_name: true, lease: Duration::from_secs(30) };
+                let shared = PostgresSettings { servers: vec![format!("{}?sslmode=disable", server.url()).parse().unwrap()], tls, checks_name: true, sends_name: true, lease: Duration::from_secs(30) };
                 $test(&SqlStore::open(folder.path(), Some(&shared)).unwrap());
             }
         }
