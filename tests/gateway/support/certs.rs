@@ -7,8 +7,11 @@ use openssl::hash::MessageDigest;
 use openssl::nid::Nid;
 use openssl::pkey::{PKey, Private};
 use openssl::ssl::{SslAcceptor, SslAcceptorBuilder, SslMethod, SslVerifyMode};
-use openssl::x509::extension::{BasicConstraints, SubjectAlternativeName};
-use openssl::x509::{X509, X509Name};
+use openssl::symm::Cipher;
+use openssl::x509::extension::{
+    AuthorityKeyIdentifier, BasicConstraints, CrlNumber, SubjectAlternativeName,
+};
+use openssl::x509::{X509, X509CrlBuilder, X509Name, X509RevokedBuilder};
 
 pub struct Identity {
     certificate: X509,
@@ -31,6 +34,34 @@ impl Identity {
 
     pub fn key_pem(&self) -> Vec<u8> {
         self.key.private_key_to_pem_pkcs8().unwrap()
+    }
+
+    pub fn encrypted_key_pem(&self, passphrase: &str) -> Vec<u8> {
+        let cipher = Cipher::aes_128_cbc();
+        self.key.private_key_to_pem_pkcs8_passphrase(cipher, passphrase.as_bytes()).unwrap()
+    }
+
+    /// A revocation list that names one certificate, and its file's name in a hashed folder.
+    pub fn revoke(&self, issued: &Self) -> (Vec<u8>, String) {
+        let now = Asn1Time::days_from_now(0).unwrap();
+        let mut entry = X509RevokedBuilder::new().unwrap();
+        entry.set_serial_number(issued.certificate.serial_number()).unwrap();
+        entry.set_revocation_date(&now).unwrap();
+
+        let mut list = X509CrlBuilder::new().unwrap();
+        list.set_issuer_name(self.certificate.subject_name()).unwrap();
+        list.set_last_update(&now).unwrap();
+        list.set_next_update(&Asn1Time::days_from_now(1).unwrap()).unwrap();
+        list.add_revoked(entry.build()).unwrap();
+        let blank = X509::builder().unwrap();
+        let context = blank.x509v3_context(Some(&self.certificate), None);
+        let signer = AuthorityKeyIdentifier::new().issuer(true).build(&context).unwrap();
+        list.append_extension(signer).unwrap();
+        let number = CrlNumber::new(BigNum::from_u32(1).unwrap()).unwrap();
+        list.append_extension(number.build().unwrap()).unwrap();
+        list.sign(&self.key, MessageDigest::sha256()).unwrap();
+        let name = format!("{:08x}.r0", self.certificate.subject_name_hash());
+        (list.build().unwrap().to_pem().unwrap(), name)
     }
 
     /// An HTTPS client that trusts this authority alone.

@@ -162,6 +162,22 @@ pool_mode = transaction\nserver_round_robin = 1\ndefault_pool_size = 4\n"
         succeed(self.command("psql").args(options).arg(self.url()));
     }
 
+    /// Restarts it, to listen on a socket too, and returns the socket's folder.
+    pub fn open_socket(&mut self) -> String {
+        let folder = self.folder.path().display().to_string();
+        self.stop();
+        self.write("data/postgresql.auto.conf", format!("unix_socket_directories = '{folder}'\n"));
+        let rules = fs::read_to_string(self.path("data/pg_hba.conf")).unwrap();
+        self.write("data/pg_hba.conf", rules + "local all all scram-sha-256\n");
+        self.start();
+        folder
+    }
+
+    /// What `psql` prints for `sql`, when it connects by the string `connection`.
+    pub fn psql(&self, connection: &str, sql: &str) -> String {
+        succeed(self.command("psql").args(["-XAtw", "-c", sql, "-d", connection])).trim().into()
+    }
+
     fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
