@@ -22,7 +22,25 @@ tests:
         eval_time: 2m
         exp_alerts:
           - exp_labels: { severity: page }
-            exp_annotations: { summary: "Paid calls get 503. Check the store's disk." }
+            exp_annotations: { summary: "Charges do not reach the store, so paid calls get 503 or soon will. The log has the cause." }
+
+  - interval: 30m
+    input_series:
+      - { series: 'tollgate_unposted_charges_total{reason="relabelled"}', values: '2x4' }
+      - { series: 'tollgate_store_rewinds_total', values: '0 0 0 1' }
+    alert_rule_test:
+      - { alertname: TollgateChargeUnposted, eval_time: 90m }
+      - alertname: TollgateChargeUnposted
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: ticket, reason: relabelled }
+            exp_annotations: { summary: "A charge could not be posted as it was made (relabelled). The log has it." }
+      - { alertname: TollgateStoreRewound, eval_time: 60m }
+      - alertname: TollgateStoreRewound
+        eval_time: 90m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations: { summary: "The store has gone back in time. The log says what to enter again." }
 
   - interval: 1m
     input_series:

@@ -12,7 +12,18 @@ groups:
         expr: tollgate_ledger_writable == 0
         for: 1m
         labels: { severity: page }
-        annotations: { summary: "Paid calls get 503. Check the store's disk." }
+        annotations: { summary: "Charges do not reach the store, so paid calls get 503 or soon will. The log has the cause." }
+
+      # These two can be counted at start-up, before the first scrape, where `increase` would miss them.
+      - alert: TollgateChargeUnposted
+        expr: tollgate_unposted_charges_total > 0 unless tollgate_unposted_charges_total == tollgate_unposted_charges_total offset 1h
+        labels: { severity: ticket }
+        annotations: { summary: "A charge could not be posted as it was made ({{ $labels.reason }}). The log has it." }
+
+      - alert: TollgateStoreRewound
+        expr: tollgate_store_rewinds_total > 0 unless tollgate_store_rewinds_total == tollgate_store_rewinds_total offset 1h
+        labels: { severity: page }
+        annotations: { summary: "The store has gone back in time. The log says what to enter again." }
 
       - alert: TollgateJournalBacklog
         expr: tollgate_journal_backlog_bytes > 32 * 1024 * 1024
