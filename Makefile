@@ -25,7 +25,7 @@ MANIFESTS := Cargo.toml Cargo.lock .cargo/config.toml
 SOURCES := $(shell find src -type f)
 TRAINING := $(wildcard benches/training/*.py)
 
-.PHONY: help demo test test-upgrade test-codex power-cuts fuzz lint dist bench deb
+.PHONY: help demo test test-upgrade test-codex power-cuts simulate fuzz lint dist bench deb
 
 help:
 	@echo "make demo          run the gateway with a sample upstream, account and key"
@@ -33,6 +33,7 @@ help:
 	@echo "make test-upgrade  upgrade a running $(RELEASE) to this tree, alone and in a cluster"
 	@echo "make test-codex    install the Codex CLI (400 MB), and run it through the bridge"
 	@echo "make power-cuts    simulate 1,000 power cuts"
+	@echo "make simulate      check a long run of the whole system against a model, on both stores"
 	@echo "make fuzz          try every parser on fresh random input, for $(FUZZ_ROUNDS) rounds"
 	@echo "make lint          check formatting, lints and types"
 	@echo "make dist          build $(DIST) with profile-guided optimisation"
@@ -65,6 +66,11 @@ power-cuts:
 	@scripts/setup build
 	cargo build --locked --example volatile_disk
 	cargo test --locked --test gateway -- --ignored --nocapture a_thousand_power_cuts
+
+# To repeat a run: SIMULATION_SEED=... make simulate
+simulate:
+	@scripts/setup test
+	cargo test --locked --test gateway -- --ignored --nocapture simulation::
 
 # To repeat a failure: FUZZ_SEED=... cargo test --lib fuzz
 fuzz:

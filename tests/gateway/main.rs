@@ -59,6 +59,7 @@ mod routes;
 mod sdks;
 mod sign_up;
 mod signatures;
+mod simulation;
 mod threescale;
 mod tokens;
 mod upstream_failures;
