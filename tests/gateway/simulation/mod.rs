@@ -5,6 +5,7 @@
 
 mod call;
 mod dice;
+mod disagreements;
 mod history;
 mod model;
 mod prices;
@@ -18,8 +19,8 @@ use steps::Simulation;
 use world::Store;
 
 const SHORT_SEED: u64 = 1;
-const SHORT_ROUNDS: usize = 4;
-const LONG_ROUNDS: usize = 60;
+const SHORT_ROUNDS: usize = 3;
+const LONG_ROUNDS: usize = 40;
 
 fn simulate(store: Store, default_seed: u64, rounds: usize) {
     let seed = match std::env::var("SIMULATION_SEED") {

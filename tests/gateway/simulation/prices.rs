@@ -9,7 +9,7 @@ pub const LISTED_TOOL: &str = "forecast";
 /// Any translated request is longer, so a bridged call's reservation does not depend on its length.
 pub const BRIDGE_INPUT_TOKENS_MAX: i64 = 20;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Prices {
     pub flat: i64,
     pub signed: i64,

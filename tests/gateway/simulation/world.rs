@@ -77,20 +77,23 @@ impl World {
         &self.nodes[node].gateway
     }
 
-    /// Returns once the other nodes know every change made on `node`. They learn of changes in
-    /// order, so it makes one more and waits for that.
+    /// Returns once the other nodes know every change made on `node`. They follow one counter, so
+    /// it makes one more change and waits for that.
     pub fn spread_changes(&mut self, node: usize) {
         if self.nodes.len() == 1 {
             return;
         }
         self.is_marker_suspended = !self.is_marker_suspended;
+        // The upstream answers 202 to a call that it has no script for.
         let (change, status) =
-            if self.is_marker_suspended { ("suspend", 403) } else { ("resume", 402) };
+            if self.is_marker_suspended { ("suspend", 403) } else { ("resume", 202) };
         self.node(node).admin_ok(&format!("/admin/accounts/marker/{change}"), json!({}));
         for other in &self.nodes {
             wait_until("a change to reach every node", || {
-                other.gateway.call("", &self.marker_key).status() == status
+                other.gateway.call("/free", &self.marker_key).status() == status
             });
+            // The node may be halfway through a batch of changes, and a write waits for its end.
+            other.gateway.patch("/admin/accounts/marker", json!({}));
         }
     }
 

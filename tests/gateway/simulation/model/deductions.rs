@@ -33,10 +33,11 @@ impl Account {
             return repeat;
         }
         let (key, cost) = (deduction.key.clone().ok(), Cost::flat(deduction.amount));
-        match self.reserve(key, cost) {
+        match self.check_room(key, cost) {
             Err(UNFUNDED) => return Err((402, "billing.deduction.unfunded")),
             other => other?,
         }
+        self.reserve(key, cost);
         self.settle(key, cost, cost, Some(&deduction.request_id));
         self.deductions.push(deduction.clone());
         Ok(Accepted::New)

@@ -62,12 +62,13 @@ pub struct Quota {
 /// What an open call holds, and the prices in force when it began.
 pub struct Reservation {
     pub held: Cost,
-    prices: Prices,
+    pub prices: Prices,
 }
 
 impl Model {
-    pub fn admit(&mut self, call: &Call) -> Result<Reservation, Refusal> {
-        let account = &mut self.accounts[call.account];
+    /// What the call would reserve. It changes nothing.
+    pub fn check(&self, call: &Call) -> Result<Cost, Refusal> {
+        let account = &self.accounts[call.account];
         if account.keys[call.key].is_revoked {
             return Err(REVOKED);
         }
@@ -79,7 +80,13 @@ impl Model {
             Kind::Report => Cost::default(),
             _ => costs::bound(call, &self.prices),
         };
-        account.reserve(Some(call.key), held)?;
+        account.check_room(Some(call.key), held)?;
+        Ok(held)
+    }
+
+    pub fn admit(&mut self, call: &Call) -> Result<Reservation, Refusal> {
+        let held = self.check(call)?;
+        self.accounts[call.account].reserve(Some(call.key), held);
         Ok(Reservation { held, prices: self.prices })
     }
 
@@ -97,19 +104,21 @@ impl Model {
 }
 
 impl Account {
-    fn reserve(&mut self, key: Option<usize>, cost: Cost) -> Result<(), Refusal> {
-        let quota = key.and_then(|key| self.keys[key].quota.as_mut());
-        if let Some(quota) = &quota {
+    fn check_room(&self, key: Option<usize>, cost: Cost) -> Result<(), Refusal> {
+        if let Some(quota) = key.and_then(|key| self.keys[key].quota) {
             quota.check(cost)?;
         }
         if cost.money > self.books.free() {
             return Err(UNFUNDED);
         }
-        if let Some(quota) = quota {
+        Ok(())
+    }
+
+    fn reserve(&mut self, key: Option<usize>, cost: Cost) {
+        if let Some(quota) = key.and_then(|key| self.keys[key].quota.as_mut()) {
             quota.taken += cost.of(quota.unit);
         }
         self.books.reserved += cost.money;
-        Ok(())
     }
 
     fn settle(&mut self, key: Option<usize>, held: Cost, used: Cost, request_id: Option<&str>) {

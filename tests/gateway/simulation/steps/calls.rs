@@ -2,6 +2,7 @@
 
 use super::Simulation;
 use crate::simulation::call::{Call, Ending, Kind};
+use crate::simulation::disagreements;
 use crate::simulation::model::Refusal;
 use crate::simulation::prices::CENT;
 use crate::simulation::text::TWINS;
@@ -28,7 +29,7 @@ pub fn overrun(sim: &mut Simulation) {
     let account = sim.any_account();
     let kind = if sim.dice.one_in(4) { Kind::Report } else { sim.dice.pick(&Kind::METERED) };
     let mut call = sim.roll_call(account, kind);
-    call.output_tokens = sim.dice.within(1000..=20_000);
+    call.output_tokens = sim.dice.within(1000..=30_000);
     call.exports = sim.dice.within(1..=30);
     let owed_before = sim.model.accounts[account].books.owed();
     sim.make(&call, Ending::Whole);
@@ -40,7 +41,7 @@ pub fn overrun(sim: &mut Simulation) {
 
 /// Two tools with nearly one name, called so close together that one fold is likely to have both.
 pub fn twin_tools(sim: &mut Simulation) {
-    let (account, node) = (sim.account_that(|it| it.books.free() > 0), sim.any_node());
+    let (account, node) = (sim.account_that(|it| it.books.free() > 25 * CENT), sim.any_node());
     for twins in TWINS {
         let mut charged = 0;
         for name in twins {
@@ -62,15 +63,11 @@ impl Simulation {
     }
 
     pub(super) fn roll_call(&mut self, account: usize, kind: Kind) -> Call {
-        let (number, mut key) = (self.next_number(), self.any_key(account, kind == Kind::Signed));
-        // The bridge refuses an empty balance before it looks at quotas, which is not the order in
-        // `docs/calls.md`. So such a call uses the key that has no quota.
-        let is_bridged = matches!(kind, Kind::Bridge | Kind::BridgeStream);
-        if is_bridged && self.model.accounts[account].books.free() < CENT {
-            key = 0;
-        }
-        let call = Call::roll(&mut self.dice, number, kind, (account, key));
-        Call { node: self.any_node(), ..call }
+        let (number, key) = (self.next_number(), self.any_key(account, kind == Kind::Signed));
+        let mut call = Call::roll(&mut self.dice, number, kind, (account, key));
+        call.node = self.any_node();
+        disagreements::avoid_in_admission(&mut call, &self.model.accounts[account]);
+        call
     }
 
     /// Plays a call in the model only.
@@ -92,6 +89,9 @@ impl Simulation {
 
     /// Returns whether the call was admitted.
     fn make(&mut self, call: &Call, ending: Ending) -> bool {
+        if self.may_be_slow_to_refuse(call) && !self.dice.one_in(8) {
+            return false;
+        }
         let admitted = self.predict(call, ending);
         self.history.note(format!("{admitted:?} {ending:?} {call:?}"));
         Line::complete(&self.world, call, admitted, ending);

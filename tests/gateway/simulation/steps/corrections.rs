@@ -1,6 +1,7 @@
 //! The operator's credits and corrections.
 
-use super::Simulation;
+use super::{Simulation, calls};
+use crate::simulation::disagreements;
 use crate::simulation::model::{Accepted, Action, Correction};
 use crate::simulation::prices::{CENT, decimal};
 use crate::simulation::text;
@@ -42,6 +43,10 @@ pub fn refund(sim: &mut Simulation) {
 }
 
 pub fn forgive(sim: &mut Simulation) {
+    // Credits pay most debts soon, so there may be none unless one is made.
+    if sim.model.accounts.iter().all(|it| it.books.owed() == 0) {
+        calls::overrun(sim);
+    }
     let account = sim.debtor_or_any();
     sim.correct_awkwardly(account, Action::Forgive);
 }
@@ -54,10 +59,15 @@ pub fn repeat(sim: &mut Simulation) {
         return;
     }
     let mut correction = sim.dice.pick(earlier);
-    match sim.dice.below(4) {
-        0 => (correction.action, correction.reason) = (Action::Credit(1), None),
-        1 => (correction.action, correction.reason) = (Action::Adjust(1), Some("again".into())),
-        _ => {}
+    if sim.dice.one_in(2) {
+        let mut other = correction.clone();
+        (other.action, other.reason) = match sim.dice.one_in(2) {
+            true => (Action::Credit(1), None),
+            false => (Action::Adjust(1), Some("again".to_owned())),
+        };
+        if !disagreements::is_unseen_conflict(&correction, &other) {
+            correction = other;
+        }
     }
     sim.correct(account, &correction);
 }
@@ -69,7 +79,7 @@ impl Simulation {
     }
 
     fn debtor_or_any(&mut self) -> usize {
-        if self.dice.one_in(2) {
+        if self.dice.one_in(3) {
             return self.any_account();
         }
         self.account_that(|it| it.books.owed() > 0)

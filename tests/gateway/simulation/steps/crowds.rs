@@ -24,6 +24,9 @@ impl Burst {
             for _ in 0..CALLS_PER_ACCOUNT {
                 let kind = sim.dice.pick(&kinds);
                 let call = Call { node, ..sim.roll_call(account, kind) };
+                if sim.may_be_slow_to_refuse(&call) {
+                    continue;
+                }
                 let admitted = sim.predict(&call, Ending::Whole);
                 calls.push((call, admitted));
             }

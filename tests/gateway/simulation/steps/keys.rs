@@ -6,6 +6,8 @@ use crate::simulation::prices::{CENT, decimal};
 use crate::simulation::world::{Credential, account_name, account_path};
 use crate::support::*;
 
+const IDLE_ACCOUNTS_PER_BATCH: usize = 29;
+
 /// Its first key has no quota and is never revoked, so that steps can count on that one.
 pub fn open_account(sim: &mut Simulation) {
     let account = sim.model.accounts.len();
@@ -21,6 +23,19 @@ pub fn open_account(sim: &mut Simulation) {
     issue(sim, 0, account, Key::default());
     issue(sim, 0, account, Key { quota, ..Key::default() });
     issue(sim, 0, account, Key { is_signing: true, ..Key::default() });
+    if account % 3 == 2 {
+        open_idle_accounts(sim, account);
+    }
+}
+
+/// Neighbouring accounts share a shard. With all in one, no charge would stay staged for a tick.
+fn open_idle_accounts(sim: &Simulation, batch: usize) {
+    let mut file = "account,key,apis\n".to_owned();
+    for row in 0..IDLE_ACCOUNTS_PER_BATCH {
+        file += &format!("idle-{batch}-{row},a-key-that-is-never-used-{batch}-{row},shop\n");
+    }
+    let answer = sim.world.node(0).admin(post("/admin/keys/import", file));
+    assert_eq!(answer.json()["new_accounts"], IDLE_ACCOUNTS_PER_BATCH, "{}", answer.text());
 }
 
 /// Revokes a key, which callers go on trying, and issues another of its sort.

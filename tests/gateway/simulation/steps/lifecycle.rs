@@ -1,29 +1,27 @@
 //! Reloads, upgrades, stops and kills, each with calls open or under way.
 
-use super::Simulation;
 use super::crowds::Burst;
+use super::{Simulation, open_calls};
 use crate::simulation::call::Ending;
 use crate::simulation::prices::Prices;
 
 pub fn reload(sim: &mut Simulation) {
-    sim.model.prices = Prices::roll(&mut sim.dice);
-    sim.history.note(format!("{:?}", sim.model.prices));
-    sim.world.reload(&sim.model.prices);
-    if !sim.open.is_empty() {
-        sim.history.count("a call was open across a reload");
-    }
+    open_calls::across(sim, |sim| {
+        sim.model.prices = Prices::roll(&mut sim.dice);
+        sim.history.note(format!("{:?}", sim.model.prices));
+        sim.world.reload(&sim.model.prices);
+    });
 }
 
 /// A burst meets the handover, and open calls stay behind in the old process.
 pub fn upgrade(sim: &mut Simulation) {
-    let node = sim.any_node();
-    let burst = Burst::plan(sim, node);
-    sim.world.begin_upgrade(node);
-    burst.send(&sim.world);
-    sim.world.await_upgrade(node);
-    if sim.open.iter().any(|open| open.node() == node) {
-        sim.history.count("a call was open across an upgrade");
-    }
+    open_calls::across(sim, |sim| {
+        let node = sim.any_node();
+        let burst = Burst::plan(sim, node);
+        sim.world.begin_upgrade(node);
+        burst.send(&sim.world);
+        sim.world.await_upgrade(node);
+    });
 }
 
 pub fn restart(sim: &mut Simulation) {
@@ -51,6 +49,7 @@ pub fn restart_node(sim: &mut Simulation, node: usize) {
 pub fn kill(sim: &mut Simulation) {
     let node = sim.any_node();
     Burst::plan(sim, node).send(&sim.world);
+    sim.history.note(format!("node {node} is killed"));
     sim.world.kill(node);
     let mut accounts = Vec::new();
     for open in sim.take_open_calls(node) {

@@ -28,7 +28,7 @@ const STEPS: &[(&str, usize, Step)] = &[
     ("overrun", 6, calls::overrun),
     ("twin tools", 3, calls::twin_tools),
     ("cut a call", 12, open_calls::cut),
-    ("open a call", 14, open_calls::open),
+    ("open a call", 10, open_calls::open),
     ("end an open call", 8, open_calls::end_one),
     ("burst", 1, crowds::burst),
     ("race", 2, crowds::race_for_the_rest),
@@ -37,7 +37,7 @@ const STEPS: &[(&str, usize, Step)] = &[
     ("credit", 12, corrections::credit),
     ("adjust", 5, corrections::adjust),
     ("refund", 6, corrections::refund),
-    ("forgive", 3, corrections::forgive),
+    ("forgive", 4, corrections::forgive),
     ("correct again", 5, corrections::repeat),
     ("replace a key", 2, keys::replace),
     ("change a quota", 3, keys::change_quota),
@@ -100,8 +100,7 @@ impl Simulation {
     }
 
     fn any_node(&mut self) -> usize {
-        // Both stores roll alike, so that a seed takes the same steps on each.
-        self.dice.below(2) % self.world.node_count()
+        self.dice.below(self.world.node_count())
     }
 
     /// A third of the time it is one with an open call, since that is where features meet.

@@ -2,6 +2,7 @@
 
 use super::Simulation;
 use crate::simulation::call::{Call, Ending, Kind, Pause};
+use crate::simulation::disagreements;
 use crate::simulation::model::Reservation;
 use crate::simulation::wire::Line;
 
@@ -60,6 +61,18 @@ pub fn end_one(sim: &mut Simulation) {
     }
 }
 
+/// Opens some calls, lets `change` happen, and finishes one of them. The others stay open.
+pub fn across(sim: &mut Simulation, change: impl FnOnce(&mut Simulation)) {
+    for _ in 0..3 {
+        open(sim);
+    }
+    change(sim);
+    let Some(open) = sim.open.pop() else { return };
+    let account = open.account();
+    sim.end_call(open, Ending::Whole);
+    sim.await_agreement(account);
+}
+
 pub fn cut(sim: &mut Simulation) {
     let Some(open) = sim.open_call() else { return };
     let account = open.account();
@@ -77,7 +90,26 @@ impl Simulation {
         self.open.extract_if(.., |open| open.node() == node).collect()
     }
 
+    /// A refusal takes two seconds if another process's open call holds what is lacking, since the
+    /// gateway waits for it to come free. Steps skip most such calls, to keep a run short.
+    pub(super) fn may_be_slow_to_refuse(&self, call: &Call) -> bool {
+        let pid = self.world.node(call.node).pid;
+        let is_elsewhere = |open: &OpenCall| open.account() == call.account && open.pid != pid;
+        self.model.check(call).is_err() && self.open.iter().any(is_elsewhere)
+    }
+
     pub(super) fn end_call(&mut self, open: OpenCall, ending: Ending) {
+        if let Some(reservation) = &open.reservation
+            && ending == Ending::Whole
+            && reservation.held.money > 0
+        {
+            if reservation.prices != self.model.prices {
+                self.history.count("a call was paid for after a reload");
+            }
+            if open.pid != self.world.node(open.node()).pid {
+                self.history.count("a call was paid for in a replaced process");
+            }
+        }
         self.end_in_model(&open.line.call, open.reservation, ending);
         open.line.end(ending);
     }
@@ -102,6 +134,10 @@ impl Simulation {
         if self.dice.one_in(3) {
             call.output_tokens = self.dice.within(1000..=10_000);
         }
+        disagreements::avoid_in_estimate(&mut call);
+        if self.may_be_slow_to_refuse(&call) {
+            return None;
+        }
         let admitted = self.model.admit(&call);
         self.history.note(format!("{:?} {call:?}", admitted.as_ref().map(|it| it.held)));
         let mut line = Line::open(&self.world, &call);
@@ -122,8 +158,9 @@ impl Simulation {
 
     fn hang_up(&mut self, open: OpenCall) {
         let (call, account) = (&open.line.call, open.account());
-        if (call.kind, call.pause) == (Kind::BridgeStream, Pause::AfterHead) {
-            // Its estimate depends on the length of the translation, which the docs do not give.
+        // The bridge's estimate depends on the length of its translation, which no doc gives.
+        let is_unpredictable = (call.kind, call.pause) == (Kind::BridgeStream, Pause::AfterHead);
+        if is_unpredictable || disagreements::is_unseen_hang_up(call) {
             self.end_call(open, Ending::Whole);
             return self.await_agreement(account);
         }
