@@ -18,6 +18,18 @@ pub fn avoid_in_admission(call: &mut Call, account: &Account) {
     }
 }
 
+/// When usage goes past a quota in one process, the others go on spending their allowances of it,
+/// where `docs/limits.md` has a quota as exact as a balance. It is for calls that may end beside
+/// another process.
+pub fn avoid_overrun_of_quota(call: &mut Call) {
+    let is_metered = Kind::METERED.contains(&call.kind);
+    let estimate = call.text.len().div_ceil(4) as i64;
+    let may_overrun = is_metered && call.output_tokens.max(estimate) > call.max_tokens;
+    if may_overrun || call.kind == Kind::Report {
+        call.key = 0;
+    }
+}
+
 /// An estimate counts the bytes of JSON's escapes, where `docs/tokens.md` counts those of the text.
 pub fn avoid_in_estimate(call: &mut Call) {
     if (call.kind, call.pause) == (Kind::ChatStream, Pause::AfterHead) {

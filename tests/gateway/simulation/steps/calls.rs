@@ -10,7 +10,10 @@ use crate::simulation::wire::Line;
 
 pub fn call(sim: &mut Simulation) {
     let (account, kind) = (sim.any_account(), sim.dice.pick(&Kind::ALL));
-    let call = sim.roll_call(account, kind);
+    let mut call = sim.roll_call(account, kind);
+    if sim.world.node_count() > 1 {
+        disagreements::avoid_overrun_of_quota(&mut call);
+    }
     let admitted = sim.make(&call, Ending::Whole);
     if admitted && kind == Kind::Report {
         sim.await_agreement(account);
@@ -31,6 +34,9 @@ pub fn overrun(sim: &mut Simulation) {
     let mut call = sim.roll_call(account, kind);
     call.output_tokens = sim.dice.within(1000..=30_000);
     call.exports = sim.dice.within(1..=30);
+    if sim.world.node_count() > 1 {
+        disagreements::avoid_overrun_of_quota(&mut call);
+    }
     let owed_before = sim.model.accounts[account].books.owed();
     sim.make(&call, Ending::Whole);
     if sim.model.accounts[account].books.owed() > owed_before {

@@ -135,6 +135,7 @@ impl Simulation {
             call.output_tokens = self.dice.within(1000..=10_000);
         }
         disagreements::avoid_in_estimate(&mut call);
+        disagreements::avoid_overrun_of_quota(&mut call);
         if self.may_be_slow_to_refuse(&call) {
             return None;
         }
