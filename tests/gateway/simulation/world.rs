@@ -103,15 +103,15 @@ impl World {
         }
     }
 
-    /// Callers may go on meanwhile. [`Self::await_upgrade`] must follow.
-    pub fn begin_upgrade(&self, node: usize) {
-        signal(self.node(node).pid, Signal::USR2);
-    }
-
-    pub fn await_upgrade(&mut self, node: usize) {
+    pub fn upgrade(&mut self, node: usize, meanwhile: impl FnOnce(&Self) + Send) {
+        let old = self.node(node).pid;
+        signal(old, Signal::USR2);
+        // The handover is awaited even if `meanwhile` fails, or the new process would be left behind.
+        std::thread::scope(|scope| {
+            scope.spawn(|| meanwhile(self));
+            await_message(self.node(node), "draining", old);
+        });
         let Node { gateway, replaced } = &mut self.nodes[node];
-        let old = gateway.pid;
-        await_message(gateway, "draining", old);
         replaced.retain(|&pid| is_alive(pid));
         replaced.push(old);
         gateway.pid = wait_for("the new process to serve", || {

@@ -18,9 +18,7 @@ pub fn upgrade(sim: &mut Simulation) {
     open_calls::across(sim, |sim| {
         let node = sim.any_node();
         let burst = Burst::plan(sim, node);
-        sim.world.begin_upgrade(node);
-        burst.send(&sim.world);
-        sim.world.await_upgrade(node);
+        sim.world.upgrade(node, |world| burst.send(world));
     });
 }
 
