@@ -61,6 +61,7 @@ mod routes;
 mod sdks;
 mod sign_up;
 mod signatures;
+mod simulation;
 mod threescale;
 mod tokens;
 mod unpostable;
