@@ -117,7 +117,8 @@ fn with_staged_charges(store: &SqlStore) -> AccountId {
     for _repeat in 0..2 {
         assert_eq!(store.fold(Running(ONE), "j", 8..99, &charges).unwrap(), 99);
     }
-    assert_eq!(store.staged_shards().unwrap().len(), 4);
+    let shards: std::collections::BTreeSet<_> = accounts.iter().map(|id| id.0 / 32 % 64).collect();
+    assert!(shards.len() >= 4 && store.staged_shards().unwrap().iter().eq(&shards));
     account
 }
 
@@ -263,7 +264,7 @@ fn racing_holders_share_one_balance(store: &SqlStore) {
                     )
                     .is_ok()
         };
-        (1..).take_while(spend).count()
+        (8..).take_while(spend).count()
     };
     let spent = std::thread::scope(|scope| {
         [ONE, TWO].map(|holder| scope.spawn(move || spend_all(holder))).map(|it| it.join().unwrap())

@@ -18,7 +18,7 @@ fn port_of(postgres: &Postgres) -> u16 {
 fn refusal(site: &Site) -> String {
     let mut process = Process::spawn(&mut site.command(&["serve"]));
     assert!(!process.wait().success());
-    let output = process.lines().concat();
+    let output = process.all_lines().concat();
     assert!(!output.contains(Postgres::PASSWORD) && !output.contains(Redis::PASSWORD), "{output}");
     output
 }

@@ -5,12 +5,12 @@
 
 mod call;
 mod dice;
-mod disagreements;
 mod history;
 mod model;
 mod prices;
 mod steps;
 mod text;
+mod unmodelled;
 mod upstream;
 mod wire;
 mod world;

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::{Client, Message, Request, Value, wait_for};
+use super::{Client, Message, Request, Value, wait_for, wait_until};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_tollgate");
 
@@ -45,6 +45,12 @@ impl Process {
     /// Lines of stdout and stderr so far.
     pub fn lines(&self) -> Vec<String> {
         self.output.lock().unwrap().clone()
+    }
+
+    /// Every line, once it has closed both.
+    pub fn all_lines(&self) -> Vec<String> {
+        wait_until("the output to end", || Arc::strong_count(&self.output) == 1);
+        self.lines()
     }
 
     pub fn has_ended(&mut self) -> bool {

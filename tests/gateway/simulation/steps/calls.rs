@@ -2,20 +2,17 @@
 
 use super::Simulation;
 use crate::simulation::call::{Call, Ending, Kind};
-use crate::simulation::disagreements;
 use crate::simulation::model::Refusal;
 use crate::simulation::prices::CENT;
 use crate::simulation::text::TWINS;
+use crate::simulation::unmodelled;
 use crate::simulation::wire::Line;
 
 pub fn call(sim: &mut Simulation) {
     let (account, kind) = (sim.any_account(), sim.dice.pick(&Kind::ALL));
-    let mut call = sim.roll_call(account, kind);
-    if sim.world.node_count() > 1 {
-        disagreements::avoid_overrun_of_quota(&mut call);
-    }
+    let call = sim.roll_call(account, kind);
     let admitted = sim.make(&call, Ending::Whole);
-    if admitted && kind == Kind::Report {
+    if admitted && (kind == Kind::Report || Kind::METERED.contains(&kind)) {
         sim.await_agreement(account);
     }
 }
@@ -34,9 +31,6 @@ pub fn overrun(sim: &mut Simulation) {
     let mut call = sim.roll_call(account, kind);
     call.output_tokens = sim.dice.within(1000..=30_000);
     call.exports = sim.dice.within(1..=30);
-    if sim.world.node_count() > 1 {
-        disagreements::avoid_overrun_of_quota(&mut call);
-    }
     let owed_before = sim.model.accounts[account].books.owed();
     sim.make(&call, Ending::Whole);
     if sim.model.accounts[account].books.owed() > owed_before {
@@ -72,7 +66,7 @@ impl Simulation {
         let (number, key) = (self.next_number(), self.any_key(account, kind == Kind::Signed));
         let mut call = Call::roll(&mut self.dice, number, kind, (account, key));
         call.node = self.any_node();
-        disagreements::avoid_in_admission(&mut call, &self.model.accounts[account]);
+        unmodelled::avoid_in_admission(&mut call, &self.model.accounts[account]);
         call
     }
 

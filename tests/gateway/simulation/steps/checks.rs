@@ -36,6 +36,8 @@ impl Simulation {
         loop {
             let found: Vec<_> = nodes.iter().map(|node| standing(node, account)).collect();
             if found == expected {
+                // A read makes its node poll, so this one answers any recall of an overrun quota.
+                nodes.iter().for_each(|node| _ = standing(node, account));
                 return;
             }
             assert!(

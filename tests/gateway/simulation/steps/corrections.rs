@@ -1,10 +1,10 @@
 //! The operator's credits and corrections.
 
 use super::{Simulation, calls};
-use crate::simulation::disagreements;
 use crate::simulation::model::{Accepted, Action, Correction};
 use crate::simulation::prices::{CENT, decimal};
 use crate::simulation::text;
+use crate::simulation::unmodelled;
 use crate::simulation::world::{account_name, account_path, escaped};
 use crate::support::*;
 
@@ -65,7 +65,7 @@ pub fn repeat(sim: &mut Simulation) {
             true => (Action::Credit(1), None),
             false => (Action::Adjust(1), Some("again".to_owned())),
         };
-        if !disagreements::is_unseen_conflict(&correction, &other) {
+        if !unmodelled::is_across_key_sets(&correction, &other) {
             correction = other;
         }
     }

@@ -2,8 +2,8 @@
 
 use super::Simulation;
 use crate::simulation::call::{Call, Ending, Kind, Pause};
-use crate::simulation::disagreements;
 use crate::simulation::model::Reservation;
+use crate::simulation::unmodelled;
 use crate::simulation::wire::Line;
 
 const OPEN_CALLS_MAX: usize = 12;
@@ -134,8 +134,7 @@ impl Simulation {
         if self.dice.one_in(3) {
             call.output_tokens = self.dice.within(1000..=10_000);
         }
-        disagreements::avoid_in_estimate(&mut call);
-        disagreements::avoid_overrun_of_quota(&mut call);
+        unmodelled::avoid_in_estimate(&mut call);
         if self.may_be_slow_to_refuse(&call) {
             return None;
         }
@@ -161,7 +160,7 @@ impl Simulation {
         let (call, account) = (&open.line.call, open.account());
         // The bridge's estimate depends on the length of its translation, which no doc gives.
         let is_unpredictable = (call.kind, call.pause) == (Kind::BridgeStream, Pause::AfterHead);
-        if is_unpredictable || disagreements::is_unseen_hang_up(call) {
+        if is_unpredictable {
             self.end_call(open, Ending::Whole);
             return self.await_agreement(account);
         }
