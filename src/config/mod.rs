@@ -2,6 +2,7 @@
 
 mod allowlist;
 mod api;
+mod connector;
 mod file;
 mod portal;
 mod postgres;

@@ -99,9 +99,15 @@ fn a_caller_that_reads_only_after_sending_is_not_kept_from_sending() {
         let (mut socket, _) = listener.accept()?;
         let mut reader = io::BufReader::new(socket.try_clone()?);
         let mut request = Message::read_head(&mut reader)?;
-        std::thread::spawn(move || request.read_body(&mut reader));
         write!(socket, "HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", 2 * LARGE)?;
-        socket.write_all(&vec![b'y'; 2 * LARGE])
+        // It begins to read only once the answer has filled every buffer.
+        let mut rest = &vec![b'y'; 2 * LARGE][..];
+        socket.set_write_timeout(Some(std::time::Duration::from_millis(300)))?;
+        while let Ok(written @ 1..) = socket.write(rest) {
+            rest = &rest[written..];
+        }
+        std::thread::spawn(move || request.read_body(&mut reader));
+        socket.set_write_timeout(None).and_then(|()| socket.write_all(rest))
     });
     let mut client = gateway.connect();
     client.0.get_ref().set_write_timeout(Some(PATIENCE)).unwrap();

@@ -14,7 +14,7 @@ use tokio_postgres::config::{ChannelBinding, SslNegotiation};
 use toml::Spanned;
 
 use super::parameters::Parameters;
-use crate::config::store::connector;
+use crate::config::connector::{Identity, connector};
 use crate::config::{ConfigError, ConfigFile};
 
 /// TLS is verified or it is off: to try it and fall back would protect no one. So `require` checks
@@ -141,7 +141,7 @@ impl Tls {
         &self,
         span: &Range<usize>,
         source: &ConfigFile,
-    ) -> Result<Option<(Vec<X509>, PKey<Private>)>, ConfigError> {
+    ) -> Result<Option<Identity>, ConfigError> {
         let Some(cert) = &self.cert else { return Ok(None) };
         let key = Spanned::new(span.clone(), self.key.as_ref().unwrap_or(cert).clone());
         let cert = Spanned::new(span.clone(), cert.clone());
