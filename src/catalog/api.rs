@@ -79,7 +79,8 @@ impl Api {
         if let Some(setting) = api.request_usage.as_ref().filter(|_| api.models.is_empty()) {
             return Err(source.error(setting.span(), "`request_usage` needs [[apis.models]]"));
         }
-        let previous = previous.and_then(|catalog| catalog.api(id)).map(Arc::as_ref);
+        let previous =
+            previous.and_then(|catalog| catalog.api(id)).map_or(&[][..], |it| &it.providers);
         let providers = Provider::build_all(api, &config.upstreams, source, previous)?;
         let provider_names: Vec<_> = providers.iter().map(|it| &*it.name).collect();
         let method = |method: &Method| method.as_str().to_ascii_uppercase().parse().ok();

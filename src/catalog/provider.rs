@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{AddedHeader, Api};
+use super::AddedHeader;
 use crate::config::{
     ApiConfig, ConfigError, ConfigFile, Headers, OneOrMany, Parsed, Target, UpstreamsConfig,
 };
@@ -20,7 +20,7 @@ impl Provider {
         api: &ApiConfig,
         shared: &UpstreamsConfig,
         source: &ConfigFile,
-        previous: Option<&Api>,
+        previous: &[Self],
     ) -> Result<Vec<Self>, ConfigError> {
         let build = |name: &str, targets: Option<&OneOrMany<Parsed<Target>>>, headers: &Headers| {
             let targets =
@@ -36,7 +36,7 @@ impl Provider {
             };
             // An upstream that a reload leaves as it was keeps its addresses, health and breakers.
             let unchanged =
-                previous.into_iter().flat_map(Api::upstreams).find(|it| it.settings == settings);
+                previous.iter().map(|it| &it.upstream).find(|it| it.settings == settings);
             Ok(Self {
                 name: name.into(),
                 upstream: unchanged.cloned().unwrap_or_else(|| Arc::new(Upstream::new(settings))),

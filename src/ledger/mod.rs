@@ -9,6 +9,7 @@ mod bookkeeper;
 mod checkouts;
 mod journal;
 mod lease;
+mod portion;
 mod reservation;
 #[cfg(test)]
 mod tests;

@@ -7,19 +7,12 @@ use smallvec::SmallVec;
 use super::LedgerError;
 use super::allowance::Allowance;
 use super::journal::{Commit, JournalWriter};
+use super::portion::Portion;
 use crate::domain::{Charge, Cost, Draw, Money, Purchase};
 
 #[derive(Default)]
 pub struct Reservation {
-    holds: SmallVec<[Hold; 1]>,
-}
-
-pub(super) struct Hold {
-    allowance: Arc<Allowance>,
-    reserved: i64,
-    /// What a charge takes of it, once that charge is recorded.
-    drawn: i64,
-    spent: i64,
+    portions: SmallVec<[Portion; 1]>,
 }
 
 /// Writes one worker's charges to its journal file.
@@ -39,12 +32,12 @@ pub struct Receipt {
 
 impl Reservation {
     pub(super) fn add(&mut self, allowance: Arc<Allowance>, reserved: i64) {
-        self.holds.push(Hold { allowance, reserved, drawn: 0, spent: 0 });
+        self.portions.push(Portion::new(allowance, reserved));
     }
 
     /// What the claim at `position` left of its budget, if that is known.
     pub fn remaining(&self, position: usize) -> Option<i64> {
-        self.holds.get(position)?.allowance.remaining()
+        self.portions.get(position)?.allowance.remaining()
     }
 
     /// Spends the whole reservation without the journal. `write` puts the draws straight in the
@@ -53,8 +46,10 @@ impl Reservation {
         mut self,
         write: impl FnOnce(SmallVec<[Draw; 1]>) -> Result<bool, E>,
     ) -> Result<bool, E> {
-        let written = write(self.holds.iter_mut().map(|hold| hold.draw(hold.reserved)).collect())?;
-        self.holds.into_iter().filter(|_| written).for_each(Hold::spend);
+        let written = write(
+            self.portions.iter_mut().map(|portion| portion.draw(portion.reserved)).collect(),
+        )?;
+        self.portions.into_iter().filter(|_| written).for_each(Portion::spend);
         Ok(written)
     }
 }
@@ -65,58 +60,33 @@ impl ChargeWriter<'_> {
         self,
         sales: impl IntoIterator<Item = (Reservation, Purchase<'a>, &'a Cost)>,
     ) -> Result<Receipt, LedgerError> {
-        let (mut holds, mut charges) =
-            (SmallVec::<[Hold; 1]>::new(), SmallVec::<[Charge<'a>; 1]>::new());
+        let (mut portions, mut charges) =
+            (SmallVec::<[Portion; 1]>::new(), SmallVec::<[Charge<'a>; 1]>::new());
         for (mut reservation, purchase, used) in sales {
             let draws = reservation
-                .holds
+                .portions
                 .iter_mut()
-                .map(|hold| hold.draw(used.of(&hold.allowance.budget.unit)))
+                .map(|portion| portion.draw(used.of(&portion.allowance.budget.unit)))
                 .collect();
             charges.push(Charge { purchase, draws });
-            holds.append(&mut reservation.holds);
+            portions.append(&mut reservation.portions);
         }
-        if holds.is_empty() {
+        if portions.is_empty() {
             // A free call is recorded only to be counted, which is no reason to fail or delay it.
             let _ = self.writer.append(&charges, []);
             return Ok(Receipt::default());
         }
         let draws = charges.iter().flat_map(|charge| &charge.draws);
-        let exceeded: Vec<_> = (holds.iter().zip(draws))
+        let exceeded: Vec<_> = (portions.iter().zip(draws))
             .filter(|(_, draw)| draw.excess > 0)
-            .map(|(hold, draw)| (hold.allowance.clone(), draw.excess))
+            .map(|(portion, draw)| (portion.allowance.clone(), draw.excess))
             .collect();
-        let appended = self.writer.append(&charges, holds);
+        let appended = self.writer.append(&charges, portions);
         for (allowance, excess) in exceeded {
             allowance.exceeded_by(excess, appended.is_ok());
         }
         let commit = Some(appended?);
         let prices = charges.iter().filter_map(Charge::payment).map(|it| it.amount + it.excess);
         Ok(Receipt { amount: Money::from_units(prices.fold(0, i64::saturating_add)), commit })
-    }
-}
-
-impl Hold {
-    fn draw(&mut self, used: i64) -> Draw {
-        if used > self.reserved {
-            self.reserved += self.allowance.take_up_to(used - self.reserved);
-        }
-        self.drawn = used.min(self.reserved);
-        Draw {
-            budget: self.allowance.budget.clone(),
-            amount: self.drawn,
-            excess: used - self.drawn,
-            term: self.allowance.term,
-        }
-    }
-
-    pub(super) fn spend(mut self) {
-        self.spent = self.drawn;
-    }
-}
-
-impl Drop for Hold {
-    fn drop(&mut self) {
-        self.allowance.release(self.reserved, self.spent);
     }
 }

@@ -2,6 +2,7 @@
 
 mod buffers;
 mod keyless;
+mod owner;
 mod quotas;
 mod rates;
 mod shared;
@@ -11,9 +12,10 @@ use std::time::Duration;
 
 pub use buffers::{Buffer, BufferQuota};
 use http::{HeaderName, HeaderValue};
-pub use keyless::{KeylessRates, KeylessSubject};
+pub use keyless::KeylessRates;
+pub use owner::{KeylessSubject, RateOwner};
 pub use quotas::Quota;
-pub use rates::{Limited, Permit, RateOwner, RateUse, Rates};
+pub use rates::{Limited, Permit, RateUse, Rates};
 pub use shared::{Nonce, SharedRates};
 
 use crate::base::clock::Timestamp;

@@ -1,6 +1,5 @@
 //! Rates: limits over a sliding stretch of time, and on open calls, counted in memory.
 
-use std::fmt;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,11 +8,10 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use smallvec::SmallVec;
 
-use super::shared::Ticket;
 use super::window::Window;
-use super::{KeylessSubject, LimitStatus};
+use super::{LimitStatus, RateOwner};
 use crate::base::clock::{Timestamp, millis};
-use crate::domain::{Layered, Limits, Owner};
+use crate::domain::{Layered, Limits};
 use crate::errors::{Failure, Reason};
 
 const MINUTE_MS: u64 = 60_000;
@@ -81,22 +79,6 @@ pub struct Limited<'a> {
     pub limits: Layered<'a>,
 }
 
-/// Identifies a set of counters in Redis.
-#[derive(Clone, Copy)]
-pub enum RateOwner<'a> {
-    Owner(Owner),
-    Keyless(&'a KeylessSubject),
-}
-
-impl fmt::Display for RateOwner<'_> {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Owner(owner) => owner.fmt(formatter),
-            Self::Keyless(subject) => subject.fmt(formatter),
-        }
-    }
-}
-
 /// What stays counted when a call ends.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Kept {
@@ -111,7 +93,8 @@ pub struct Permit {
     taken_ms: u64,
     tokens_reserved: u64,
     kept: Kept,
-    in_redis: Option<Box<Ticket>>,
+    /// Gives back what was counted in Redis.
+    on_end: Option<Box<dyn FnOnce(Kept) + Send + Sync>>,
     /// Against the tightest limit on requests.
     pub status: Option<LimitStatus>,
 }
@@ -166,9 +149,13 @@ impl Permit {
         Ok(permit)
     }
 
-    pub(super) fn counted_in_redis(ticket: Ticket, status: Option<LimitStatus>) -> Self {
+    pub(super) fn counted_elsewhere(
+        status: Option<LimitStatus>,
+        on_end: impl FnOnce(Kept) + Send + Sync + 'static,
+    ) -> Self {
         let mut permit = Self::default();
-        (permit.in_redis, permit.status) = (Some(ticket.into()), status);
+        permit.on_end = Some(Box::new(on_end));
+        permit.status = status;
         permit
     }
 
@@ -184,8 +171,8 @@ impl Permit {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        if let Some(ticket) = &mut self.in_redis {
-            ticket.kept = self.kept;
+        if let Some(on_end) = self.on_end.take() {
+            on_end(self.kept);
         }
         let settled = self.kept.request && self.kept.tokens == self.tokens_reserved;
         for share in self.shares.iter().filter(|share| share.open_call || !settled) {

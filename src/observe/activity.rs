@@ -10,15 +10,9 @@ use parking_lot::Mutex;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::metrics::{self, DURATION_BUCKETS};
+use super::metrics::{self, Counts, DURATION, DURATION_BUCKETS, ERRORS, REVENUE};
 use crate::base::clock::{Timestamp, millis};
 use crate::domain::Money;
-
-pub const REVENUE: &str = "revenue";
-/// Followed by a reason.
-pub const ERRORS: &str = "errors:";
-/// Followed by the upper bound of a bucket, in seconds.
-pub const DURATION: &str = "duration:";
 
 #[derive(Clone, Copy, Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -28,8 +22,6 @@ pub enum Range {
     Day,
     Month,
 }
-
-pub type Counts = BTreeMap<String, i64>;
 
 /// One step of a chart.
 pub struct Slot {

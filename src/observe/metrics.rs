@@ -1,5 +1,6 @@
 //! Prometheus metrics. Every label value comes from the configuration or from a fixed list.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use once_cell::sync::{Lazy, OnceCell};
@@ -9,7 +10,6 @@ use prometheus::{
     Registry, TextEncoder,
 };
 
-use super::{Counts, activity};
 use crate::domain::Money;
 use crate::errors::Reason;
 
@@ -37,7 +37,7 @@ static REQUESTS: Lazy<IntCounterVec> = Lazy::new(|| {
         &["api", "status"],
     )
 });
-static ERRORS: Lazy<IntCounterVec> = Lazy::new(|| {
+static FAILURES: Lazy<IntCounterVec> = Lazy::new(|| {
     counters("tollgate_errors_total", "Refusals and failures by reason.", &["api", "reason"])
 });
 static CHARGES: Lazy<IntCounterVec> =
@@ -56,7 +56,7 @@ static FREE_CUTS: Lazy<IntCounterVec> = Lazy::new(|| {
     let help = "Billable responses that were cut short and not charged.";
     counters("tollgate_free_cuts_total", help, &["api"])
 });
-static DURATION: Lazy<HistogramVec> = Lazy::new(|| {
+static DURATIONS: Lazy<HistogramVec> = Lazy::new(|| {
     let options =
         HistogramOpts::new("tollgate_request_duration_seconds", "From request head to last byte.");
     register(HistogramVec::new(options.buckets(DURATION_BUCKETS.into()), &["api"]))
@@ -118,7 +118,7 @@ impl ApiMetrics {
             api: api.into(),
             requests: STATUS_CLASSES.map(|class| REQUESTS.with_label_values(&[api, class])),
             errors: Reason::ALL.iter().map(|_| OnceCell::new()).collect(),
-            duration: DURATION.with_label_values(&[api]),
+            duration: DURATIONS.with_label_values(&[api]),
             charges: CHARGES.with_label_values(&[api]),
             charged: CHARGED.with_label_values(&[api]),
             retries: RETRIES.with_label_values(&[api]),
@@ -131,7 +131,7 @@ impl ApiMetrics {
         self.requests[usize::from(status / 100).clamp(1, STATUS_CLASSES.len()) - 1].inc();
         self.duration.observe(duration.as_secs_f64());
         if let Some(reason) = reason {
-            let series = || ERRORS.with_label_values(&[&*self.api, reason.info().name]);
+            let series = || FAILURES.with_label_values(&[&*self.api, reason.info().name]);
             self.errors[reason as usize].get_or_init(series).inc();
         }
         if charge > Money::ZERO {
@@ -226,6 +226,14 @@ pub fn note_vaults(unsettled: Money, shortfall: Money, oldest_age: Duration, unc
     AGE.set(oldest_age.as_secs() as i64);
 }
 
+/// Counts by name. The names begin with the constants below.
+pub type Counts = BTreeMap<String, i64>;
+pub const REVENUE: &str = "revenue";
+/// Followed by a reason.
+pub const ERRORS: &str = "errors:";
+/// Followed by the upper bound of a bucket, in seconds.
+pub const DURATION: &str = "duration:";
+
 /// What this process has counted so far, over all APIs.
 pub fn totals() -> Counts {
     let mut totals = Counts::new();
@@ -233,22 +241,19 @@ pub fn totals() -> Counts {
     let series =
         |of: &dyn Collector| of.collect().into_iter().flat_map(|mut family| family.take_metric());
     for charged in series(&*CHARGED) {
-        add(activity::REVENUE.into(), charged.get_counter().get_value() as i64);
+        add(REVENUE.into(), charged.get_counter().get_value() as i64);
     }
-    for errors in series(&*ERRORS) {
+    for errors in series(&*FAILURES) {
         for reason in errors.get_label().iter().filter(|label| label.name() == "reason") {
-            add(
-                [activity::ERRORS, reason.value()].concat(),
-                errors.get_counter().get_value() as i64,
-            );
+            add([ERRORS, reason.value()].concat(), errors.get_counter().get_value() as i64);
         }
     }
-    for durations in series(&*DURATION) {
+    for durations in series(&*DURATIONS) {
         let histogram = durations.get_histogram();
         let buckets =
             histogram.get_bucket().iter().map(|it| (it.upper_bound(), it.cumulative_count()));
         for (bound, count) in buckets.chain([(f64::INFINITY, histogram.get_sample_count())]) {
-            add(format!("{}{bound}", activity::DURATION), count as i64);
+            add(format!("{}{bound}", DURATION), count as i64);
         }
     }
     totals

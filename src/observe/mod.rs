@@ -9,9 +9,9 @@ mod recent;
 use std::sync::Arc;
 
 pub use access_log::{AccessLog, Context, FailureFields, LogLine, Sink};
-pub use activity::{Activity, Chart, Counts, Range, Slot};
+pub use activity::{Activity, Chart, Range, Slot};
 pub use free_cuts::FreeCuts;
-pub use metrics::ApiMetrics;
+pub use metrics::{ApiMetrics, Counts};
 pub use recent::{CallSummary, Recent, Recollection};
 
 /// Where finished calls are recorded, besides the metrics.

@@ -1,7 +1,6 @@
 //! `authorize` and `authrep`: may this application use this much, and for `authrep`, count it.
 
 use super::identify::{self, Application};
-use super::params::Params;
 use super::status::{Status, UsageReport};
 use super::{Request, endpoint_of, masked};
 use crate::auth::Caller;
@@ -87,7 +86,7 @@ fn check(
         None if service.oauth && !params.has("app_key") => {}
         None => return Err(Reason::ApplicationKeyInvalid.into()),
     }
-    let (name, reason) = redirect_parameter(params);
+    let (name, reason) = params.redirect_parameter();
     let is_wrong = |&url: &&str| oauth && record.terms.redirect_url.as_deref() != Some(url);
     if let Some(url) = params.get(name).filter(is_wrong) {
         return Err(quoting(reason, name, url));
@@ -110,15 +109,6 @@ fn check(
     }
     application.validity?;
     Ok(caller.check_account()?)
-}
-
-/// `redirect_url` counts, unless the request has only `redirect_uri`. The answer uses the same name.
-pub fn redirect_parameter(params: &Params) -> (&'static str, Reason) {
-    if params.has("redirect_uri") && !params.has("redirect_url") {
-        ("redirect_uri", Reason::RedirectUriInvalid)
-    } else {
-        ("redirect_url", Reason::RedirectUrlInvalid)
-    }
 }
 
 /// Whether all of `text` matches `filter`, in which `*` stands for anything.

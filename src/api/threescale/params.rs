@@ -18,6 +18,15 @@ const TRANSACTIONS_MAX: usize = 10_000;
 pub struct Params(BTreeMap<String, String>);
 
 impl Params {
+    /// `redirect_url` counts, unless the request has only `redirect_uri`. The answer uses the same name.
+    pub fn redirect_parameter(&self) -> (&'static str, Reason) {
+        if self.has("redirect_uri") && !self.has("redirect_url") {
+            ("redirect_uri", Reason::RedirectUriInvalid)
+        } else {
+            ("redirect_url", Reason::RedirectUrlInvalid)
+        }
+    }
+
     pub fn add_encoded(&mut self, encoded: &[u8]) -> Result<(), Failure> {
         let decode = |text: &[u8]| {
             let spaced: Vec<u8> =

@@ -7,7 +7,6 @@ use std::time::Duration;
 use http::{HeaderName, HeaderValue};
 
 use super::Request;
-use super::authorize::redirect_parameter;
 use super::identify::Application;
 use crate::base::clock::Timestamp;
 use crate::catalog::{Api, Service};
@@ -125,7 +124,7 @@ impl fmt::Display for Status<'_> {
         if self.request.operation.is_oauth() {
             let [key, url] = [proven_key, record.terms.redirect_url.as_deref()]
                 .map(|text| Escaped(text.unwrap_or_default()));
-            let (name, _) = redirect_parameter(params);
+            let (name, _) = params.redirect_parameter();
             write!(
                 xml,
                 "<application><id>{}</id><key>{key}</key><{name}>{url}</{name}></application>",

@@ -15,7 +15,7 @@ use super::segment::{FIRST_RECORD, Segment};
 use crate::base::clock::Timestamp;
 use crate::domain::{Charge, record};
 use crate::ledger::LedgerError;
-use crate::ledger::reservation::Hold;
+use crate::ledger::portion::Portion;
 
 /// A batch of this size is written without waiting for more.
 const BATCH_BYTES_MAX: usize = 64 * 1024;
@@ -44,7 +44,7 @@ struct State {
 struct Batch {
     records: Vec<u8>,
     /// Spent if the write succeeds, and void if it fails.
-    holds: Vec<Hold>,
+    portions: Vec<Portion>,
     written: Arc<OnceLock<bool>>,
 }
 
@@ -67,7 +67,7 @@ impl JournalWriter {
     pub(in crate::ledger) fn append(
         self: &Arc<Self>,
         charges: &[Charge<'_>],
-        holds: impl IntoIterator<Item = Hold>,
+        portions: impl IntoIterator<Item = Portion>,
     ) -> Result<Commit, LedgerError> {
         let state = &mut *self.state.lock();
         let (batch, at) = (&mut state.batch, charges.first().map(|it| it.purchase.at));
@@ -78,7 +78,7 @@ impl JournalWriter {
             batch.records.truncate(start);
             return Err(LedgerError::Unavailable);
         }
-        batch.holds.extend(holds);
+        batch.portions.extend(portions);
         let written = batch.written.clone();
         let is_first = at.is_none_or(|at| std::mem::replace(&mut state.last_charge_at, at) != at);
         if is_first || batch.records.len() >= BATCH_BYTES_MAX {
@@ -101,12 +101,12 @@ impl JournalWriter {
         let succeeded = !self.is_broken() && segment.append(&batch.records).is_ok();
         if succeeded {
             state.written += batch.records.len() as u64;
-            batch.holds.drain(..).for_each(Hold::spend);
+            batch.portions.drain(..).for_each(Portion::spend);
         } else {
             self.broken.store(true, Ordering::Relaxed);
             // Whole records may have got through, and a replay would charge for them.
             let _ = segment.truncate(state.written);
-            batch.holds.clear();
+            batch.portions.clear();
         }
         batch.records.clear();
         let _ = std::mem::take(&mut batch.written).set(succeeded);

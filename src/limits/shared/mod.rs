@@ -38,7 +38,7 @@ pub struct Ticket {
     call: Call,
     rules: Arc<[Rule]>,
     taken: bool,
-    pub(super) kept: Kept,
+    kept: Kept,
 }
 
 /// A signed call's nonce, which is spent in the same round trip that counts the call. If the call is
@@ -183,7 +183,11 @@ impl Ticket {
                 (rule.limit.saturating_sub(used + 1), Some(Duration::from_micros(wait)));
             Some(LimitStatus { limit: rule.limit, remaining, reset }.tighter(tightest))
         });
-        Ok(Permit::counted_in_redis(self, status))
+        Ok(Permit::counted_elsewhere(status, move |kept| self.end(kept)))
+    }
+
+    fn end(mut self, kept: Kept) {
+        self.kept = kept;
     }
 }
 

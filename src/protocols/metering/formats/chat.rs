@@ -57,7 +57,7 @@ pub fn usage(usage: &Value) -> Option<Report> {
         "/cache_creation_input_tokens",
         "/cached_creation_tokens",
     ]);
-    let foreign = super::anthropic::counts(usage);
+    let foreign = super::anthropic_counts::counts(usage);
     let report = Report {
         input: count(usage, "/prompt_tokens").max(foreign.input),
         output: count(usage, "/completion_tokens").max(foreign.output),

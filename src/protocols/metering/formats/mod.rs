@@ -4,6 +4,7 @@
 //! To add a provider, write its file, with samples, and list it in [`FORMATS`].
 
 mod anthropic;
+mod anthropic_counts;
 mod bedrock;
 mod chat;
 mod cohere;
