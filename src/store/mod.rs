@@ -155,8 +155,6 @@ pub trait Registry {
     fn create_key(&self, key: &NewKey, now: Timestamp) -> Result<KeyRow>;
     fn key(&self, id: KeyId) -> Result<KeyRow>;
     fn keys(&self, account: Option<AccountId>, page: Page) -> Result<Vec<KeyRow>>;
-    /// Revoked keys count too.
-    fn has_restricted_key(&self, account: AccountId) -> Result<bool>;
     fn edit_key(&self, id: KeyId, edit: Edit<'_, KeyRecord>) -> Result<KeyRow>;
     /// Gives the key a new text. Its earlier ones work until `retire_at` at the latest.
     fn rotate_key(&self, id: KeyId, digest: KeyDigest, retire_at: Timestamp) -> Result<KeyRow>;

@@ -27,7 +27,7 @@ pub async fn show(gateway: State, customer: Customer) -> Answer<Json<Value>> {
         "plan": row.record.terms.plan,
         "suspended": row.record.suspended,
         "has_vault": row.record.vault.is_some(),
-        "max_keys": customer.keys_max(&gateway).await?,
+        "max_keys": customer.keys_max(),
     })))
 }
 

@@ -18,7 +18,7 @@ use crate::api::rest::paging::{Item, Listing, Paging, listing};
 use crate::api::rest::patch::{Patch, patched};
 use crate::auth::{Caller, Key};
 use crate::base::clock::Timestamp;
-use crate::catalog::Portal;
+use crate::catalog::{Catalog, Portal};
 use crate::domain::{Cap, KeyName, KeyRecord, KeySettings, KeyTerms};
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
@@ -74,13 +74,15 @@ pub async fn create(
     customer.check_active()?;
     let (portal, account) = (&customer.portal, customer.account.id);
     let record = KeyRecord {
-        terms: KeyTerms { apis: offered(portal, new.apis)?, ..KeyTerms::default() },
+        terms: KeyTerms {
+            apis: offered(&gateway.catalog.load(), portal, new.apis)?,
+            ..KeyTerms::default()
+        },
         settings: KeySettings { name: new.name, cap: new.cap },
         ..KeyRecord::default()
     };
     gateway.admission.pace_new_keys(account)?;
-    let keys_max = customer.keys_max(&gateway).await?;
-    let (row, text) = keys::issue(&gateway, account, record, Some(keys_max)).await?;
+    let (row, text) = keys::issue(&gateway, account, record, Some(customer.keys_max())).await?;
     Ok(Created { body: KeyView::of(row, Some(text)), replayed: false })
 }
 
@@ -133,9 +135,11 @@ fn own_key(gateway: &Gateway, customer: &Customer, Id(id): Id) -> Answer<Arc<Key
 }
 
 /// The ids of the chosen APIs, which must be on the price list.
-fn offered(portal: &Portal, chosen: Option<Vec<String>>) -> Answer<Vec<String>> {
-    let find =
-        |name: &String| portal.offers.iter().position(|it| *it.id == **name || *it.slug == **name);
+fn offered(catalog: &Catalog, portal: &Portal, chosen: Option<Vec<String>>) -> Answer<Vec<String>> {
+    let find = |name: &String| {
+        let api = catalog.api(name)?;
+        portal.offers.iter().position(|offer| offer.id == api.id)
+    };
     let positions: Option<BTreeSet<_>> = match chosen {
         Some(names) => names.iter().map(find).collect(),
         None => Some((0..portal.offers.len()).collect()),

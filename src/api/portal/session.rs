@@ -54,6 +54,14 @@ impl Customer {
         Ok(gateway.off_thread(look_up).await?.map(|account| Self { account, portal, session }))
     }
 
+    /// Another tab may have signed in to another account since the page was drawn.
+    async fn shown(gateway: &Arc<Gateway>, visit: Visit, request: &HeaderMap) -> Answer<Self> {
+        let customer = Self::find(gateway, visit.portal, request).await?;
+        let is_shown =
+            |it: &Self| request.get(SHOWN_ACCOUNT).is_none_or(|name| *name == *it.account.name);
+        Ok(customer.filter(is_shown).ok_or(Reason::SignInRequired)?)
+    }
+
     pub fn as_caller(&self) -> Caller {
         Caller::Token { account: self.account.clone(), user: None }
     }
@@ -65,14 +73,9 @@ impl Customer {
 
     /// A new key would escape whatever the operator has set on another. So such an account makes
     /// none, unless the operator has given it a number of its own.
-    pub async fn keys_max(&self, gateway: &Arc<Gateway>) -> Answer<u16> {
-        if let Some(own) = self.account.record.load().terms.max_keys {
-            return Ok(own);
-        }
-        let account = self.account.id;
-        let is_restricted =
-            gateway.off_thread(move |it| it.store.has_restricted_key(account)).await?;
-        Ok(if is_restricted { 0 } else { self.portal.keys_max })
+    pub fn keys_max(&self) -> u16 {
+        let usual = if self.account.has_restricted_key() { 0 } else { self.portal.keys_max };
+        self.account.record.load().terms.max_keys.unwrap_or(usual)
     }
 }
 
@@ -81,12 +84,7 @@ impl FromRequestParts<Arc<Gateway>> for Customer {
 
     async fn from_request_parts(request: &mut Parts, gateway: &Arc<Gateway>) -> Answer<Self> {
         let visit = Visit::from_request_parts(request, gateway).await?;
-        let customer = Self::find(gateway, visit.portal, &request.headers).await?;
-        // Another tab may have signed in to another account since this page was drawn.
-        let is_shown = |it: &Self| {
-            request.headers.get(SHOWN_ACCOUNT).is_none_or(|name| *name == *it.account.name)
-        };
-        let customer = customer.filter(is_shown).ok_or(Reason::SignInRequired)?;
+        let customer = Self::shown(gateway, visit, &request.headers).await?;
         gateway.admission.pace_customer(customer.account.id).map(|()| customer)
     }
 }
@@ -105,8 +103,7 @@ pub async fn end(
     request: HeaderMap,
     Body(wish): Body<SignOut>,
 ) -> Answer<impl IntoResponse> {
-    let customer = Customer::find(&gateway, visit.portal, &request).await?;
-    let Customer { account, portal, session } = customer.ok_or(Reason::SignInRequired)?;
+    let Customer { account, portal, session } = Customer::shown(&gateway, visit, &request).await?;
     let end = move |gateway: &Gateway| match wish.everywhere {
         true => gateway.store.end_sign_ins(account.id).map(drop),
         false => gateway.store.end_session(&session),

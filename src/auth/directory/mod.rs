@@ -3,7 +3,7 @@
 mod reload;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
 
 use arc_swap::ArcSwap;
 use dashmap::{DashMap, DashSet};
@@ -26,6 +26,7 @@ pub struct Account {
     pub record: ArcSwap<AccountRecord>,
     pub buffered_bytes: Arc<BufferQuota>,
     pub rates: Arc<Rates>,
+    restricted_keys: AtomicI32,
 }
 
 pub struct Key {
@@ -34,6 +35,20 @@ pub struct Key {
     pub record: ArcSwap<KeyRecord>,
     pub rates: Arc<Rates>,
     pub signature_failures: SignatureFailures,
+}
+
+impl Account {
+    /// Revoked keys count too.
+    pub fn has_restricted_key(&self) -> bool {
+        self.restricted_keys.load(Ordering::Relaxed) > 0
+    }
+
+    /// Adds a key's record to that count, or with `-1` takes it out.
+    fn count_key(&self, record: &KeyRecord, change: i32) {
+        if record.is_restricted() {
+            self.restricted_keys.fetch_add(change, Ordering::Relaxed);
+        }
+    }
 }
 
 impl Key {
@@ -185,6 +200,7 @@ impl Directory {
             buffered_bytes: Arc::default(),
             record: record.into(),
             rates: Arc::default(),
+            restricted_keys: AtomicI32::new(0),
         };
         self.accounts.insert(row.id, Arc::new(account));
         self.account_ids.insert(row.name.into(), row.id);
@@ -200,10 +216,12 @@ impl Directory {
             self.app_ids.insert(app_id.as_str().into(), id);
         }
         if let Some(key) = self.keys.get(&id) {
-            key.record.store(record);
+            key.account.count_key(&record, 1);
+            key.account.count_key(&key.record.swap(record), -1);
             return Ok(key.clone());
         }
         let account = self.accounts.get(&account).ok_or(StoreError::UnknownAccount)?.clone();
+        account.count_key(&record, 1);
         let key = Arc::new(Key {
             id,
             account,

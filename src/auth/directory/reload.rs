@@ -98,6 +98,9 @@ impl Directory {
         let lost_keys = self.keys.iter().filter(|it| !kept.keys.contains(&it.id));
         let lost_keys = listed(lost_keys.map(|it| it.id.to_string()));
         self.credentials.retain(|hash, _| kept.hashes.contains(hash));
+        for lost in self.keys.iter().filter(|it| !kept.keys.contains(&it.id)) {
+            lost.account.count_key(&lost.record.load(), -1);
+        }
         self.keys.retain(|id, _| kept.keys.contains(id));
         self.account_ids.retain(|_, id| kept.accounts.contains(id));
         self.accounts.retain(|id, _| kept.accounts.contains(id));

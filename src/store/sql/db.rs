@@ -3,8 +3,12 @@
 //! That SQL is the part that SQLite and PostgreSQL share, with `?` or `?1` for parameters and four
 //! functions that both are given: `least`, `greatest`, `now_ms` and `account_floor`.
 
+use std::time::Duration;
+
 use super::value::{Params, Row, Value, Values};
+use crate::base::clock::Timestamp;
 use crate::domain::BudgetId;
+use crate::errors::{Failure, Reason};
 use crate::store::Result;
 
 pub type Db<'a> = dyn Statements + 'a;
@@ -120,6 +124,23 @@ impl Db<'_> {
     /// The one number that a query gives, or zero if it gives no row or NULL.
     pub fn number(&self, sql: &str, params: impl Params) -> Result<i64> {
         Ok(self.first(sql, params, |row| row.get::<Option<i64>>(0))?.flatten().unwrap_or(0))
+    }
+
+    /// Refuses with `reason` if a sliding `window` is full. `sql` gives the time of the event that must
+    /// leave the window first, if there are enough.
+    pub fn check_window(
+        &self,
+        sql: &str,
+        params: impl Params,
+        (window, now): (Duration, Timestamp),
+        reason: Reason,
+    ) -> Result<()> {
+        match self.first(sql, params, |row| row.get(0).map(Timestamp))? {
+            Some(oldest) => {
+                Err(Failure::from(reason).retry_after(now.until(oldest.after(window))).into())
+            }
+            None => Ok(()),
+        }
     }
 
     pub fn counter(&self, name: &str) -> Result<i64> {

@@ -89,8 +89,5 @@ fn check_rate(
     let sql = "SELECT at FROM sign_ups WHERE address = coalesce(?, address) AND at > ?
         ORDER BY at DESC LIMIT 1 OFFSET ?";
     let params = (address, now.before(window).0, limit.get() - 1);
-    let Some(oldest) = db.first(sql, params, |row| row.get(0).map(Timestamp))? else {
-        return Ok(());
-    };
-    Err(Failure::from(Reason::SignUpRate).retry_after(now.until(oldest.after(window))).into())
+    db.check_window(sql, params, (window, now), Reason::SignUpRate)
 }

@@ -8,15 +8,15 @@ use crate::store::{McpState, Result, Task};
 
 impl McpState for SqlStore {
     fn session_secret(&self) -> Result<Vec<u8>> {
-        self.transact(Access::ROWS, Durability::Synced, |db| {
-            let mut secret = Vec::new();
-            for name in (0..4).map(|part| format!("session_secret_{part}")) {
-                let sql = "INSERT INTO counters VALUES (?, ?) ON CONFLICT DO NOTHING";
-                db.run(sql, (&name, rand::random::<i64>()))?;
-                secret.extend(db.counter(&name)?.to_le_bytes());
-            }
-            Ok(secret)
-        })
+        let sql = "SELECT value FROM counters WHERE name LIKE 'session_secret_%' ORDER BY name";
+        let read = || self.read(|db| db.all(sql, (), |row| row.get(0).map(i64::to_le_bytes)));
+        if read()?.is_empty() {
+            let parts =
+                [0, 1, 2, 3].map(|part| (format!("session_secret_{part}"), rand::random::<i64>()));
+            let sql = "INSERT INTO counters VALUES (?, ?) ON CONFLICT DO NOTHING";
+            self.transact(Access::ROWS, Durability::Synced, |db| db.run_each(sql, &parts))?;
+        }
+        Ok(read()?.concat())
     }
 
     fn keep_task(&self, task: &Task, address: SocketAddr, expires_at: Timestamp) -> Result<()> {

@@ -159,10 +159,7 @@ fn check_may_pay(db: &Db, account: AccountId, now: Timestamp) -> Result<()> {
         WHERE account = ? AND state = ? AND created_at > ? AND external_id IS NOT NULL
         ORDER BY id DESC LIMIT 1 OFFSET ?";
     let params = (account.0, Word(PaymentState::Open), now.before(DAY).0, OPEN_PAYMENTS_MAX - 1);
-    let Some(oldest) = db.first(sql, params, |row| row.get(0).map(Timestamp))? else {
-        return Ok(());
-    };
-    Err(Failure::from(Reason::PaymentsTooMany).retry_after(now.until(oldest.after(DAY))).into())
+    db.check_window(sql, params, (DAY, now), Reason::PaymentsTooMany)
 }
 
 fn find(db: &Db, by: PaymentLookup<'_>) -> Result<Option<Payment>> {

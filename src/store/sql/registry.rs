@@ -103,12 +103,6 @@ impl Registry for SqlStore {
         self.read(|db| db.all(&sql, params, key_row))
     }
 
-    fn has_restricted_key(&self, account: AccountId) -> Result<bool> {
-        let sql = "SELECT DISTINCT record FROM keys WHERE account = ?";
-        let is_restricted = |row: &Row<'_>| Ok(row.get::<Json<KeyRecord>>(0)?.0.is_restricted());
-        Ok(self.read(|db| db.all(sql, [account.0], is_restricted))?.contains(&true))
-    }
-
     fn edit_key(&self, id: KeyId, edit: Edit<'_, KeyRecord>) -> Result<KeyRow> {
         self.transact(Access::Registry, Durability::Synced, |db| {
             let mut row = key(db, id)?;

@@ -58,27 +58,19 @@ impl Reports for SqlStore {
         }
         let owned = owned_by("u.account", filter.account);
         let sql = format!(
-            "SELECT u.id, u.day, a.name, u.api, u.calls, u.amount, u.input, u.output
-             FROM usage u JOIN accounts a ON a.id = u.account
-             WHERE {owned} AND u.api = coalesce(?2, u.api) AND u.day BETWEEN ?3 AND ?4 AND u.id > ?5
-             ORDER BY u.id LIMIT ?6"
+            "SELECT u.id, u.day, a.name, u.api, u.calls, u.amount, u.input, u.output, i.name, i.calls, i.amount
+             FROM (SELECT * FROM usage u WHERE {owned} AND api = coalesce(?2, api)
+                 AND day BETWEEN ?3 AND ?4 AND id > ?5 AND account IN (SELECT id FROM accounts) ORDER BY id LIMIT ?6) u
+             JOIN accounts a ON a.id = u.account
+             LEFT JOIN item_usage i ON i.account = u.account AND i.day = u.day AND i.api = u.api
+             ORDER BY u.id, i.name"
         );
         let UsageFilter { account, api, from, to, page } = filter;
         let params =
             (account.map(|id| id.0), api, from.0, to.0, page.after.unwrap_or(0), page.limit);
-        self.snapshot(|db| {
-            let mut rows = db.all(&sql, params, usage_row)?;
-            let sql = format!(
-                "SELECT p.id, i.name, i.calls, i.amount FROM ({sql}) AS p JOIN usage u ON u.id = p.id
-                 JOIN item_usage i ON i.account = u.account AND i.day = u.day AND i.api = u.api ORDER BY 1, 2"
-            );
-            for (id, name, calls, amount) in db.all(&sql, params, Row::tuple::<(i64, _, _, _)>)? {
-                if let Ok(position) = rows.binary_search_by_key(&id, |row| row.id) {
-                    rows[position].items.push(ItemUsage { name, calls, amount: Money::from_units(amount) });
-                }
-            }
-            Ok(rows)
-        })
+        let mut rows = Vec::new();
+        self.read(|db| db.each(&sql, params, |row| add_usage_row(&mut rows, row)))?;
+        Ok(rows)
     }
 
     fn spent(&self, budgets: &[BudgetId]) -> Result<Vec<i64>> {
@@ -161,6 +153,21 @@ fn entry_row(row: &Row<'_>) -> Result<Entry> {
         request_id: row.get(6)?,
         details: row.get::<Option<Json<_>>>(7)?.map(|json| json.0).unwrap_or_default(),
     })
+}
+
+/// A total comes once for each of its items, or once with none.
+fn add_usage_row(rows: &mut Vec<UsageRow>, row: &Row<'_>) -> Result<()> {
+    if rows.last().map(|last| last.id) != Some(row.get(0)?) {
+        rows.push(usage_row(row)?);
+    }
+    if let (Some(total), Some(name)) = (rows.last_mut(), row.get(8)?) {
+        total.items.push(ItemUsage {
+            name,
+            calls: row.get(9)?,
+            amount: Money::from_units(row.get(10)?),
+        });
+    }
+    Ok(())
 }
 
 fn usage_row(row: &Row<'_>) -> Result<UsageRow> {

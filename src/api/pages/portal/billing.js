@@ -21,14 +21,16 @@ const OUTCOMES = new Map([
 ]);
 
 export function billingPage() {
+  let reading;
+  const readAccount = () => (reading = get("/account"));
   const balance = region(async () => {
-    const account = await get("/account");
+    const account = await readAccount();
     return el("div", { class: "columns" }, card("Balance", standing(account)), topUpCard(account));
   });
   const payments = paged(
     async (cursor) => ({
       ...(await get("/payments", { cursor, limit: PAYMENT_ROWS })),
-      account: await get("/account"),
+      account: await reading.catch(readAccount),
     }),
     ({ payments, account }) => {
       const finishing = (it) => it.state === "open" && canTopUp(account) && link(it.url, "Pay");
