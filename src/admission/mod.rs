@@ -186,7 +186,7 @@ impl AdmissionControl {
         covered.then_some(()).ok_or(Reason::BalanceInsufficient.into())
     }
 
-    /// The unreserved balance as of the last checkout. `None` if it has changed in the store since.
+    /// The unreserved balance as of the last refill. `None` if it has changed in the store since.
     pub async fn balance_left(&self, caller: &Caller) -> Result<Option<i64>, Failure> {
         Ok(self.ledger.reserve(&[empty_balance_claim(caller)?]).await?.remaining(0))
     }

@@ -10,8 +10,8 @@ use crate::base::clock::Timestamp;
 use crate::base::ids::{AccountId, KeyId};
 
 /// A fencing number. It goes up each time that a process loses its allowances and begins again with
-/// none.
-pub type Term = u32;
+/// none. The store's column for it is `term`.
+pub type Epoch = u32;
 
 /// The order and types of these fields are the journal's format.
 #[derive(Debug, Serialize, Deserialize)]
@@ -112,15 +112,15 @@ pub struct Draw {
     /// The part beyond the allowance. A balance pays it as far as it can and owes the rest; a quota
     /// counts all of it.
     pub excess: i64,
-    /// The term in which the allowance was checked out.
-    pub term: Term,
+    /// The epoch in which the allowance was granted.
+    pub epoch: Epoch,
 }
 
 impl Draw {
-    /// Splits the draw into what the allowance covers and the excess. If the draw's term is not
+    /// Splits the draw into what the allowance covers and the excess. If the draw's epoch is not
     /// `current`, its allowance was taken back, and all of it is excess.
-    pub fn split(&self, current: Option<Term>) -> (i64, i64) {
-        if current == Some(self.term) {
+    pub fn split(&self, current: Option<Epoch>) -> (i64, i64) {
+        if current == Some(self.epoch) {
             (self.amount, self.excess)
         } else {
             (0, self.amount + self.excess)

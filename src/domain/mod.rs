@@ -13,7 +13,7 @@ mod terms;
 
 pub use budget::{BudgetId, Claim, Owner, Period, Unit};
 pub use charge::{
-    Charge, Draw, Item, Metered, PROMPT_LABEL, Purchase, RESOURCE_LABEL, TOOL_LABEL, Term, Tokens,
+    Charge, Draw, Epoch, Item, Metered, PROMPT_LABEL, Purchase, RESOURCE_LABEL, TOOL_LABEL, Tokens,
     usage_item,
 };
 pub use cost::Cost;

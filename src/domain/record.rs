@@ -102,7 +102,7 @@ mod fuzz {
                 request_id: "id",
                 metered: (amount > 1).then_some(metered),
             };
-            let draw = Draw { budget: BudgetId::balance(account), amount, excess: 0, term: 0 };
+            let draw = Draw { budget: BudgetId::balance(account), amount, excess: 0, epoch: 0 };
             encode(&Charge { purchase, draws: [draw].into() }, &mut bytes).unwrap();
         }
         bytes

@@ -112,7 +112,7 @@ impl Future for DeferredFlush {
         if !shared.abandoned {
             return Poll::Pending;
         }
-        // Closing can complete a response too, so it waits for the connection's holds.
+        // Closing can complete a response too, so it waits for the connection's barriers.
         Pin::new(shared.stream.get_mut()).poll_flush(context).map(drop)
     }
 }
@@ -133,7 +133,7 @@ mod tests {
     use tokio::net::{TcpListener, TcpStream};
     use tokio::sync::oneshot;
 
-    use super::super::{Connection, OutputHold, Socket};
+    use super::super::{Barrier, Connection, Socket};
     use super::*;
 
     /// A socket that has flushed `paid`, its flusher and connection, and the caller's end.
@@ -159,10 +159,10 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_hold_that_fails_lets_nothing_out_and_wakes_the_owner() {
+    async fn a_barrier_that_fails_lets_nothing_out_and_wakes_the_owner() {
         let (mut socket, mut flusher, connection, mut caller) = flushed().await;
-        let (failing, hold) = oneshot::channel();
-        connection.hold_output(OutputHold::Signalled(hold));
+        let (failing, barrier) = oneshot::channel();
+        connection.add_barrier(Barrier::Signalled(barrier));
         assert_eq!((&mut flusher).now_or_never(), None);
         let owner = tokio::spawn(async move { socket.read_u8().await });
         tokio::task::yield_now().await;
@@ -174,10 +174,10 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_flush_is_not_forgotten_when_the_owner_waits_for_the_same_hold() {
+    async fn a_flush_is_not_forgotten_when_the_owner_waits_for_the_same_barrier() {
         let (mut socket, flusher, connection, mut caller) = flushed().await;
-        let (release, hold) = oneshot::channel();
-        connection.hold_output(OutputHold::Signalled(hold));
+        let (release, barrier) = oneshot::channel();
+        connection.add_barrier(Barrier::Signalled(barrier));
         tokio::spawn(flusher);
         tokio::task::yield_now().await;
         let owner = tokio::spawn(async move {

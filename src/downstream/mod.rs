@@ -48,15 +48,15 @@ pub struct Connection {
     pub stalls: Arc<Stalls>,
     write_blocked: AtomicBool,
     reset: AtomicBool,
-    /// Spares the lock below on every write of a connection that never holds its output.
-    holding: AtomicBool,
-    holds: Mutex<Vec<OutputHold>>,
+    /// Spares the lock below on every write of a connection that never has a barrier.
+    has_barriers: AtomicBool,
+    barriers: Mutex<Vec<Barrier>>,
     /// The socket, after Pingora has dropped it while the caller may still be reading or sending.
     left_open: Mutex<Option<tokio::net::TcpStream>>,
 }
 
 /// Something that must succeed before any more of a response leaves.
-pub enum OutputHold {
+pub enum Barrier {
     Charged(Commit),
     Signalled(oneshot::Receiver<()>),
 }
@@ -96,11 +96,11 @@ impl Connection {
         }
     }
 
-    /// Lets no more bytes out until the hold succeeds, and breaks the connection if it fails.
+    /// Lets no more bytes out until the barrier succeeds, and breaks the connection if it fails.
     /// Pingora's body filter cannot wait, so the waiting is done here.
-    pub fn hold_output(&self, until: OutputHold) {
-        self.holds.lock().push(until);
-        self.holding.store(true, Relaxed);
+    pub fn add_barrier(&self, until: Barrier) {
+        self.barriers.lock().push(until);
+        self.has_barriers.store(true, Relaxed);
     }
 
     /// Ends the connection with a reset, for when a clean close would make a cut body look whole.
@@ -109,14 +109,14 @@ impl Connection {
     }
 
     fn poll_released(&self, context: &mut Context<'_>) -> Poll<std::io::Result<()>> {
-        if self.holding.load(Relaxed) {
-            let mut holds = self.holds.lock();
-            while let Some(hold) = holds.last_mut() {
-                let succeeded = match hold {
-                    OutputHold::Charged(commit) => ready!(commit.poll_unpin(context)).is_ok(),
-                    OutputHold::Signalled(signal) => ready!(signal.poll_unpin(context)).is_ok(),
+        if self.has_barriers.load(Relaxed) {
+            let mut barriers = self.barriers.lock();
+            while let Some(barrier) = barriers.last_mut() {
+                let succeeded = match barrier {
+                    Barrier::Charged(commit) => ready!(commit.poll_unpin(context)).is_ok(),
+                    Barrier::Signalled(signal) => ready!(signal.poll_unpin(context)).is_ok(),
                 };
-                holds.pop();
+                barriers.pop();
                 if !succeeded {
                     self.reset_on_close();
                 }
@@ -124,7 +124,7 @@ impl Connection {
             if self.reset.load(Relaxed) {
                 return Poll::Ready(Err(std::io::Error::other("a charge could not be recorded")));
             }
-            self.holding.store(false, Relaxed);
+            self.has_barriers.store(false, Relaxed);
         }
         Poll::Ready(Ok(()))
     }

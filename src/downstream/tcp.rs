@@ -1,4 +1,4 @@
-//! A caller's TCP stream, which honours its connection's holds and gives up on a stalled write.
+//! A caller's TCP stream, which honours its connection's barriers and gives up on a stalled write.
 
 use std::io;
 use std::os::fd::AsFd;

@@ -32,7 +32,7 @@ pub async fn timed_out(
         };
         let grace = *drain.borrow_and_update();
         // A request may be partly here, and over HTTP/2 the end of a response partly gone.
-        let busy = [&connection.has_input, &connection.write_blocked, &connection.holding]
+        let busy = [&connection.has_input, &connection.write_blocked, &connection.has_barriers]
             .iter()
             .any(|flag| flag.load(Relaxed));
         let mut closes_at = since + limit;

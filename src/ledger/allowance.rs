@@ -1,22 +1,22 @@
-//! The share of one budget that this process has checked out of the store and may spend.
+//! The share of one budget that the store has granted this process to spend.
 
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::domain::{BudgetId, Claim, Term, Unit};
+use crate::domain::{BudgetId, Claim, Epoch, Unit};
 use crate::store::{AllowanceRequest, Grant};
 
-/// The first checkout covers this many calls like the one that caused it.
+/// The first refill covers this many calls like the one that caused it.
 const FIRST_BATCH_CALLS: i64 = 128;
-/// Checkouts closer together than this double in size; further apart, they halve.
+/// Refills closer together than this double in size; further apart, they halve.
 const BATCH_PACE: Duration = Duration::from_secs(5);
 
 pub struct Allowance {
     pub budget: BudgetId,
-    pub term: Term,
-    /// Wakes the calls that wait for a checkout.
+    pub epoch: Epoch,
+    /// Wakes the calls that wait for a refill.
     pub changed: Notify,
     state: Mutex<State>,
 }
@@ -29,21 +29,21 @@ struct State {
     surplus: i64,
     /// The sum of what waiting calls ask for.
     awaited: i64,
-    /// The smallest claim that has come up short since the last checkout.
+    /// The smallest claim that has come up short since the last refill.
     shortest: Option<i64>,
     limit: Option<i64>,
-    /// The size of the next checkout.
+    /// The size of the next refill.
     batch: i64,
-    last_checkout: Duration,
-    /// The rest of the budget, as the store reported it at the last checkout. `None` once a credit
+    last_refill: Duration,
+    /// The rest of the budget, as the store reported it at the last refill. `None` once a credit
     /// or the like may have changed it.
     outside: Option<Outside>,
-    /// Counts the events that make a checkout in flight out of date.
-    epoch: u64,
+    /// Counts the events that make a refill in flight out of date.
+    version: u64,
     queued: bool,
     used: bool,
     excess: Excess,
-    /// The last checkout raced with an excess, and took money that the store needs to pay it. The
+    /// The last refill raced with an excess, and took money that the store needs to pay it. The
     /// next exchange hands that money back and asks for none.
     overtaken: bool,
     /// The store last said that the account owes more than it has free.
@@ -55,7 +55,7 @@ struct State {
 struct Excess {
     drawn: i128,
     journalled: i128,
-    /// It is updated only when a checkout waits for it, so it may be too low.
+    /// It is updated only when a refill waits for it, so it may be too low.
     folded: i128,
 }
 
@@ -67,7 +67,7 @@ struct Outside {
     withheld: i64,
 }
 
-/// The answer to [`Allowance::take`]. `refill` asks the caller to queue a checkout.
+/// The answer to [`Allowance::take`]. `refill` asks the caller to queue one.
 pub enum Take {
     Taken {
         refill: bool,
@@ -81,8 +81,8 @@ pub enum Take {
 }
 
 impl Allowance {
-    pub fn new(budget: BudgetId, term: Term) -> Self {
-        Self { budget, term, changed: Notify::new(), state: Mutex::default() }
+    pub fn new(budget: BudgetId, epoch: Epoch) -> Self {
+        Self { budget, epoch, changed: Notify::new(), state: Mutex::default() }
     }
 
     pub fn take(&self, claim: &Claim) -> Take {
@@ -144,7 +144,7 @@ impl Allowance {
         }
     }
 
-    /// Whether an excess is still in the journal. A checkout must then wait for the fold, or it
+    /// Whether an excess is still in the journal. A refill must then wait for the fold, or it
     /// could take the money that pays that excess.
     pub fn awaits_fold(&self) -> bool {
         self.state.lock().unfolded_excess() > 0
@@ -159,7 +159,7 @@ impl Allowance {
         self.state.lock().excess.folded = journalled;
     }
 
-    /// What is neither spent nor reserved here, as of the last checkout. Negative past a quota.
+    /// What is neither spent nor reserved here, as of the last refill. Negative past a quota.
     pub fn remaining(&self) -> Option<i64> {
         self.state.lock().remaining()
     }
@@ -181,7 +181,7 @@ impl Allowance {
         }
     }
 
-    /// Counts `amount` towards the next checkout for as long as the guard lives.
+    /// Counts `amount` towards the next refill for as long as the guard lives.
     pub fn await_amount(&self, amount: i64) -> Awaited<'_> {
         let mut state = self.state.lock();
         let amount = amount.min(i64::MAX - state.awaited);
@@ -193,7 +193,7 @@ impl Allowance {
         self.state.lock().reserved
     }
 
-    /// Whether the last checkout came up short because another process holds the rest.
+    /// Whether the last refill came up short because another process holds the rest.
     pub fn lacks_what_others_hold(&self, amount: i64) -> bool {
         let state = self.state.lock();
         state.outside.is_some_and(|it| state.available + it.in_store < amount && it.with_others > 0)
@@ -239,16 +239,16 @@ impl Allowance {
             least = state.shortest.take().map_or(0, |claim| claim - state.available);
             need = (state.awaited - state.available).max(least).max(0);
             want = need.max(state.batch);
-            let hurried = now.saturating_sub(state.last_checkout) < BATCH_PACE;
+            let hurried = now.saturating_sub(state.last_refill) < BATCH_PACE;
             state.batch = if hurried { state.batch.saturating_mul(2) } else { state.batch / 2 };
-            state.last_checkout = now;
+            state.last_refill = now;
         }
         let (budget, limit, give_back) = (self.budget.clone(), state.limit, state.surplus);
-        (AllowanceRequest { budget, limit, give_back, least, need, want }, state.epoch)
+        (AllowanceRequest { budget, limit, give_back, least, need, want }, state.version)
     }
 
     /// Returns whether the grant must go back before the next fold, for an excess to be collected.
-    pub fn answer(&self, ask: &AllowanceRequest, epoch: u64, grant: &Grant) -> bool {
+    pub fn answer(&self, ask: &AllowanceRequest, version: u64, grant: &Grant) -> bool {
         let Grant { amount, in_store, with_others, stranded, withheld } = *grant;
         let mut state = self.state.lock();
         state.queued = false;
@@ -264,23 +264,19 @@ impl Allowance {
         if state.in_debt {
             state.give_up();
         }
-        state.outside = (epoch == state.epoch && state.unfolded_excess() == 0).then_some(Outside {
-            in_store,
-            with_others,
-            stranded,
-            withheld,
-        });
+        state.outside = (version == state.version && state.unfolded_excess() == 0)
+            .then_some(Outside { in_store, with_others, stranded, withheld });
         drop(state);
         self.changed.notify_waiters();
         overtaken
     }
 
-    /// The checkout that `take` called for could not be queued.
+    /// The refill that `take` called for could not be queued.
     pub fn not_queued(&self) {
         self.state.lock().queued = false;
     }
 
-    /// The checkout was queued, and the store could not make it.
+    /// The refill was queued, and the store could not make it.
     pub fn not_served(&self) {
         self.not_queued();
         self.changed.notify_waiters();
@@ -309,7 +305,7 @@ impl State {
 
     fn forget_outside(&mut self) {
         self.outside = None;
-        self.epoch += 1;
+        self.version += 1;
     }
 }
 

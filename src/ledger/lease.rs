@@ -1,14 +1,14 @@
 //! This process's right to the allowances that it holds.
 //!
 //! In a cluster that right lasts for a lease after each heartbeat, and then another node may take
-//! the allowances back. Every allowance and every charge carries the term it belongs to, so that
+//! the allowances back. Every allowance and every charge carries the epoch it belongs to, so that
 //! the store can tell a charge that is covered from one that no longer is.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::time::Duration;
 
 use crate::base::clock::{Clock, millis};
-use crate::domain::Term;
+use crate::domain::Epoch;
 use crate::store::StoreError;
 
 /// A store that has taken no heartbeat for this long may be hanging rather than failing.
@@ -16,7 +16,7 @@ const OUT_OF_TOUCH_AFTER: Duration = Duration::from_secs(3);
 
 pub struct Lease {
     pub length: Option<Duration>,
-    term: AtomicU32,
+    epoch: AtomicU32,
     /// When the last heartbeat that the store took was sent, in [`Clock::real_uptime`].
     renewed_ms: AtomicU64,
     store_failing: AtomicBool,
@@ -27,17 +27,17 @@ pub struct Lease {
 impl Lease {
     pub fn new(length: Option<Duration>, clock: &Clock) -> Self {
         let renewed_ms = millis(clock.real_uptime()).into();
-        let (term, store_failing, stuck) = Default::default();
-        Self { length, term, renewed_ms, store_failing, stuck }
+        let (epoch, store_failing, stuck) = Default::default();
+        Self { length, epoch, renewed_ms, store_failing, stuck }
     }
 
-    pub fn term(&self) -> Term {
-        self.term.load(Ordering::Acquire)
+    pub fn epoch(&self) -> Epoch {
+        self.epoch.load(Ordering::Acquire)
     }
 
     /// Nothing that is held now will be spent any more.
-    pub fn end_term(&self) {
-        self.term.fetch_add(1, Ordering::AcqRel);
+    pub fn end_epoch(&self) {
+        self.epoch.fetch_add(1, Ordering::AcqRel);
     }
 
     pub fn renewed(&self, sent_at: Duration) {

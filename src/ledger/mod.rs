@@ -1,15 +1,15 @@
 //! Money and quotas: reserve, then settle or void. Knows nothing of HTTP.
 //!
-//! A process spends only from allowances that it has checked out of the store, so no number of
+//! A process spends only from allowances that the store has granted it, so no number of
 //! threads or processes can overspend. A charge goes to a local journal first, and the bookkeeper
 //! folds it into the store later.
 
 mod allowance;
 mod bookkeeper;
-mod checkouts;
 mod journal;
 mod lease;
 mod portion;
+mod refills;
 mod reservation;
 #[cfg(test)]
 mod tests;
@@ -24,11 +24,11 @@ use std::time::Duration;
 
 use allowance::{Allowance, Take};
 use bookkeeper::Bookkeeper;
-use checkouts::{Checkouts, Request};
 use dashmap::DashMap;
 pub use journal::{Commit, await_folded, damaged_journals, recover};
 use journal::{Journal, JournalWriter};
 use lease::Lease;
+use refills::{Refills, Request};
 pub use reservation::{ChargeWriter, Receipt, Reservation};
 use tokio::sync::oneshot;
 
@@ -40,8 +40,8 @@ use crate::errors::{Failure, Reason};
 use crate::store::{Holder, Store, StoreError};
 
 /// The longest a call waits for the store, or for another process to hand an allowance back.
-const CHECKOUT_WAIT_MAX: Duration = Duration::from_secs(2);
-/// The pause between checkouts while another process holds what a call needs.
+const REFILL_WAIT_MAX: Duration = Duration::from_secs(2);
+/// The pause between refills while another process holds what a call needs.
 const CONTENDED_RETRY: Duration = Duration::from_millis(20);
 /// Past this much unfolded journal the store is not keeping up, and paid calls are refused.
 const BACKLOG_BYTES_MAX: u64 = 256 * 1024 * 1024;
@@ -107,8 +107,8 @@ impl Ledger {
             clock,
             backlog_bytes: AtomicU64::new(0),
         });
-        let checkouts = Checkouts::open(ledger.clone(), store, requests)?;
-        let bookkeeper = Bookkeeper { journal, checkouts, home: store_dir.to_owned() };
+        let refills = Refills::open(ledger.clone(), store, requests)?;
+        let bookkeeper = Bookkeeper { journal, refills, home: store_dir.to_owned() };
         let thread = thread::Builder::new().name("bookkeeper".into()).spawn(|| bookkeeper.run())?;
         Ok((ledger, Bookkeeping { requests: sender, thread }))
     }
@@ -117,7 +117,7 @@ impl Ledger {
         ChargeWriter { writer: &self.writers[worker % self.writers.len()] }
     }
 
-    /// Holds every claim, or none. It waits only when an allowance has to be checked out first.
+    /// Holds every claim, or none. It waits only when an allowance has to be refilled first.
     pub async fn reserve(&self, claims: &[Claim]) -> Result<Reservation, LedgerError> {
         if !claims.is_empty() && !self.is_writable() {
             return Err(LedgerError::Unavailable);
@@ -127,7 +127,7 @@ impl Ledger {
             let allowance = self.allowance(&claim.budget);
             match self.take(&allowance, claim, position) {
                 Some(taken) => taken?,
-                None => Box::pin(self.take_after_checkout(&allowance, claim, position)).await?,
+                None => Box::pin(self.take_after_refill(&allowance, claim, position)).await?,
             }
             reservation.add(allowance, claim.amount);
         }
@@ -188,7 +188,7 @@ impl Ledger {
     /// Discards every allowance. This is for when a commit was not confirmed, so that only the
     /// store knows what is left.
     pub fn start_afresh(&self) {
-        self.lease.end_term();
+        self.lease.end_epoch();
     }
 
     pub fn backlog_bytes(&self) -> u64 {
@@ -196,13 +196,13 @@ impl Ledger {
     }
 
     fn allowance(&self, budget: &BudgetId) -> Arc<Allowance> {
-        let term = self.lease.term();
-        if let Some(allowance) = self.allowances.get(budget).filter(|it| it.term >= term) {
+        let epoch = self.lease.epoch();
+        if let Some(allowance) = self.allowances.get(budget).filter(|it| it.epoch >= epoch) {
             return allowance.clone();
         }
-        let fresh = || Arc::new(Allowance::new(budget.clone(), term));
+        let fresh = || Arc::new(Allowance::new(budget.clone(), epoch));
         let mut allowance = self.allowances.entry(budget.clone()).or_insert_with(fresh);
-        if allowance.term < term {
+        if allowance.epoch < epoch {
             *allowance = fresh();
         }
         allowance.clone()
@@ -230,7 +230,7 @@ impl Ledger {
         taken
     }
 
-    async fn take_after_checkout(
+    async fn take_after_refill(
         &self,
         allowance: &Arc<Allowance>,
         claim: &Claim,
@@ -238,7 +238,7 @@ impl Ledger {
     ) -> Result<(), LedgerError> {
         let _awaited = allowance.await_amount(claim.amount);
         let attempts = async {
-            while self.is_in_touch() && allowance.term == self.lease.term() {
+            while self.is_in_touch() && allowance.epoch == self.lease.epoch() {
                 let mut changed = pin!(allowance.changed.notified());
                 changed.as_mut().enable();
                 if let Some(taken) = self.take(allowance, claim, position) {
@@ -251,7 +251,7 @@ impl Ledger {
             }
             Err(LedgerError::Unavailable)
         };
-        match tokio::time::timeout(CHECKOUT_WAIT_MAX, attempts).await {
+        match tokio::time::timeout(REFILL_WAIT_MAX, attempts).await {
             Ok(result) => result,
             // The other process's own calls have reserved the rest.
             Err(_)

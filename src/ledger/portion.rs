@@ -27,7 +27,7 @@ impl Portion {
             budget: self.allowance.budget.clone(),
             amount: self.drawn,
             excess: used - self.drawn,
-            term: self.allowance.term,
+            epoch: self.allowance.epoch,
         }
     }
 

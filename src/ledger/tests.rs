@@ -183,9 +183,9 @@ async fn follow(steps: Vec<Step>) {
     process.stop();
 }
 
-/// The first reservation sets off a second checkout, which the settlement then races.
+/// The first reservation sets off a second refill, which the settlement then races.
 #[tokio::test]
-async fn a_checkout_under_way_does_not_take_what_an_excess_needs() {
+async fn a_refill_under_way_does_not_take_what_an_excess_needs() {
     let process = Process::start(tempfile::tempdir().unwrap());
     for round in 0..100 {
         let name = round.to_string();

@@ -14,7 +14,7 @@ use crate::auth::Caller;
 use crate::base::request_id::RequestId;
 use crate::catalog::Api;
 use crate::domain::{Money, Tokens};
-use crate::downstream::{CURRENT, Connection, OpenCall, OutputHold};
+use crate::downstream::{Barrier, CURRENT, Connection, OpenCall};
 use crate::errors::{Dialect, Failure, Reason};
 use crate::ledger::Receipt;
 
@@ -80,7 +80,7 @@ impl Call {
     pub fn paid(&mut self, receipt: Receipt) {
         self.charged = receipt.amount;
         if let Some(commit) = receipt.commit {
-            self.connection.hold_output(OutputHold::Charged(commit));
+            self.connection.add_barrier(Barrier::Charged(commit));
         }
     }
 

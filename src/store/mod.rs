@@ -20,7 +20,7 @@ pub use sql::{SqlStore, sqlite_path};
 
 use crate::base::clock::Timestamp;
 use crate::base::ids::{AccountId, KeyId};
-use crate::domain::{AccountRecord, BudgetId, Charge, Draw, KeyRecord, Money, Term};
+use crate::domain::{AccountRecord, BudgetId, Charge, Draw, Epoch, KeyRecord, Money};
 use crate::errors::{Failure, Reason};
 use crate::observe::{Counts, Slot};
 
@@ -177,27 +177,27 @@ pub trait Registry {
 }
 
 /// The shares of budgets that processes may spend without asking. A heartbeat, an exchange or a fold
-/// fails with [`StoreError::Rewound`] if the store has lost an earlier one of the holder's term.
+/// fails with [`StoreError::Rewound`] if the store has lost an earlier one of the holder's epoch.
 pub trait Allowances {
     /// How long a silent holder keeps its allowances. `None` on one machine, where a lock file
     /// tells whether it lives.
     fn lease(&self) -> Option<Duration>;
-    /// Begins a term, in which `holder` has nothing yet.
-    fn register(&self, holder: Holder, term: Term, now: Timestamp) -> Result<()>;
-    /// Renews the lease, which also shows that the store can be written. False if the term is over.
-    fn heartbeat(&self, holder: Holder, term: Term) -> Result<bool>;
+    /// Begins an epoch, in which `holder` has nothing yet.
+    fn register(&self, holder: Holder, epoch: Epoch, now: Timestamp) -> Result<()>;
+    /// Renews the lease, which also shows that the store can be written. False if the epoch is over.
+    fn heartbeat(&self, holder: Holder, epoch: Epoch) -> Result<bool>;
     /// The holders that can only be on this machine.
     fn local_holders(&self) -> Result<Vec<Holder>>;
     /// Frees a dead holder's allowances. Its journal must have been folded.
     fn release(&self, holder: Holder, now: Timestamp) -> Result<()>;
-    /// Ends the terms of the holders that have been silent this long, and frees their allowances.
+    /// Ends the epochs of the holders that have been silent this long, and frees their allowances.
     fn reclaim(&self, silent_for: Duration, now: Timestamp) -> Result<Vec<Holder>>;
     /// Answers every ask, in order and in one transaction. Exchanges are numbered upwards from one,
     /// and a repeat of the last gets the same answer.
     fn exchange(
         &self,
         holder: Holder,
-        term: Term,
+        epoch: Epoch,
         number: i64,
         asks: &[AllowanceRequest],
         now: Timestamp,

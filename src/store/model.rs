@@ -40,7 +40,7 @@ impl FromStr for Holder {
 #[derive(Clone, Copy, Debug)]
 pub enum Payer {
     Running(Holder),
-    /// A power cut or a rewind may have lost the store's record of some of its checkouts.
+    /// A power cut or a rewind may have lost the store's record of some of its refills.
     Recovering(Holder),
 }
 

@@ -44,11 +44,11 @@ on_both!(
     racing_holders_share_one_balance,
     a_fenced_charge_takes_only_what_is_free,
     a_dead_holders_allowance_pays_what_is_owed,
-    charges_from_a_lost_checkout_cannot_overdraw,
+    charges_from_a_lost_refill_cannot_overdraw,
     absurd_charges_do_not_stop_the_fold,
     every_read_shows_staged_charges,
     staged_charges_are_posted_before_their_allowance_is_freed,
-    a_contended_checkout_learns_what_staged_charges_took,
+    a_contended_refill_learns_what_staged_charges_took,
     ticks_and_racing_readers_post_each_staged_charge_once,
     retention_and_notices_keep_the_books,
     the_outbox_has_one_settler_and_one_transaction,
@@ -90,7 +90,7 @@ fn charge(account: AccountId, amount: i64) -> [Charge<'static>; 1] {
         request_id: "?'\0",
         metered: None,
     };
-    let draw = Draw { budget: BudgetId::balance(account), amount, excess: 0, term: 0 };
+    let draw = Draw { budget: BudgetId::balance(account), amount, excess: 0, epoch: 0 };
     [Charge { purchase, draws: [draw].into() }]
 }
 
@@ -100,7 +100,7 @@ fn assert_balance(store: &SqlStore, balance: i64) {
     assert_eq!(store.audit().unwrap().faults, [""; 0]);
 }
 
-/// `acme` has 100, of which `ONE` has checked out 50. It and 99 other accounts each have one staged charge of 7.
+/// `acme` has 100, of which `ONE` has been granted 50. It and 99 other accounts each have one staged charge of 7.
 fn with_staged_charges(store: &SqlStore) -> AccountId {
     let account = funded(store, 100);
     let import = |number: u8| ImportedKey {
@@ -166,7 +166,7 @@ fn staged_charges_are_posted_before_their_allowance_is_freed(store: &SqlStore) {
     assert_eq!(store.owed().unwrap(), Money::ZERO);
 }
 
-fn a_contended_checkout_learns_what_staged_charges_took(store: &SqlStore) {
+fn a_contended_refill_learns_what_staged_charges_took(store: &SqlStore) {
     let account = with_staged_charges(store);
     let grant =
         |number, need| store.exchange(TWO, 0, number, &ask(account, need), NOW).unwrap().remove(0);
@@ -313,7 +313,7 @@ fn a_dead_holders_allowance_pays_what_is_owed(store: &SqlStore) {
     assert_balance(store, 100);
 }
 
-fn charges_from_a_lost_checkout_cannot_overdraw(store: &SqlStore) {
+fn charges_from_a_lost_refill_cannot_overdraw(store: &SqlStore) {
     let account = funded(store, 100);
     store.exchange(ONE, 0, 1, &ask(account, 10), NOW).unwrap();
     store.fold(Recovering(ONE), "first", 8..20, &excess(account, 90)).unwrap();

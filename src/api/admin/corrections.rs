@@ -120,7 +120,7 @@ async fn recall(admin: &Admin, correction: &Correction) -> Answer<Option<Posted>
     Ok(admin.gateway.off_thread(read).await?)
 }
 
-/// Reserves as a call would, which has other nodes hand back what they have checked out.
+/// Reserves as a call would, which has other nodes hand back their allowances.
 async fn reserve(gateway: &Gateway, account: AccountId, amount: i64) -> Answer<Reservation> {
     // Another node may have taken a credit that this one has not heard of yet.
     gateway.ledger.credited(account);

@@ -10,7 +10,7 @@ use crate::domain::record::{self, HEADER, RECORD_BYTES_MAX};
 use crate::observe::metrics::{self, Unposted};
 use crate::store::{Payer, Store, StoreError};
 
-/// Bounds one transaction, and with it how long a checkout can wait behind a fold.
+/// Bounds one transaction, and with it how long a refill can wait behind a fold.
 const FOLD_BYTES_MAX: u64 = 2 * RECORD_BYTES_MAX as u64;
 pub const FIRST_RECORD: u64 = HEADER.len() as u64;
 

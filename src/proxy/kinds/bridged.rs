@@ -20,7 +20,7 @@ use crate::base::media;
 use crate::base::request_id::RequestId;
 use crate::catalog::Api;
 use crate::domain::{Cost, Money};
-use crate::downstream::{Connection, OutputHold};
+use crate::downstream::{Barrier, Connection};
 use crate::errors::{Failure, Reason, Reply};
 use crate::gateway::Gateway;
 use crate::protocols::bridge::{self, Request, Resource, Translator, history};
@@ -203,7 +203,7 @@ impl ApiKind for BridgedCall {
     fn after_piece(&mut self, piece: &mut Option<Bytes>, end: bool, caller: &Connection) {
         if self.is_translating {
             if let Some(turn) = self.history.take_if(|_| end) {
-                caller.hold_output(OutputHold::Signalled(turn.store(&self.translator.response)));
+                caller.add_barrier(Barrier::Signalled(turn.store(&self.translator.response)));
             }
             *piece = self.translator.take_bytes();
         }

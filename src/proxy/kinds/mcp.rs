@@ -17,7 +17,7 @@ use crate::base::ids::AccountId;
 use crate::base::media;
 use crate::catalog::{Api, Sale};
 use crate::domain::{Cost, Money};
-use crate::downstream::{Connection, OutputHold};
+use crate::downstream::{Barrier, Connection};
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
 use crate::protocols::mcp::{
@@ -249,8 +249,7 @@ impl ApiKind for McpCall {
         if let (Some(Verdict::Task(id)), Some(address)) = (&self.watch.verdict, self.address)
             && !std::mem::replace(&mut self.is_task_kept, true)
         {
-            caller
-                .hold_output(OutputHold::Signalled(self.keep_task(self.task(id.clone()), address)));
+            caller.add_barrier(Barrier::Signalled(self.keep_task(self.task(id.clone()), address)));
         }
     }
 

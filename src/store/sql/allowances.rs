@@ -1,11 +1,11 @@
-//! Holders, their terms, and what they have checked out.
+//! Holders, their epochs, and their allowances.
 
 use std::time::Duration;
 
 use super::poster::Poster;
 use super::{Access, Db, Durability, Json, Row, SqlStore, debts, exchange, staging};
 use crate::base::clock::{Timestamp, millis};
-use crate::domain::{Draw, Term};
+use crate::domain::{Draw, Epoch};
 use crate::store::{AllowanceRequest, Allowances, Grant, Holder, Result, StoreError};
 
 impl Allowances for SqlStore {
@@ -13,23 +13,23 @@ impl Allowances for SqlStore {
         self.lease
     }
 
-    fn register(&self, holder: Holder, term: Term, now: Timestamp) -> Result<()> {
+    fn register(&self, holder: Holder, epoch: Epoch, now: Timestamp) -> Result<()> {
         // A node that joins has nothing to free, and must not hold up the others.
-        let access = if term == 0 { Access::ROWS } else { Access::All };
+        let access = if epoch == 0 { Access::ROWS } else { Access::All };
         self.witness.forget_writes(holder);
         self.transact_as(holder, access, Durability::Synced, |db, poster| {
             staging::post_holder(db, poster, holder)?;
             let sql = "INSERT INTO holders (id, term, seen_at) VALUES (?1, ?2, now_ms())
                 ON CONFLICT (id) DO UPDATE SET term = ?2, seen_at = now_ms()";
-            db.run(sql, (holder.0, term))?;
+            db.run(sql, (holder.0, epoch))?;
             free_allowances(db, holder, now)
         })
     }
 
-    fn heartbeat(&self, holder: Holder, term: Term) -> Result<bool> {
+    fn heartbeat(&self, holder: Holder, epoch: Epoch) -> Result<bool> {
         let sql = "UPDATE holders SET seen_at = now_ms() WHERE id = ? AND term = ?";
         self.transact_as(holder, Access::ROWS, Durability::Lazy, |db, _| {
-            Ok(db.run(sql, (holder.0, term))? > 0)
+            Ok(db.run(sql, (holder.0, epoch))? > 0)
         })
     }
 
@@ -67,7 +67,7 @@ impl Allowances for SqlStore {
     fn exchange(
         &self,
         holder: Holder,
-        term: Term,
+        epoch: Epoch,
         number: i64,
         asks: &[AllowanceRequest],
         now: Timestamp,
@@ -76,7 +76,7 @@ impl Allowances for SqlStore {
         let grants: Vec<Grant> =
             self.transact_as(holder, Access::Budgets(&budgets), Durability::Lazy, |db, _| {
                 let sql = "SELECT exchange, grants FROM holders WHERE id = ? AND term = ? AND exchange <= ?";
-                let last = db.first(sql, (holder.0, term, number), Row::tuple::<(i64, Json<_>)>)?;
+                let last = db.first(sql, (holder.0, epoch, number), Row::tuple::<(i64, Json<_>)>)?;
                 let (last, Json(grants)) = last.ok_or(StoreError::Fenced)?;
                 if last == number {
                     return Ok(grants);
@@ -123,7 +123,7 @@ impl SqlStore {
 }
 
 /// `None` once its allowances have been taken back.
-pub fn term_of(db: &Db, holder: Holder) -> Result<Option<Term>> {
+pub fn epoch_of(db: &Db, holder: Holder) -> Result<Option<Epoch>> {
     db.first("SELECT term FROM holders WHERE id = ?", [holder.0], |row| row.get(0))
 }
 
@@ -133,7 +133,7 @@ pub fn held(db: &Db, holder: Holder, budget: &str) -> Result<i64> {
 
 /// Takes what the holder has reserved out of its allowance, for an entry that is not a charge.
 pub fn withdraw(db: &Db, holder: Holder, draw: &Draw) -> Result<()> {
-    if term_of(db, holder)? != Some(draw.term) {
+    if epoch_of(db, holder)? != Some(draw.epoch) {
         return Err(StoreError::Fenced);
     }
     let sql =

@@ -34,7 +34,7 @@ impl Access<'_> {
     pub const ROWS: Self = Self::Budgets(&[]);
 }
 
-/// PostgreSQL syncs every commit, since a lost checkout could be granted to another node again.
+/// PostgreSQL syncs every commit, since a lost refill could be granted to another node again.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Durability {
     /// On disk before it returns.

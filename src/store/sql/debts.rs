@@ -14,7 +14,7 @@ const DEBTS_PER_STEP: i64 = 256;
 /// An account owes at most this, so that no sum of debts overflows whatever an upstream reports.
 const OWED_MAX: i64 = i64::MAX / 1024;
 
-/// The part of a balance that no process has checked out. A drained vault makes it negative.
+/// The part of a balance that is in no allowance. A drained vault makes it negative.
 pub fn free(db: &Db, budget: &str) -> Result<i64> {
     db.number(
         "SELECT credited - spent - (SELECT coalesce(sum(amount), 0) FROM allowances WHERE budget = name)

@@ -10,7 +10,7 @@ use serde_json::value::RawValue;
 use super::value::{Param, Value};
 use super::{Db, Json, allowances, debts, exchange, usage};
 use crate::base::ids::AccountId;
-use crate::domain::{BudgetId, Charge, Draw, Metered, Money, Purchase, Term, Unit};
+use crate::domain::{BudgetId, Charge, Draw, Epoch, Metered, Money, Purchase, Unit};
 use crate::store::{Payer, Result};
 
 const ENTRY_COLUMNS: &str = "at, account, amount, key, api, endpoint, request_id, metered";
@@ -20,8 +20,8 @@ struct SplitCharge<'a> {
     purchase: &'a Purchase<'a>,
     draws: &'a [Draw],
     payer: Payer,
-    /// The payer's current term.
-    term: Option<Term>,
+    /// The payer's current epoch.
+    epoch: Option<Epoch>,
     /// Out of the holder's allowance.
     covered: i64,
     /// The rest of the price: first all of it, and then what the balance could not pay.
@@ -50,15 +50,15 @@ pub fn budgets<'a>(charges: impl IntoIterator<Item = &'a Charge<'a>>) -> Vec<&'a
 
 /// Returns the charges that it left out because their accounts do not exist.
 pub fn post(db: &Db, charges: &[(Payer, &Charge<'_>)]) -> Result<Vec<(AccountId, Money)>> {
-    let (mut terms, mut splits) = (BTreeMap::new(), Vec::new());
+    let (mut epochs, mut splits) = (BTreeMap::new(), Vec::new());
     for &(payer, charge) in charges {
-        let term = match terms.get(&payer.holder()) {
+        let epoch = match epochs.get(&payer.holder()) {
             Some(known) => *known,
             None => {
-                *terms.entry(payer.holder()).or_insert(allowances::term_of(db, payer.holder())?)
+                *epochs.entry(payer.holder()).or_insert(allowances::epoch_of(db, payer.holder())?)
             }
         };
-        splits.push(SplitCharge::of(charge, payer, term));
+        splits.push(SplitCharge::of(charge, payer, epoch));
     }
     // One account's entries then go into its index together. The sort keeps their order.
     splits.sort_by_key(|split| split.purchase.account.0);
@@ -73,10 +73,10 @@ pub fn post(db: &Db, charges: &[(Payer, &Charge<'_>)]) -> Result<Vec<(AccountId,
 }
 
 impl<'a> SplitCharge<'a> {
-    fn of(charge: &'a Charge<'a>, payer: Payer, term: Option<Term>) -> Self {
-        let (covered, uncollected) = charge.payment().map(|it| it.split(term)).unwrap_or_default();
+    fn of(charge: &'a Charge<'a>, payer: Payer, epoch: Option<Epoch>) -> Self {
+        let (covered, uncollected) = charge.payment().map(|it| it.split(epoch)).unwrap_or_default();
         let Charge { purchase, draws } = charge;
-        Self { purchase, draws, payer, term, covered, uncollected, paid: covered, owed: 0 }
+        Self { purchase, draws, payer, epoch, covered, uncollected, paid: covered, owed: 0 }
     }
 
     fn budget(&self) -> String {
@@ -107,7 +107,7 @@ impl<'a> SplitCharge<'a> {
     }
 }
 
-/// A power cut or a rewind can lose a checkout and keep the charges made from it. Those count as
+/// A power cut or a rewind can lose a refill and keep the charges made from it. Those count as
 /// excess, since the store may have put that money towards a debt by now.
 fn limit_to_allowances(db: &Db, splits: &mut [SplitCharge<'_>]) -> Result<()> {
     let mut held = HashMap::default();
@@ -142,7 +142,7 @@ fn leave_out_lost_accounts(
     Ok(left_out.map(|it| (it.purchase.account, Money::from_units(it.uncollected))).collect())
 }
 
-/// Takes each excess from the part of the balance that no one has checked out. The rest is owed.
+/// Takes each excess from the part of the balance that is in no allowance. The rest is owed.
 fn collect_excess(db: &Db, splits: &mut [SplitCharge<'_>]) -> Result<()> {
     let mut rooms = HashMap::default();
     for charge in splits.iter_mut().filter(|charge| charge.uncollected > 0) {
@@ -187,7 +187,7 @@ fn spend(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
     for (draw, split) in splits.iter().flat_map(|it| it.draws.iter().map(move |draw| (draw, it))) {
         let (covered, over_quota) = match draw.budget.unit {
             Unit::Balance => (split.covered, 0),
-            _ => draw.split(split.term),
+            _ => draw.split(split.epoch),
         };
         if over_quota > 0 {
             overrun.insert((&draw.budget, split.payer.holder().0));

@@ -100,7 +100,7 @@ impl Reports for SqlStore {
                     format!("the balance is {balance} but its entries sum to {sum}")
                 } else if balance < held && ceiling.is_none() {
                     // Only a vault, which has a ceiling, can be emptied behind our back.
-                    format!("the balance is {balance} with {held} checked out")
+                    format!("the balance is {balance} with {held} in allowances")
                 } else if owed != owed_sum {
                     format!("it owes {owed} but its entries say {owed_sum}")
                 } else {

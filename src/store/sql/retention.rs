@@ -6,7 +6,7 @@ use super::{Db, Row, usage};
 use crate::base::clock::Timestamp;
 use crate::store::{DeductionState, Result};
 
-/// Small enough that a checkout waiting behind a batch is not noticed.
+/// Small enough that a refill waiting behind a batch is not noticed.
 const BATCH_ROWS: i64 = 2000;
 /// A call reserved in one window can settle long after that window has ended.
 const ENDED_BUDGET_KEPT: Duration = Duration::from_hours(48);

@@ -116,7 +116,7 @@ impl Witness {
         self.writes.lock().extend(writes.map(|writes| (holder, writes)));
     }
 
-    /// The holder has begun a term, and relies on none of its earlier writes.
+    /// The holder has begun an epoch, and relies on none of its earlier writes.
     pub fn forget_writes(&self, holder: Holder) {
         self.writes.lock().remove(&holder);
     }

@@ -21,7 +21,7 @@ const IDLE_READERS_MAX: usize = 4;
 /// Rows are inserted this many at a time, since running a statement costs as much as storing a row.
 const ROWS_PER_INSERT: usize = 32;
 /// A fold that shares a core with a worker would hold up its calls for milliseconds, so it steps
-/// aside this often. It does not when the batch shows a backlog, or has kept checkouts waiting.
+/// aside this often. It does not when the batch shows a backlog, or has kept refills waiting.
 const ROWS_PER_YIELD: usize = 3 * ROWS_PER_INSERT;
 const YIELDING_ROWS_MAX: usize = 4096;
 const YIELDING_TIME_MAX: Duration = Duration::from_millis(15);
@@ -89,7 +89,7 @@ impl Sqlite {
         if durability == Durability::Synced {
             db.execute_batch("PRAGMA synchronous = NORMAL")?;
         }
-        // A long run of batches must not starve a checkout.
+        // A long run of batches must not starve a refill.
         MutexGuard::unlock_fair(db);
         result
     }

@@ -6,7 +6,7 @@
 //! account's rows are then written once for several seconds of its calls.
 //!
 //! Staging moves no money. A staged charge is still counted in its holder's allowance, so what is
-//! free to check out is the same before and after it is posted. Whatever reads an account's figures
+//! free to grant is the same before and after it is posted. Whatever reads an account's figures
 //! or frees an allowance posts first.
 
 use std::collections::BTreeMap;
@@ -56,7 +56,7 @@ impl SqlStore {
         });
         let is_all_posted =
             matches!(payer, Payer::Recovering(_)) || (has_few_accounts && waiting.is_empty());
-        // Only the store can collect an excess, and checkouts are waiting until it has.
+        // Only the store can collect an excess, and refills are waiting until it has.
         let has_excess = |charge: &&Charge<'_>| charge.draws.iter().any(|draw| draw.excess > 0);
         let mut posted = Vec::new();
         for (shard, charges) in staged.extract_if(.., |_, charges| {

@@ -57,7 +57,7 @@ impl Vaults for SqlStore {
                     .credit(db)?;
             }
             if change < 0 || (vault.collectable && unsettled_max == Money::ZERO) {
-                // What processes have checked out may no longer be there.
+                // What processes have been granted may no longer be there.
                 debts::recall_allowances(db, &BudgetId::balance(vault.id).to_string())?;
             }
             set_ceiling(db, &vault, unsettled_max)

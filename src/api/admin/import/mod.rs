@@ -28,7 +28,7 @@ use crate::gateway::Gateway;
 use crate::store::{Imported, ImportedKey, MONEY_IN_VAULT, StoreError};
 
 const FILE_BYTES_MAX: usize = 32 * 1024 * 1024;
-/// An import is one transaction, and checkouts wait behind it.
+/// An import is one transaction, and refills wait behind it.
 const ROWS_MAX: usize = 100_000;
 const FAULTS_REPORTED_MAX: usize = 20;
 const KEY_EXISTS: &str = "this key exists already";

@@ -1,4 +1,4 @@
-//! Checking allowances out of the store and handing them back, on the bookkeeper's thread. This is
+//! Refilling allowances from the store and handing them back, on the bookkeeper's thread. This is
 //! separate from the journal so that it can run between the batches of a fold.
 
 use std::sync::Arc;
@@ -10,14 +10,14 @@ use tokio::sync::oneshot;
 
 use super::Ledger;
 use super::allowance::Allowance;
-use crate::domain::{BudgetId, Owner, Term};
+use crate::domain::{BudgetId, Epoch, Owner};
 use crate::observe::metrics;
 use crate::store::{AllowanceRequest, Store, StoreError};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
 const EXCHANGES_PER_TRANSACTION: usize = 1024;
-/// While checkouts come in a crowd, as after a start, each batch waits this long for company. A
-/// commit costs as much as dozens of checkouts.
+/// While refills come in a crowd, as after a start, each batch waits this long for company. A
+/// commit costs as much as dozens of refills.
 const GATHER_TIME: Duration = Duration::from_millis(1);
 
 pub enum Request {
@@ -27,7 +27,7 @@ pub enum Request {
     Stop,
 }
 
-pub struct Checkouts {
+pub struct Refills {
     pub ledger: Arc<Ledger>,
     pub store: Arc<dyn Store>,
     /// What can be answered only after the next fold.
@@ -35,12 +35,12 @@ pub struct Checkouts {
     pub deferred: Vec<Arc<Allowance>>,
     pub stopping: bool,
     requests: Receiver<Request>,
-    /// The term that the store knows of.
-    registered_term: Term,
+    /// The epoch that the store knows of.
+    registered_epoch: Epoch,
     /// Since when heartbeats have gone through without a gap.
     steady_since: Duration,
     exchanges: i64,
-    /// Whether the last batch of requests had several checkouts.
+    /// Whether the last batch of requests had several refills.
     is_crowded: bool,
     /// A failed exchange may have been committed, so it is repeated before any other is made.
     unanswered: Option<PendingExchange>,
@@ -49,10 +49,10 @@ pub struct Checkouts {
 struct PendingExchange {
     allowances: Vec<Arc<Allowance>>,
     asks: Vec<AllowanceRequest>,
-    epochs: Vec<u64>,
+    versions: Vec<u64>,
 }
 
-impl Drop for Checkouts {
+impl Drop for Refills {
     /// After a panic nothing folds any more, and the process must not go on as if it did.
     fn drop(&mut self) {
         if std::thread::panicking() {
@@ -61,14 +61,14 @@ impl Drop for Checkouts {
     }
 }
 
-impl Checkouts {
+impl Refills {
     pub fn open(
         ledger: Arc<Ledger>,
         store: Arc<dyn Store>,
         requests: Receiver<Request>,
     ) -> Result<Self, StoreError> {
-        let (registered_term, steady_since) = (ledger.lease.term(), ledger.clock.real_uptime());
-        store.register(ledger.holder, registered_term, ledger.clock.now())?;
+        let (registered_epoch, steady_since) = (ledger.lease.epoch(), ledger.clock.real_uptime());
+        store.register(ledger.holder, registered_epoch, ledger.clock.now())?;
         let (flushes, deferred) = Default::default();
         Ok(Self {
             ledger,
@@ -77,7 +77,7 @@ impl Checkouts {
             deferred,
             stopping: false,
             requests,
-            registered_term,
+            registered_epoch,
             steady_since,
             exchanges: 0,
             is_crowded: false,
@@ -85,8 +85,8 @@ impl Checkouts {
         })
     }
 
-    pub fn is_registered(&self, term: Term) -> bool {
-        self.registered_term == term
+    pub fn is_registered(&self, epoch: Epoch) -> bool {
+        self.registered_epoch == epoch
     }
 
     pub fn awaits_fold(&self) -> bool {
@@ -116,28 +116,28 @@ impl Checkouts {
             }
         }
         self.is_crowded = refills.len() > 1;
-        if self.registered_term != self.ledger.lease.term() {
+        if self.registered_epoch != self.ledger.lease.epoch() {
             self.deferred.append(&mut refills);
         }
         // A failure is already reported, and the next tick tries the store again.
         let _ = self.exchange(refills);
     }
 
-    /// A long fold must neither starve checkouts nor let the lease run out.
+    /// A long fold must neither starve refills nor let the lease run out.
     pub fn between_batches(&mut self) {
         let _ = self.heartbeat();
         self.serve(Duration::ZERO);
     }
 
-    /// Makes the checkouts that waited for a fold, and begins a new term if one is due. Before the
-    /// fold, a checkout could have taken money that an excess needs, and a new term would have
+    /// Makes the refills that waited for a fold, and begins a new epoch if one is due. Before the
+    /// fold, a refill could have taken money that an excess needs, and a new epoch would have
     /// turned unfolded charges into excess.
     pub fn after_fold(
         &mut self,
-        folded: Result<Term, StoreError>,
+        folded: Result<Epoch, StoreError>,
         deferred: Vec<Arc<Allowance>>,
     ) -> Result<(), StoreError> {
-        let kept = folded.and_then(|term| self.keep_term(term));
+        let kept = folded.and_then(|epoch| self.keep_epoch(epoch));
         if let Err(error) = &kept {
             self.report(Some(error));
             deferred.iter().for_each(|allowance| allowance.not_served());
@@ -146,13 +146,13 @@ impl Checkouts {
         kept.and_then(|()| self.exchange(deferred))
     }
 
-    /// Renews the lease, or begins a new term if the last was over when the fold of `folded_term` began.
-    fn keep_term(&mut self, folded_term: Term) -> Result<(), StoreError> {
+    /// Renews the lease, or begins a new epoch if the last was over when the fold of `folded_epoch` began.
+    fn keep_epoch(&mut self, folded_epoch: Epoch) -> Result<(), StoreError> {
         self.heartbeat()?;
-        let (term, sent_at) = (self.ledger.lease.term(), self.ledger.clock.real_uptime());
-        if term != self.registered_term && term == folded_term {
-            self.store.register(self.ledger.holder, term, self.ledger.clock.now())?;
-            (self.registered_term, self.unanswered, self.steady_since) = (term, None, sent_at);
+        let (epoch, sent_at) = (self.ledger.lease.epoch(), self.ledger.clock.real_uptime());
+        if epoch != self.registered_epoch && epoch == folded_epoch {
+            self.store.register(self.ledger.holder, epoch, self.ledger.clock.now())?;
+            (self.registered_epoch, self.unanswered, self.steady_since) = (epoch, None, sent_at);
             self.ledger.lease.renewed(sent_at);
         }
         Ok(())
@@ -160,15 +160,15 @@ impl Checkouts {
 
     fn heartbeat(&mut self) -> Result<(), StoreError> {
         let Ledger { lease, clock, holder, .. } = &*self.ledger;
-        if lease.term() != self.registered_term
+        if lease.epoch() != self.registered_epoch
             || (lease.silence(clock) < HEARTBEAT_INTERVAL && self.ledger.is_in_touch())
         {
             return Ok(());
         }
         let sent_at = clock.real_uptime();
-        if !self.store.heartbeat(*holder, self.registered_term)? {
+        if !self.store.heartbeat(*holder, self.registered_epoch)? {
             tracing::warn!("this node was silent for too long, and its allowances were taken back");
-            lease.end_term();
+            lease.end_epoch();
             return Ok(());
         }
         if lease.length.is_some_and(|length| lease.silence(clock) > length / 2) {
@@ -191,16 +191,16 @@ impl Checkouts {
         Ok(())
     }
 
-    /// Hands back each allowance's surplus and checks out what it lacks.
+    /// Hands back each allowance's surplus and asks for what it lacks.
     pub fn exchange(&mut self, mut allowances: Vec<Arc<Allowance>>) -> Result<(), StoreError> {
         // Asking twice in one transaction would hand the same surplus back twice.
         let mut seen = HashSet::default();
         allowances.retain(|allowance| seen.insert(Arc::as_ptr(allowance)));
-        let term = Some(self.ledger.lease.term()).filter(|&term| self.is_registered(term));
+        let epoch = Some(self.ledger.lease.epoch()).filter(|&epoch| self.is_registered(epoch));
         let (current, others): (Vec<_>, Vec<_>) =
-            allowances.into_iter().partition(|it| Some(it.term) == term);
+            allowances.into_iter().partition(|it| Some(it.epoch) == epoch);
         others.iter().for_each(|allowance| allowance.not_served());
-        if term.is_none() {
+        if epoch.is_none() {
             return Ok(());
         }
 
@@ -209,9 +209,10 @@ impl Checkouts {
         for batch in current.chunks(EXCHANGES_PER_TRANSACTION) {
             if outcome.is_ok() {
                 let now = self.ledger.clock.uptime();
-                let (asks, epochs) = batch.iter().map(|it| it.ask(now)).unzip();
+                let (asks, versions) = batch.iter().map(|it| it.ask(now)).unzip();
                 self.exchanges += 1;
-                self.unanswered = Some(PendingExchange { allowances: batch.into(), asks, epochs });
+                self.unanswered =
+                    Some(PendingExchange { allowances: batch.into(), asks, versions });
                 outcome = self.finish_exchange(&mut overtaken);
             }
             if outcome.is_err() {
@@ -222,17 +223,17 @@ impl Checkouts {
     }
 
     fn finish_exchange(&mut self, overtaken: &mut Vec<Arc<Allowance>>) -> Result<(), StoreError> {
-        let Some(PendingExchange { allowances, asks, epochs }) = &self.unanswered else {
+        let Some(PendingExchange { allowances, asks, versions }) = &self.unanswered else {
             return Ok(());
         };
         let (holder, now) = (self.ledger.holder, self.ledger.clock.now());
-        let grants = self.store.exchange(holder, self.registered_term, self.exchanges, asks, now);
+        let grants = self.store.exchange(holder, self.registered_epoch, self.exchanges, asks, now);
         // Reported before the waiting calls wake, so that they see why they got nothing.
         let grants = grants.inspect_err(|error| self.report(Some(error)))?;
-        for (((allowance, ask), epoch), grant) in
-            allowances.iter().zip(asks).zip(epochs).zip(&grants)
+        for (((allowance, ask), version), grant) in
+            allowances.iter().zip(asks).zip(versions).zip(&grants)
         {
-            if allowance.answer(ask, *epoch, grant) {
+            if allowance.answer(ask, *version, grant) {
                 overtaken.push(allowance.clone());
             }
         }
@@ -258,8 +259,9 @@ impl Checkouts {
 
     pub fn sweep(&mut self) -> Result<(), StoreError> {
         self.hand_back(|_, allowance| !allowance.was_used() && !allowance.is_empty())?;
-        let is_held =
-            |allowance: &Allowance| allowance.term == self.registered_term && !allowance.is_empty();
+        let is_held = |allowance: &Allowance| {
+            allowance.epoch == self.registered_epoch && !allowance.is_empty()
+        };
         self.ledger
             .allowances
             .retain(|_, allowance| Arc::strong_count(allowance) > 1 || is_held(allowance));
@@ -279,11 +281,11 @@ impl Checkouts {
 
     pub fn report(&self, failure: Option<&StoreError>) {
         if let Some(StoreError::Rewound) = failure
-            && self.is_registered(self.ledger.lease.term())
+            && self.is_registered(self.ledger.lease.epoch())
         {
             metrics::STORE_REWINDS.inc();
             tracing::error!("the store has gone back in time; discarding this node's allowances");
-            self.ledger.lease.end_term();
+            self.ledger.lease.end_epoch();
         }
         match (failure, self.ledger.lease.note(failure)) {
             (Some(error), false) if self.ledger.lease.length.is_some() => {
