@@ -12,11 +12,12 @@ use crate::base::blocking::BlockingPool;
 use crate::base::clock::Clock;
 use crate::catalog::Catalog;
 use crate::errors::Failure;
-use crate::ledger::Ledger;
+use crate::ledger::{ChargeWriter, Ledger};
 use crate::limits::SharedRates;
 use crate::observe::Telemetry;
 use crate::protocols::mcp::Sessions;
 use crate::store::{Store, StoreError};
+use crate::upstream::ConnectionPool;
 
 pub struct Gateway {
     pub catalog: ArcSwap<Catalog>,
@@ -30,6 +31,20 @@ pub struct Gateway {
     pub invocations: Invocations,
     blocking: BlockingPool,
     stopping: AtomicBool,
+}
+
+/// One worker thread's share of the services.
+#[derive(Clone)]
+pub struct Worker {
+    pub gateway: Arc<Gateway>,
+    pub index: usize,
+    pub pool: Arc<ConnectionPool>,
+}
+
+impl Worker {
+    pub fn charge_writer(&self) -> ChargeWriter<'_> {
+        self.gateway.ledger.charge_writer(self.index)
+    }
 }
 
 impl Gateway {

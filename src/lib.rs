@@ -13,6 +13,7 @@ mod domain;
 mod downstream;
 mod errors;
 mod gateway;
+mod incoming;
 mod jobs;
 mod ledger;
 mod limits;

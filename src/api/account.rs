@@ -1,20 +1,23 @@
 //! `GET /v1/account`: a caller's own balance, limits and usage.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use serde_json::{Value, json};
+use http::Method;
+use serde_json::json;
 
 use crate::api::limit_use::limits_in_use;
-use crate::auth::Caller;
-use crate::errors::{Failure, Reason};
+use crate::errors::{Failure, Reason, Reply};
 use crate::gateway::Gateway;
+use crate::incoming::Incoming;
 use crate::store::{Page, UsageFilter};
 
 const USAGE_SHOWN: Duration = Duration::from_hours(24 * 30);
 const USAGE_ROWS_MAX: u32 = 1000;
 
-pub async fn read(gateway: &Arc<Gateway>, caller: Caller) -> Result<Value, Failure> {
+pub async fn read(request: &mut Incoming<'_>) -> Result<Reply, Failure> {
+    let (gateway, caller) =
+        (request.gateway, request.authenticate(&request.catalog.account_auth).await?);
+    request.require(&[Method::GET])?;
     let (id, name) = caller
         .account()
         .map(|account| (account.id, account.name.clone()))
@@ -37,5 +40,5 @@ pub async fn read(gateway: &Arc<Gateway>, caller: Caller) -> Result<Value, Failu
             "usage": gateway.store.usage(&UsageFilter { account: Some(id), api: None, from, to: now, page })?,
         }))
     };
-    gateway.report(statement).await
+    Ok(Reply::json(200, &gateway.report(statement).await?))
 }

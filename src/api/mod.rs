@@ -2,11 +2,15 @@
 
 pub mod account;
 pub mod admin;
+pub mod agents;
 pub mod billing;
 mod keys;
 mod limit_use;
+pub mod models;
 mod pages;
 pub mod portal;
+pub mod probes;
 mod rest;
+pub mod stored_responses;
 pub mod threescale;
 pub mod top_ups;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderValue, Method};
 use serde::{Deserialize, Serialize};
 
 use super::billing::IDEMPOTENT_REPLAYED;
@@ -13,11 +13,13 @@ use super::rest::paging::{Item, Listing, Paging, listing};
 use crate::auth::Account;
 use crate::base::ids::AccountId;
 use crate::domain::{Money, Payment};
-use crate::errors::Reply;
+use crate::errors::{Dialect, Reason, Reply};
 use crate::gateway::Gateway;
+use crate::incoming::Incoming;
+use crate::incoming::body::Trust;
 use crate::payments;
 
-pub const BODY_BYTES_MAX: u64 = 4096;
+const BODY_BYTES_MAX: u64 = 4096;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -47,14 +49,15 @@ pub async fn order(
     Ok(Created { body: TopUp { id, url }, replayed })
 }
 
-pub async fn order_with_key(
-    gateway: &Arc<Gateway>,
-    account: &Account,
-    request: &HeaderMap,
-    body: &[u8],
-) -> Answer<Reply> {
+pub async fn order_with_key(request: &mut Incoming<'_>) -> Answer<Reply> {
+    request.call.dialect = Dialect::Callora;
+    let caller = request.authenticate(&request.catalog.account_auth).await?;
+    request.require(&[Method::POST])?;
+    let body = request.whole_body(BODY_BYTES_MAX, Trust::Proven).await?;
+    let (gateway, account) = (request.gateway, caller.account().ok_or(Reason::KeyMissing)?);
     gateway.admission.pace_customer(account.id)?;
-    let created = order(gateway, account, IdempotencyKey::of(request)?, parse_json(body)?).await?;
+    let created =
+        order(gateway, account, IdempotencyKey::of(request.headers())?, parse_json(&body)?).await?;
     let mut reply = Reply::json(201, &created.body);
     reply
         .headers

@@ -5,6 +5,7 @@ pub mod clock;
 pub mod files;
 #[cfg(test)]
 pub mod fuzzing;
+pub mod headers;
 pub mod ids;
 pub mod json;
 pub mod media;

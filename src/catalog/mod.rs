@@ -19,7 +19,7 @@ pub use api::Api;
 pub use cors::Cors;
 use foldhash::HashMap;
 pub use headers::{AddedHeader, Fact};
-pub use mcp::{McpPrices, Sale};
+pub use mcp::McpPrices;
 pub use offer::Offer;
 pub use portal::{CALLBACK_PATH, Portal};
 pub use prices::{Endpoint, Endpoints};

@@ -6,6 +6,7 @@ mod json_rpc;
 pub mod manual;
 mod proxy_status;
 mod reply;
+pub mod transport;
 
 use std::borrow::Cow;
 use std::fmt;

@@ -10,7 +10,7 @@ use openssl::ssl::SslAcceptor;
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinHandle;
 
-use super::worker::{Accepted, Worker, WorkerThread};
+use super::worker::{Accepted, EventLoop, WorkerThread};
 use crate::gateway::Gateway;
 
 /// After an accept fails, most likely for want of descriptors.
@@ -36,8 +36,9 @@ impl Acceptor {
         workers: usize,
     ) -> io::Result<Self> {
         let (closing, drain) = (watch::Sender::new(false), watch::Sender::new(None));
-        let start =
-            |index| Worker::start(index, gateway.clone(), closing.subscribe(), drain.subscribe());
+        let start = |index| {
+            EventLoop::start(index, gateway.clone(), closing.subscribe(), drain.subscribe())
+        };
         let (workers, threads): (Vec<_>, Vec<_>) =
             (0..workers).map(start).collect::<io::Result<_>>()?;
         let capacity = gateway.catalog.load().clients.max_connections.get();
@@ -66,7 +67,7 @@ impl Acceptor {
 
 async fn accept(
     listener: TcpListener,
-    workers: Vec<Arc<Worker>>,
+    workers: Vec<Arc<EventLoop>>,
     tls: Tls,
     permits: Arc<Semaphore>,
 ) -> io::Result<()> {

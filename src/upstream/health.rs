@@ -5,12 +5,10 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use http::header::{CONNECTION, HOST};
+use http::header::CONNECTION;
 use http::uri::PathAndQuery;
-use http::{Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method};
 use pingora::connectors::TransportConnector;
-use pingora::http::RequestHeader;
-use pingora::protocols::http::v1::client::HttpSession;
 use pingora::{Error, ErrorType, OrErr, Result};
 use tokio::net::TcpStream;
 
@@ -66,24 +64,11 @@ async fn check(settings: &UpstreamSettings, node: &Node, http: Option<&HttpProbe
 
 impl HttpProbe {
     async fn send(&self, settings: &UpstreamSettings, node: &Node) -> Result<()> {
-        let mut session = HttpSession::new(self.connector.new_stream(&*node.peer(true)).await?);
-        if !node.is_verified(Some(session.digest())) {
-            let cause = "the certificate does not name the address";
-            return Error::e_explain(ErrorType::InvalidCert, cause);
-        }
-        let mut request = RequestHeader::build(Method::GET, self.path.as_str().as_bytes(), None)?;
-        request.insert_header(HOST, node.target.authority.clone())?;
-        request.insert_header(CONNECTION, "close")?;
-        for (name, value) in &settings.probe_headers {
-            request.insert_header(name.clone(), value.clone())?;
-        }
-        session.write_request_header(request.into()).await?;
-        let mut status = StatusCode::CONTINUE;
-        while status.is_informational() {
-            // The error's context would quote the answer, which may repeat the secret headers.
-            session.read_response().await.map_err(|error| Error::new(error.etype))?;
-            status = session.get_status().unwrap_or(StatusCode::BAD_GATEWAY);
-        }
+        let stream = self.connector.new_stream(&*node.peer(true)).await?;
+        let mut headers = HeaderMap::from_iter([(CONNECTION, HeaderValue::from_static("close"))]);
+        headers.extend(settings.probe_headers.iter().cloned());
+        let status =
+            node.request(stream, Method::GET, self.path.as_str(), &headers, &[]).await?.1.status;
         if status.is_success() {
             return Ok(());
         }

@@ -8,6 +8,7 @@ mod pool;
 mod settings;
 mod split;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
@@ -64,34 +65,34 @@ impl Upstream {
         self.pool.load().nodes.clone()
     }
 
-    /// The next node in turn that is healthy, not in `tried`, and let through by its breaker.
+    /// The next node in turn that is healthy, not in `tried`, and let through by its breaker. With
+    /// `pinned`, only the node that has this address will do.
     pub fn pick(
         &self,
         sender: Sender,
+        pinned: Option<SocketAddr>,
         tried: &[Arc<Node>],
         now: Duration,
     ) -> Result<Arc<Node>, Failure> {
         let pool = self.pool.load();
-        if pool.nodes.is_empty() {
+        let count = pool.nodes.len();
+        if count == 0 {
             return Err(pool.trouble.first().cloned().unwrap_or(Reason::UpstreamUnresolved.into()));
         }
+        // A node that is passed over uses up its turn, or its neighbour would get a double share.
+        let next_turn = || if count > 1 { self.turn.fetch_add(1, Ordering::Relaxed) } else { 0 };
+        let in_turn = (0..count).map(|_| &pool.nodes[next_turn() % count]);
         let mut shortest_wait = None;
-        for _ in 0..pool.nodes.len() {
-            // A node that is passed over uses up its turn, or its neighbour would get a double share.
-            let turn =
-                if pool.nodes.len() > 1 { self.turn.fetch_add(1, Ordering::Relaxed) } else { 0 };
-            let node = &pool.nodes[turn % pool.nodes.len()];
-            if Self::offers(node, sender, tried, now, &mut shortest_wait) {
-                return Ok(node.clone());
+        // Other threads take turns too, so that round can miss a node.
+        for node in in_turn.chain(&pool.nodes) {
+            let is_tried = tried.iter().any(|other| Arc::ptr_eq(other, node));
+            if is_tried || !node.is_healthy() || pinned.is_some_and(|it| it != node.address) {
+                continue;
             }
-        }
-        // Other threads take turns too, so the round above can have missed a node.
-        if let Some(node) = pool
-            .nodes
-            .iter()
-            .find(|node| Self::offers(node, sender, tried, now, &mut shortest_wait))
-        {
-            return Ok(node.clone());
+            match node.breaker.admit(sender, now) {
+                Ok(()) => return Ok(node.clone()),
+                Err(wait) => shortest_wait = Some(wait.min(shortest_wait.unwrap_or(wait))),
+            }
         }
         let next_check = self.settings.health_check.as_ref().map(|check| check.interval.0);
         Err(match shortest_wait {
@@ -100,21 +101,5 @@ impl Upstream {
                 Failure::from(Reason::NoHealthyTarget).retry_after(next_check.unwrap_or_default())
             }
         })
-    }
-
-    fn offers(
-        node: &Arc<Node>,
-        sender: Sender,
-        tried: &[Arc<Node>],
-        now: Duration,
-        shortest_wait: &mut Option<Duration>,
-    ) -> bool {
-        if !node.is_healthy() || tried.iter().any(|other| Arc::ptr_eq(other, node)) {
-            return false;
-        }
-        let note = |wait: &Duration| {
-            *shortest_wait = Some(shortest_wait.map_or(*wait, |it| it.min(*wait)))
-        };
-        node.breaker.admit(sender, now).inspect_err(note).is_ok()
     }
 }

@@ -6,9 +6,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use http::header::{CONTENT_LENGTH, HOST};
+use http::{HeaderMap, Method};
 use openssl::ssl::SslRef;
-use pingora::protocols::Digest;
+use pingora::http::{RequestHeader, ResponseHeader};
+use pingora::protocols::http::v1::client::HttpSession;
+use pingora::protocols::{Digest, Stream};
 use pingora::upstreams::peer::HttpPeer;
+use pingora::{Error, ErrorType, Result};
 
 use super::UpstreamSettings;
 use super::breaker::Breaker;
@@ -77,10 +82,48 @@ impl Node {
     }
 
     /// Whether the connection's certificate is for this target. Ask before sending anything.
-    pub fn is_verified(&self, connection: Option<&Digest>) -> bool {
-        let tls = connection.and_then(|digest| digest.ssl_digest.as_ref());
+    pub fn is_verified(&self, connection: &Digest) -> bool {
+        let tls = connection.ssl_digest.as_ref();
         self.peer.options.verify_hostname
             || tls.is_some_and(|tls| tls.extension.get::<AddressVerified>().is_some())
+    }
+
+    /// Sends a request of Tollgate's own on `stream`, and reads the final head of its answer.
+    pub async fn request(
+        &self,
+        stream: Stream,
+        method: Method,
+        target: &str,
+        headers: &HeaderMap,
+        body: &[u8],
+    ) -> Result<(HttpSession, Box<ResponseHeader>)> {
+        let mut session = HttpSession::new(stream);
+        if !self.is_verified(session.digest()) {
+            return Error::e_explain(
+                ErrorType::InvalidCert,
+                "the certificate does not name the address",
+            );
+        }
+        let mut request = RequestHeader::build(method, target.as_bytes(), None)?;
+        request.insert_header(HOST, self.target.authority.clone())?;
+        headers.iter().try_for_each(|(name, value)| request.insert_header(name.clone(), value))?;
+        if request.method != Method::GET {
+            request.insert_header(CONTENT_LENGTH, body.len())?;
+        }
+        session.write_request_header(request.into()).await?;
+        session.write_body(body).await?;
+        session.finish_body().await?;
+        loop {
+            match session.read_resp_header_parts().await {
+                Ok(head) if head.status.is_informational() => {}
+                Ok(head) => return Ok((session, head)),
+                // The error would quote the answer, which may repeat the secret headers.
+                Err(error) if error.etype == ErrorType::InvalidHTTPHeader => {
+                    return Error::err(error.etype);
+                }
+                Err(error) => return Err(error),
+            }
+        }
     }
 
     /// The origin closed a kept connection just as a call was sent on it.

@@ -100,3 +100,74 @@ fn the_import_check_names_a_breach_however_it_is_spelt() {
     assert_eq!(check("extra/mod.rs", "").len(), 1);
     assert_eq!(check("store/mod.rs", "#![allow(unsafe_code)]").len(), 1);
 }
+
+/// These still have files that import each other.
+const FOLDERS_WITH_CIRCLES: [&str; 3] = ["auth", "protocols/metering", "store/sql"];
+
+/// For each file or folder directly in `folder`, the others there that it imports. A name that the
+/// folder's `mod.rs` exports counts as the file that it comes from.
+fn imports_within(folder: &str, sources: &[(String, String)]) -> Vec<(String, String)> {
+    let inside = |file: &str| Some(file.strip_prefix(folder)?.strip_prefix('/')?.to_owned());
+    let files: Vec<_> =
+        sources.iter().filter_map(|(file, code)| Some((inside(file)?, code))).collect();
+    let root = files.iter().find(|(file, _)| file == "mod.rs").map_or("", |(_, code)| code);
+    let is_part = |name: &str| files.iter().any(|(file, _)| first_word(file) == name);
+    let home = |name: &str| {
+        let has_name = |path: &&str| {
+            path.split(|c: char| !c.is_alphanumeric() && c != '_').any(|it| it == name)
+        };
+        let mut paths = root.split("use ").skip(1).filter_map(|rest| rest.split(';').next());
+        let exporter = paths.find(has_name).map(first_word);
+        [Some(name), exporter].into_iter().flatten().find(|it| is_part(it)).map(str::to_owned)
+    };
+    let absolute = format!("crate::{}::", folder.replace('/', "::"));
+    let mut found = Vec::new();
+    for (file, code) in files.iter().filter(|(file, _)| !["mod.rs", "tests.rs"].contains(&&**file))
+    {
+        // The code is read as if `folder` were the crate's root.
+        let code = code.split("#[cfg(test)]\nmod ").next().unwrap().replace(&absolute, "\0");
+        let too_far = "super::".repeat(file.trim_end_matches("/mod.rs").split('/').count() + 1);
+        let code = code.replace("crate::", "").replace(&too_far, "").replace('\0', "crate::");
+        let others =
+            imports(file, &code).into_iter().filter_map(home).filter(|it| it != first_word(file));
+        found.extend(others.map(|other| (first_word(file).to_owned(), other)));
+    }
+    found
+}
+
+/// What is left once the imports that lead nowhere have been taken away.
+fn circles(mut imports: Vec<(String, String)>) -> Vec<(String, String)> {
+    while let Some(end) =
+        imports.iter().position(|(_, to)| imports.iter().all(|(from, _)| from != to))
+    {
+        imports.remove(end);
+    }
+    imports
+}
+
+#[test]
+fn the_folders_of_the_proxy_import_only_those_below_them() {
+    let manual = fs::read_to_string(Path::new(ROOT).join("docs/architecture.md")).unwrap();
+    let tree = manual.split_once("```text\nproxy/\n").unwrap().1.split("```").next().unwrap();
+    let folders: Vec<_> =
+        tree.lines().map(|line| first_word(line.split(' ').nth(1).unwrap())).collect();
+    let rank = |name: &str| folders.iter().position(|it| *it == name).expect(name);
+    let found = imports_within("proxy", &sources(Path::new(ROOT).join("src")));
+    assert!(found.contains(&("relay".into(), "hooks".into())));
+    for (from, to) in found {
+        assert!(rank(&from) < rank(&to), "proxy/{from} imports `{to}`, which is not below it");
+    }
+}
+
+#[test]
+fn the_files_of_a_folder_import_each_other_in_no_circle() {
+    let sources = sources(Path::new(ROOT).join("src"));
+    for folder in sources.iter().filter_map(|(file, _)| file.strip_suffix("/mod.rs")) {
+        let found = circles(imports_within(folder, &sources));
+        assert_eq!(
+            !found.is_empty(),
+            FOLDERS_WITH_CIRCLES.contains(&folder),
+            "{folder}: {found:?}"
+        );
+    }
+}

@@ -263,3 +263,15 @@ fn a_deadline_does_not_make_a_resumable_result_free() {
     }
     assert_eq!(labels(&gateway), ["tool:resumable"]);
 }
+
+#[test]
+fn a_rest_call_reads_an_event_stream_however_its_type_is_spelt() {
+    let origin = Origin::with(|exchange| {
+        let answer = json!({ "id": exchange.request.json()["id"], "result": {} });
+        exchange.respond(200, "Content-Type: Text/Event-Stream\r\n", event(&answer))
+    });
+    let (gateway, key) = Gateway::selling(&tides(&[&origin.url()], ""));
+    let body = json!({ "agent_id": "tides", "tool_name": "forecast" }).to_string();
+    let response = gateway.send(post("/api/v1/internal/bridge/invoke", body).key(&key));
+    assert_eq!((response.status(), &*gateway.balance()), (200, "0.60"));
+}

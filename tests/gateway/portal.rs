@@ -281,3 +281,12 @@ fn the_currency_labels_amounts_and_spend_is_split_by_model() {
     assert!(gateway.cli(&["usage"]).success().contains("AMOUNT (EUR)"));
     assert_eq!(gateway.send(get("/v1/account").key(&key)).json()["currency"], "EUR");
 }
+
+#[test]
+fn a_tab_that_shows_another_account_cannot_sign_this_one_out() {
+    let (gateway, _) = Gateway::selling(PORTAL);
+    let visitor = gateway.sign_in("acme");
+    let sign_out = post("/api/sign-out", json!({ "everywhere": true }).to_string());
+    let stale = visitor.send(&gateway, sign_out.header("Tollgate-Account", "other"));
+    assert_eq!((stale.status(), visitor.account(&gateway)), (401, json!("acme")));
+}

@@ -9,32 +9,31 @@ mod request;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::header::AUTHORIZATION;
+use http::{HeaderName, HeaderValue, Method};
+use percent_encoding::percent_decode_str;
 use request::{DeductRequest, bad};
 use serde_json::json;
 
-use crate::auth::{Account, Caller};
+use crate::auth::Caller;
 use crate::base::ids::AccountId;
 use crate::catalog::Catalog;
 use crate::domain::{Cost, Money};
-use crate::errors::{Failure, Reason, Reply};
+use crate::errors::{Dialect, Failure, Reason, Reply};
 use crate::gateway::Gateway;
+use crate::incoming::Incoming;
+use crate::incoming::body::Trust;
 use crate::store::{Deducted, Deduction, DeductionState, NewDeduction, StoreError};
 
-pub const BODY_BYTES_MAX: u64 = 100 * 1024;
+const BODY_BYTES_MAX: u64 = 100 * 1024;
 pub const IDEMPOTENT_REPLAYED: HeaderName = HeaderName::from_static("idempotent-replayed");
 const CHAIN_POLL: Duration = Duration::from_millis(50);
 
-/// The answer, and what this request itself charged.
-pub async fn deduct(
-    gateway: &Arc<Gateway>,
-    catalog: &Catalog,
-    caller: Caller,
-    headers: &HeaderMap,
-    body: &[u8],
-) -> Result<(Reply, Money), Failure> {
-    let (account, request) =
-        (caller.account().ok_or(Reason::Internal)?.id, DeductRequest::read(headers, body)?);
+pub async fn deduct(incoming: &mut Incoming<'_>) -> Result<Reply, Failure> {
+    let (caller, account) = authenticate(incoming, Method::POST).await?;
+    let body = incoming.whole_body(BODY_BYTES_MAX, Trust::Proven).await?;
+    let (gateway, catalog) = (incoming.gateway, incoming.catalog);
+    let request = DeductRequest::read(incoming.headers(), &body)?;
     let new = Arc::new(NewDeduction {
         account,
         request_id: request.request_id.clone(),
@@ -59,24 +58,42 @@ pub async fn deduct(
     reply.headers.extend(
         deducted.replayed.then_some((IDEMPOTENT_REPLAYED, HeaderValue::from_static("true"))),
     );
-    Ok((reply, if deducted.is_new() { request.amount } else { Money::ZERO }))
+    if deducted.is_new() {
+        incoming.call.charged = request.amount;
+    }
+    Ok(reply)
 }
 
-pub async fn look_up(
-    gateway: &Arc<Gateway>,
-    account: &Account,
-    encoded_id: &str,
-) -> Result<Reply, Failure> {
-    let (account, id) = (
-        account.id,
-        percent_encoding::percent_decode_str(encoded_id).decode_utf8_lossy().trim().to_owned(),
-    );
+pub async fn look_up(incoming: &mut Incoming<'_>, id_at: usize) -> Result<Reply, Failure> {
+    let (gateway, (_, account)) = (incoming.gateway, authenticate(incoming, Method::GET).await?);
+    let id = percent_decode_str(incoming.path_from(id_at)).decode_utf8_lossy().trim().to_owned();
     if id.is_empty() {
         return Err(bad("requestId is required and must be a non-empty string".into()));
     }
     // A deduction that failed has left nothing to find.
     let found = gateway.off_thread(move |gateway| gateway.store.deduction(account, &id)).await?;
     success(&found.filter(|it| !it.state.is_failed()).ok_or(Reason::BillingRequestUnknown)?, true)
+}
+
+/// By token alone, which in this contract need not have an `exp`.
+async fn authenticate(
+    incoming: &mut Incoming<'_>,
+    method: Method,
+) -> Result<(Caller, AccountId), Failure> {
+    incoming.call.dialect = Dialect::Callora;
+    incoming.require(&[method])?;
+    let (gateway, headers) = (incoming.gateway, incoming.headers());
+    let proven = match &incoming.catalog.account_auth.jwt {
+        Some(jwt) if headers.contains_key(AUTHORIZATION) => {
+            jwt.authenticate(&gateway.auth, headers, &[], false).await
+        }
+        _ => return Err(Reason::BillingUnauthenticated.into()),
+    };
+    let caller = proven.map_err(|failure| gateway.throttle(incoming.call.client, failure))?;
+    incoming.call.caller = Some(caller.clone());
+    caller.check_account()?;
+    let account = caller.account().ok_or(Reason::Internal)?.id;
+    Ok((caller, account))
 }
 
 async fn recall(

@@ -18,7 +18,7 @@ pub async fn answer(
 ) -> Result<Reply, Failure> {
     let application = identify::application(request.gateway, api, &request.params)?;
     let caller = Caller::Key(application.key.clone());
-    request.outcome.caller = Some(caller.clone());
+    request.call.caller = Some(caller.clone());
     let usage = request.params.usage()?;
     let cost = service.cost(&usage, request.options.is_on("flat_usage"))?;
 
@@ -26,9 +26,12 @@ pub async fn answer(
     let counts = matches!(request.operation, Operation::Authrep { .. }) && !usage.is_empty();
     let mut rate = None;
     if counts && verdict.is_ok() {
-        verdict = count(request, api, &caller, &cost, &endpoint_of(&usage))
-            .await
-            .map(|counted| (request.outcome.receipt, rate) = counted);
+        verdict = count(request, api, &caller, &cost, &endpoint_of(&usage)).await.map(
+            |(receipt, status)| {
+                request.call.paid(receipt);
+                rate = status;
+            },
+        );
     }
     let quotas = request.gateway.admission.quota_use(&request.catalog.plans, &caller).await;
     // The call is charged already, so a failure to read its usage reports must not fail it.
@@ -57,7 +60,7 @@ pub async fn answer(
         denial: verdict.as_ref().err(),
     };
     let reply = status.reply();
-    request.outcome.failure = verdict.err();
+    request.call.failure = verdict.err();
     Ok(reply)
 }
 
@@ -139,7 +142,8 @@ async fn count(
         .admit(&request.catalog.plans, caller, cost, None, gateway.clock.uptime())
         .await?;
     admission.proceed();
-    let purchase = caller.purchase(gateway.clock.now(), &api.id, endpoint, request.id);
+    let purchase =
+        caller.purchase(gateway.clock.now(), &api.id, endpoint, request.call.id.as_str());
     let rate = admission.rate_status();
     Ok((admission.settle(request.charge_writer, purchase, cost)?, rate))
 }

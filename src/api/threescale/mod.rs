@@ -10,78 +10,59 @@ mod report;
 mod status;
 mod timestamp;
 
-use std::net::IpAddr;
-use std::sync::Arc;
-
 use bytes::Bytes;
 use http::Method;
 use params::Params;
 use pingora::http::RequestHeader;
 
-use crate::auth::Caller;
-use crate::catalog::{Api, Catalog, Operation};
-use crate::errors::{Dialect, Failure, Reply};
+use super::probes;
+use crate::catalog::{Catalog, Operation};
+use crate::errors::{Dialect, Failure, Reason, Reply};
 use crate::gateway::Gateway;
-use crate::ledger::{ChargeWriter, Receipt};
+use crate::incoming::body::Trust;
+use crate::incoming::{Call, Incoming};
+use crate::ledger::ChargeWriter;
 
-pub const BODY_BYTES_MAX: u64 = 8 * 1024 * 1024;
+const BODY_BYTES_MAX: u64 = 8 * 1024 * 1024;
 /// Shorter than any key that we issue, and too short to be worth hiding.
 const SECRET_CHARS_MIN: usize = 16;
 
-/// What the call's record needs to know.
-#[derive(Default)]
-pub struct CallFacts {
-    pub api: Option<Arc<Api>>,
-    pub caller: Option<Caller>,
-    pub failure: Option<Failure>,
-    pub receipt: Receipt,
-}
-
-pub struct Request<'a> {
+struct Request<'a> {
     gateway: &'a Gateway,
     catalog: &'a Catalog,
     charge_writer: ChargeWriter<'a>,
-    id: &'a str,
+    call: &'a mut Call,
     operation: Operation,
     params: Params,
     options: Params,
-    outcome: CallFacts,
 }
 
-impl<'a> Request<'a> {
-    pub fn new(
-        gateway: &'a Gateway,
-        catalog: &'a Catalog,
-        charge_writer: ChargeWriter<'a>,
-        id: &'a str,
-        operation: Operation,
-    ) -> Self {
-        let (params, options, outcome) = Default::default();
-        Self { gateway, catalog, charge_writer, id, operation, params, options, outcome }
+pub async fn serve(incoming: &mut Incoming<'_>, operation: Operation) -> Result<Reply, Failure> {
+    incoming.call.dialect = Dialect::ThreeScale;
+    let body = incoming.whole_body(BODY_BYTES_MAX, Trust::Unknown).await;
+    let body = body.map_err(|failure| match failure.reason {
+        Reason::BodyTooLarge => failure.saying("a request can have at most 8 MiB"),
+        _ => failure,
+    })?;
+    let Incoming { worker, gateway, catalog, session, call, .. } = incoming;
+    let (charge_writer, (params, options)) = (worker.charge_writer(), Default::default());
+    let mut request = Request { gateway, catalog, charge_writer, call, operation, params, options };
+    let mut reply = match request.answer(session.req_header(), body).await {
+        Ok(reply) => reply,
+        Err(failure) => request
+            .call
+            .failure
+            .insert(failure)
+            .render(Dialect::ThreeScale, request.call.id.as_str()),
+    };
+    if request.options.is_on("no_body") || request.params.is_on("no_body") {
+        reply.body = Bytes::new();
     }
+    Ok(reply)
+}
 
-    pub async fn serve(
-        mut self,
-        head: &RequestHeader,
-        body: Bytes,
-        client: IpAddr,
-    ) -> (Reply, CallFacts) {
-        let answered = self.answer(head, body, client).await;
-        let mut reply = answered.unwrap_or_else(|failure| {
-            self.outcome.failure.insert(failure).render(Dialect::ThreeScale, self.id)
-        });
-        if self.options.is_on("no_body") || self.params.is_on("no_body") {
-            reply.body = Bytes::new();
-        }
-        (reply, self.outcome)
-    }
-
-    async fn answer(
-        &mut self,
-        head: &RequestHeader,
-        body: Bytes,
-        client: IpAddr,
-    ) -> Result<Reply, Failure> {
+impl Request<'_> {
+    async fn answer(&mut self, head: &RequestHeader, body: Bytes) -> Result<Reply, Failure> {
         let method = if self.operation == Operation::Report { Method::POST } else { Method::GET };
         if head.method != method {
             return Err(Failure::method_not_allowed(&[method]));
@@ -94,9 +75,9 @@ impl<'a> Request<'a> {
             self.params.add_form(&head.headers, body).await?;
         }
         // Only the service's credential is throttled: one proxy asks on behalf of many callers.
-        let throttled = |failure| self.gateway.throttle(client, failure);
+        let throttled = |failure| self.gateway.throttle(self.call.client, failure);
         let (api, service) = identify::service(self.catalog, &self.params).map_err(throttled)?;
-        self.outcome.api = Some(api.clone());
+        self.call.api = Some(api.clone());
         match self.operation {
             Operation::Report => report::answer(self, api, service).await,
             _ => authorize::answer(self, api, service).await,
@@ -105,9 +86,10 @@ impl<'a> Request<'a> {
 }
 
 /// The answer to `GET /status`, which APIcast and load balancers ask.
-pub fn backend_status() -> Reply {
+pub fn backend_status(request: &Incoming<'_>) -> Result<Reply, Failure> {
+    request.require(&probes::METHODS)?;
     let version = serde_json::json!({ "backend": env!("CARGO_PKG_VERSION") });
-    Reply::json(200, &serde_json::json!({ "status": "ok", "version": version }))
+    Ok(Reply::json(200, &serde_json::json!({ "status": "ok", "version": version })))
 }
 
 /// What the ledger shows as a charge's endpoint: the metrics that were used.

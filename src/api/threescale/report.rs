@@ -36,14 +36,16 @@ pub async fn answer(
     }
     let mut sales = Vec::new();
     for (caller, cost, at, endpoint) in &transactions {
-        let purchase =
-            caller.purchase(*at, &api.id, endpoint, request.id).ok_or(Reason::Internal)?;
+        let purchase = caller
+            .purchase(*at, &api.id, endpoint, request.call.id.as_str())
+            .ok_or(Reason::Internal)?;
         sales.push((
             gateway.admission.after_the_fact(&request.catalog.plans, caller, cost, *at).await?,
             purchase,
             cost,
         ));
     }
-    request.outcome.receipt = request.charge_writer.settle(sales)?;
+    let receipt = request.charge_writer.settle(sales)?;
+    request.call.paid(receipt);
     Ok(Reply { body: Default::default(), ..threescale::document(202, "") })
 }

@@ -63,8 +63,10 @@ impl Status<'_> {
     pub fn reply(&self) -> Reply {
         let (document, options) = (threescale::document(200, self), &self.request.options);
         let Some(denial) = self.denial else { return self.with_limit_headers(document) };
-        let mut reply =
-            Reply { body: document.body, ..denial.render(Dialect::ThreeScale, self.request.id) };
+        let mut reply = Reply {
+            body: document.body,
+            ..denial.render(Dialect::ThreeScale, self.request.call.id.as_str())
+        };
         let code =
             Dialect::ThreeScale.spelling(denial.reason).map(|(_, code)| code).unwrap_or_default();
         if options.is_on("rejection_reason_header") {

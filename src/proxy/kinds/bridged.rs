@@ -4,29 +4,28 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::Method;
+use http::HeaderValue;
 use http::header::{
     ACCEPT_ENCODING, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_TYPE, TRANSFER_ENCODING,
 };
-use pingora::http::{RequestHeader, ResponseHeader};
-use serde_json::json;
+use pingora::http::ResponseHeader;
 use tokio::sync::oneshot;
 
-use super::tokens::{RequestTarget, TokenCall};
-use super::{ApiKind, HeadFacts, models};
+use super::models;
+use super::tokens::{self, IDENTITY, TokenCall};
 use crate::auth::Caller;
 use crate::base::ids::AccountId;
 use crate::base::media;
 use crate::base::request_id::RequestId;
 use crate::catalog::Api;
-use crate::domain::{Cost, Money};
 use crate::downstream::{Barrier, Connection};
-use crate::errors::{Failure, Reason, Reply};
+use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
-use crate::protocols::bridge::{self, Request, Resource, Translator, history};
+use crate::incoming::Incoming;
+use crate::protocols::bridge::{self, Request, Translator, history};
 use crate::protocols::metering::path::Task;
-use crate::protocols::metering::{Meter, ModelRequest, Reading};
-use crate::proxy::incoming::Incoming;
+use crate::protocols::metering::{Meter, ModelRequest};
+use crate::proxy::forward::{Cut, HeadFacts, Selection, Standing, Usage, Watcher};
 use crate::store::Turn;
 
 /// How much of a request may be kept although no token pays for it, such as earlier reasoning.
@@ -38,7 +37,6 @@ pub struct BridgedCall {
     translator: Translator,
     /// False once the provider has answered with an error, which passes through as it is.
     is_translating: bool,
-    left_out: Option<String>,
     /// `None` if the response is not to be stored.
     history: Option<PendingTurn>,
     /// Keeps the request counted against the buffer quota, since the translator holds about as
@@ -55,121 +53,97 @@ struct PendingTurn {
     request_id: RequestId,
 }
 
-impl BridgedCall {
-    /// Translates the request. The reservation covers the translation, and so the earlier turns too.
-    pub async fn read(
-        request: &mut Incoming<'_>,
-        api: &Arc<Api>,
-        caller: &Caller,
-        target: RequestTarget,
-        body: Bytes,
-    ) -> Result<Self, Failure> {
-        let gateway = request.gateway;
-        // The balance is checked first, so that a caller with no money cannot make the store read a
-        // whole conversation.
-        let cheapest = api.models.iter().map(|model| model.price_at_most(1, 1)).min();
-        gateway.admission.check_balance(caller, cheapest.unwrap_or_default()).await?;
-        let (api_at_work, caller) = (api.clone(), caller.clone());
-        let work = move |gateway: &Gateway| {
-            let api = api_at_work;
-            let (mut request, account) = (
-                Request::read(&body, api.bridge_is_strict)?,
-                caller.account().map(|account| account.id),
-            );
-            let model = models::permitted(&caller, api.model_known_as(request.model()))?;
-            let keep = account
-                .filter(|_| request.is_stored())
-                .map(|id| (id, serde_json::to_string(request.items()).unwrap_or_default()));
-            if keep.is_some() && !gateway.ledger.is_in_touch() {
-                return Err(Failure::briefly(Reason::HistoryUnavailable));
-            }
-            let earlier = request
-                .previous()
-                .map(|id| {
-                    history::recall(
-                        &*gateway.store,
-                        gateway.clock.now(),
-                        account,
-                        id,
-                        api.history.depth,
-                    )
-                })
-                .transpose()?;
-            let body = request
-                .translate(&model.name, model.max_output_tokens, earlier.unwrap_or_default())?
-                .to_string();
-            let kept_bytes = request.echo_bytes() + keep.as_ref().map_or(0, |(_, it)| it.len());
-            if kept_bytes > body.len() + UNSENT_BYTES_MAX {
-                let message = "Over 1 MiB of the input and metadata would be kept but not sent";
-                return Err(Failure::from(Reason::BodyTooLarge).saying(message));
-            }
-            let asked = ModelRequest::read_json(body.as_bytes())?;
-            let meter = Meter::new(model.clone(), asked, Task::Generate);
-            let left_out = request.left_out();
-            Ok::<_, Failure>((
-                body,
-                meter,
-                left_out,
-                Translator::new(request, gateway.clock.now()),
-                keep,
-            ))
-        };
-        let (body, meter, left_out, translator, keep) = gateway.off_thread(work).await?;
-        let body = request.replace_body(body.as_bytes()).await?;
-        target.check_bridged(api, &meter)?;
-        let history = keep.map(|(account, input)| PendingTurn {
-            gateway: gateway.clone(),
-            account,
-            input,
-            retention: api.history.retention.0,
-            request_id: request.call.id.clone(),
-        });
-        let tokens = TokenCall::new(meter);
-        Ok(Self { tokens, translator, is_translating: true, left_out, history, _request: body })
-    }
+/// A request, as the provider is to get it.
+struct Translation {
+    translator: Translator,
+    body: String,
+    meter: Meter,
+    left_out: Option<String>,
+    /// Whose turn to store, and its input.
+    kept: Option<(AccountId, String)>,
+}
 
+/// The reservation covers the translated request, and so the earlier turns too.
+pub async fn read(
+    request: &mut Incoming<'_>,
+    caller: &Caller,
+    selection: &mut Selection,
+) -> Result<BridgedCall, Failure> {
+    let (target, body) = tokens::read_request(request, selection).await?;
+    let (gateway, api, caller) = (request.gateway, selection.api.clone(), caller.clone());
+    // The balance is checked first, so that a caller with no money cannot make the store read a
+    // whole conversation.
+    let cheapest = api.models.iter().map(|model| model.price_at_most(1, 1)).min();
+    gateway.admission.check_balance(&caller, cheapest.unwrap_or_default()).await?;
+    let work = move |gateway: &Gateway| translate_request(gateway, &api, &caller, body);
+    let Translation { translator, body, meter, left_out, kept } = gateway.off_thread(work).await?;
+    let body = request.replace_body(body.as_bytes()).await?;
+    target.check_bridged(&selection.api, &meter)?;
+
+    let base = request.path_from(selection.rest_at).rsplit_once('/');
+    selection.path = base.map(|(base, _)| [base, bridge::UPSTREAM_PATH].concat());
+    let json = HeaderValue::from_static("application/json");
+    selection.headers = vec![(ACCEPT_ENCODING, IDENTITY), (CONTENT_TYPE, json)];
+    selection.left_out = left_out;
+    let history = kept.map(|(account, input)| PendingTurn {
+        gateway: gateway.clone(),
+        account,
+        input,
+        retention: selection.api.history.retention.0,
+        request_id: request.call.id.clone(),
+    });
+    let tokens = TokenCall::select(meter, selection);
+    Ok(BridgedCall { tokens, translator, is_translating: true, history, _request: body })
+}
+
+/// Blocks, since it reads the earlier turns from the store.
+fn translate_request(
+    gateway: &Gateway,
+    api: &Api,
+    caller: &Caller,
+    body: Bytes,
+) -> Result<Translation, Failure> {
+    let mut request = Request::read(&body, api.bridge_is_strict)?;
+    let account = caller.account().map(|account| account.id);
+    let model = models::permitted(caller, api.model_known_as(request.model()))?;
+    let input = || serde_json::to_string(request.items()).unwrap_or_default();
+    let kept = account.filter(|_| request.is_stored()).map(|account| (account, input()));
+    if kept.is_some() && !gateway.ledger.is_in_touch() {
+        return Err(Failure::briefly(Reason::HistoryUnavailable));
+    }
+    let earlier = match request.previous() {
+        Some(id) => {
+            history::recall(&*gateway.store, gateway.clock.now(), account, id, api.history.depth)?
+        }
+        None => Default::default(),
+    };
+    let body = request.translate(&model.name, model.max_output_tokens, earlier)?.to_string();
+    let kept_bytes = request.echo_bytes() + kept.as_ref().map_or(0, |(_, input)| input.len());
+    if kept_bytes > body.len() + UNSENT_BYTES_MAX {
+        let message = "Over 1 MiB of the input and metadata would be kept but not sent";
+        return Err(Failure::from(Reason::BodyTooLarge).saying(message));
+    }
+    let meter =
+        Meter::new(model.clone(), ModelRequest::read_json(body.as_bytes())?, Task::Generate);
+    let (left_out, translator) =
+        (request.left_out(), Translator::new(request, gateway.clock.now()));
+    Ok(Translation { translator, body, meter, left_out, kept })
+}
+
+impl BridgedCall {
     fn translate(&mut self, piece: &[u8], end: bool) -> Result<(), Failure> {
         self.translator.feed(piece)?;
         if end { self.translator.finish(self.tokens.tokens()) } else { Ok(()) }
     }
 }
 
-impl ApiKind for BridgedCall {
-    fn model(&self) -> &str {
-        self.tokens.model()
-    }
-
-    fn provider(&self) -> usize {
-        self.tokens.provider()
-    }
-
-    fn cost_max(&self, price: Money) -> Cost {
-        self.tokens.cost_max(price)
-    }
-
-    fn left_out(&self) -> Option<&str> {
-        self.left_out.as_deref()
-    }
-
-    fn rewrite_path(&self, path: &str) -> Option<String> {
-        path.rsplit_once('/').map(|(base, _)| [base, bridge::UPSTREAM_PATH].concat())
-    }
-
-    fn on_request_head(&self, head: &mut RequestHeader) -> pingora::Result<()> {
-        head.insert_header(ACCEPT_ENCODING, "identity")?;
-        head.insert_header(CONTENT_TYPE, "application/json")
-    }
-
+impl Watcher for BridgedCall {
     /// Puts our head in place of the provider's.
-    fn on_response_head(
-        &mut self,
-        head: &mut ResponseHeader,
-        facts: HeadFacts,
-    ) -> pingora::Result<()> {
+    fn on_head(&mut self, head: &mut ResponseHeader, facts: HeadFacts) -> pingora::Result<()> {
         self.is_translating = head.status.is_success();
         // The translation states the usage even where the status is not for sale.
         let is_billable = facts.is_billable || self.is_translating;
-        self.tokens.on_response_head(head, HeadFacts { is_billable, ..facts })?;
+        self.tokens.on_head(head, HeadFacts { is_billable, ..facts })?;
         if !self.is_translating {
             return Ok(());
         }
@@ -188,15 +162,17 @@ impl ApiKind for BridgedCall {
     }
 
     /// A response that fails is not stored.
-    fn on_piece(&mut self, piece: &mut Option<Bytes>, end: bool) -> Result<(), Failure> {
+    fn on_piece(&mut self, piece: &mut Option<Bytes>, end: bool) -> Result<bool, Failure> {
         self.tokens.on_piece(piece, end)?;
-        if !self.is_translating || self.translator.is_over() {
-            return Ok(());
-        }
-        self.translate(piece.as_deref().unwrap_or_default(), end).inspect_err(|failure| {
-            self.translator.fail(failure);
+        if self.is_translating
+            && !self.translator.is_over()
+            && let Err(failure) = self.translate(piece.as_deref().unwrap_or_default(), end)
+        {
+            self.translator.fail(&failure);
             self.history = None;
-        })
+            return Err(failure);
+        }
+        Ok(false)
     }
 
     /// The end of a response waits until it is stored, so that the next turn finds it on any node.
@@ -209,27 +185,18 @@ impl ApiKind for BridgedCall {
         }
     }
 
-    fn break_off(&mut self, failure: &Failure) -> Option<Bytes> {
-        self.is_translating.then(|| {
-            self.translator.fail_unless_told(failure);
-            self.translator.take_bytes().unwrap_or_default()
-        })
+    fn on_cut(&mut self, cut: Cut<'_>) -> Option<Bytes> {
+        let (Cut::Failure(failure), true) = (cut, self.is_translating) else { return None };
+        self.translator.fail_unless_told(failure);
+        Some(self.translator.take_bytes().unwrap_or_default())
     }
 
-    fn is_divisible(&self) -> bool {
-        self.tokens.is_divisible()
+    fn standing(&self) -> Standing {
+        self.tokens.standing()
     }
 
-    fn awaits_report(&self) -> bool {
-        self.tokens.awaits_report()
-    }
-
-    fn has_failed(&self) -> bool {
-        self.tokens.has_failed()
-    }
-
-    fn usage(&self, price: Money, is_complete: bool) -> Option<Reading<'_>> {
-        self.tokens.usage(price, is_complete)
+    fn usage(&self, is_complete: bool) -> Option<Usage<'_>> {
+        self.tokens.usage(is_complete)
     }
 }
 
@@ -254,35 +221,4 @@ impl PendingTurn {
         });
         stored
     }
-}
-
-/// `GET` or `DELETE` of a stored response.
-pub async fn serve_stored(
-    gateway: &Arc<Gateway>,
-    caller: &Caller,
-    request: &RequestHeader,
-) -> Result<Reply, Failure> {
-    let (method, Some(Resource::Response(id))) =
-        (&request.method, Resource::of(request.uri.path()))
-    else {
-        return Err(Reason::HistoryNotFound.into());
-    };
-    let (account, deleting, id) = (
-        caller.account().ok_or(Reason::HistoryNotFound)?.id,
-        method == Method::DELETE,
-        id.to_owned(),
-    );
-    if !deleting && method != Method::GET {
-        return Err(Failure::method_not_allowed(&[Method::GET, Method::DELETE]));
-    }
-    gateway.admission.pace_reads(account)?;
-    let work = move |gateway: &Gateway| {
-        let turn = history::find(&*gateway.store, gateway.clock.now(), Some(account), &id)?;
-        if !deleting {
-            return Ok(Reply::new(200, "application/json", turn.response));
-        }
-        gateway.store.forget_turn(account, &id).map_err(history::unavailable)?;
-        Ok(Reply::json(200, &json!({ "id": id, "object": "response", "deleted": true })))
-    };
-    gateway.off_thread(work).await
 }

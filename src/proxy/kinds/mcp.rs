@@ -6,26 +6,25 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE};
-use http::{HeaderMap, Method};
-use pingora::http::{RequestHeader, ResponseHeader};
+use http::{HeaderMap, HeaderValue, Method};
+use pingora::http::ResponseHeader;
 use tokio::sync::oneshot;
 
-use super::tokens::PARSED_IN_PLACE_BYTES_MAX;
-use super::{ApiKind, HeadFacts};
+use super::tokens::{IDENTITY, PARSED_IN_PLACE_BYTES_MAX};
 use crate::auth::Caller;
 use crate::base::ids::AccountId;
 use crate::base::media;
-use crate::catalog::{Api, Sale};
+use crate::catalog::Api;
 use crate::domain::{Cost, Money};
 use crate::downstream::{Barrier, Connection};
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
+use crate::incoming::Incoming;
+use crate::incoming::body::Trust;
 use crate::protocols::mcp::{
     AnswerWatch, MESSAGE_BYTES_MAX, Message, Owner, RequestGuard, SESSION_ID, Subject, Verdict,
 };
-use crate::protocols::metering::Reading;
-use crate::proxy::body::Trust;
-use crate::proxy::incoming::Incoming;
+use crate::proxy::forward::{Cut, HeadFacts, Selection, Standing, Watcher};
 use crate::store::{StoreError, Task};
 
 const METHODS: [Method; 3] = [Method::POST, Method::GET, Method::DELETE];
@@ -37,60 +36,68 @@ pub struct McpCall {
     gateway: Arc<Gateway>,
     api: Arc<Api>,
     account: Option<AccountId>,
-    sale: Option<Sale>,
+    is_priced: bool,
     /// The server's own id of the session.
-    session: Option<Vec<u8>>,
+    session: Option<HeaderValue>,
     /// Where the session or task is, and then where the answer came from.
     address: Option<SocketAddr>,
     watch: AnswerWatch,
-    is_event_stream: bool,
     /// The caller left before any of the result had passed.
     is_withheld: bool,
     is_task_kept: bool,
     open_request: Option<RequestGuard>,
 }
 
-impl McpCall {
-    pub async fn read(
-        request: &mut Incoming<'_>,
-        api: &Arc<Api>,
-        caller: &Caller,
-        rest_at: usize,
-    ) -> Result<Self, Failure> {
-        let message = read_message(request, api, rest_at).await?;
-        request.call.rpc_id = Some(message.id.clone());
-        message.check_headers(request.headers())?;
-        if let Some((Subject::Tool, name)) = &message.subject {
-            caller.check_tool(name)?;
-        }
-        let prices = api.mcp.as_ref().ok_or(Reason::Internal)?;
-        let mut call = Self {
-            gateway: request.gateway.clone(),
-            api: api.clone(),
-            account: caller.account().map(|account| account.id),
-            sale: message.subject.as_ref().and_then(|(subject, name)| prices.of(*subject, name)),
-            session: None,
-            address: None,
-            watch: AnswerWatch::new(false),
-            is_event_stream: false,
-            is_withheld: false,
-            is_task_kept: false,
-            open_request: None,
-        };
-        call.find_session(request.headers(), &message).await?;
-        // Outside a session, the server cannot tell one account's streams and tasks from another's.
-        let is_resuming = request.headers().contains_key("last-event-id");
-        if call.session.is_none() && (message.asks_about_all_tasks() || is_resuming) {
-            let why =
-                "Invalid JSON-RPC message: listing tasks or resuming a stream needs a session";
-            return Err(Failure::from(Reason::RpcInvalid).saying(why));
-        }
-        if !message.tasks.is_empty() {
-            call.find_tasks(message.tasks).await?;
-        }
-        Ok(call)
+pub async fn read(
+    request: &mut Incoming<'_>,
+    caller: &Caller,
+    selection: &mut Selection,
+) -> Result<McpCall, Failure> {
+    let api = selection.api.clone();
+    let message = read_message(request, &api, selection.rest_at).await?;
+    request.call.rpc_id = Some(message.id.clone());
+    message.check_headers(request.headers())?;
+    if let Some((Subject::Tool, name)) = &message.subject {
+        caller.check_tool(name)?;
+    }
+    let prices = api.mcp.as_ref().ok_or(Reason::Internal)?;
+    let sale = message.subject.as_ref().and_then(|(subject, name)| prices.of(*subject, name));
+    let mut call = McpCall {
+        gateway: request.gateway.clone(),
+        api,
+        account: caller.account().map(|account| account.id),
+        is_priced: sale.is_some(),
+        session: None,
+        address: None,
+        watch: AnswerWatch::new(false),
+        is_withheld: false,
+        is_task_kept: false,
+        open_request: None,
+    };
+    call.find_session(request.headers(), &message).await?;
+    // Outside a session, the server cannot tell one account's streams and tasks from another's.
+    let is_resuming = request.headers().contains_key("last-event-id");
+    if call.session.is_none() && (message.asks_about_all_tasks() || is_resuming) {
+        let why = "Invalid JSON-RPC message: listing tasks or resuming a stream needs a session";
+        return Err(Failure::from(Reason::RpcInvalid).saying(why));
+    }
+    if !message.tasks.is_empty() {
+        call.find_tasks(message.tasks).await?;
     }
 
+    selection.cost_max = Cost::of_call(sale.as_ref().map_or(Money::ZERO, |sale| sale.price), 0);
+    selection.label = sale.map(|sale| sale.label);
+    selection.model = Some(selection.label.clone().unwrap_or_default());
+    (selection.buys_nothing, selection.address) = (!call.is_priced, call.address);
+    selection.headers.push((ACCEPT_ENCODING, IDENTITY));
+    selection.headers.extend(call.session.clone().map(|id| (SESSION_ID, id)));
+    selection.stream_silence_max = Some(STREAM_SILENCE_MAX);
+    // In a session, hanging up is not cancelling. Elsewhere it is, and no report is awaited.
+    selection.collection_wait = Some(selection.provider().upstream.settings.timeout);
+    Ok(call)
+}
+
+impl McpCall {
     fn owner(&self) -> Owner<'_> {
         Owner { api: &self.api.id, account: self.account }
     }
@@ -115,7 +122,7 @@ impl McpCall {
             self.open_request =
                 Some(sessions.open_request(signed.as_bytes(), id).ok_or_else(taken)?);
         }
-        (self.address, self.session) = (Some(address), Some(session.into()));
+        (self.address, self.session) = (Some(address), HeaderValue::from_bytes(session).ok());
         Ok(())
     }
 
@@ -155,11 +162,6 @@ impl McpCall {
         });
         kept
     }
-
-    /// Only a session's streams can be resumed; see [`Self::read`].
-    fn is_resumable(&self) -> bool {
-        self.session.is_some() && self.watch.is_resumable
-    }
 }
 
 /// A `GET` or `DELETE` has none, and gives an empty message.
@@ -169,14 +171,12 @@ async fn read_message(
     rest_at: usize,
 ) -> Result<Message, Failure> {
     request.call.rpc_id = Some(None);
-    let head = request.session.req_header();
-    let rest = head.uri.path().get(rest_at..).unwrap_or_default().trim_end_matches('/');
+    let (head, rest) =
+        (request.session.req_header(), request.path_from(rest_at).trim_end_matches('/'));
     if !rest.is_empty() && Some(rest) != api.kept_prefix.as_deref() {
         return Err(Failure::from(Reason::RouteNotFound).saying("An MCP API has only one path"));
     }
-    if !METHODS.contains(&head.method) {
-        return Err(Failure::method_not_allowed(&METHODS));
-    }
+    request.require(&METHODS)?;
     // A server that decodes another character set would read another tool's name.
     let is_utf8 = head.headers.get_all(CONTENT_TYPE).iter().all(|value| {
         let value = value.as_bytes().to_ascii_lowercase();
@@ -198,50 +198,21 @@ async fn read_message(
     }
 }
 
-impl ApiKind for McpCall {
-    fn model(&self) -> &str {
-        self.label().unwrap_or_default()
-    }
-
-    fn provider(&self) -> usize {
-        0
-    }
-
-    fn cost_max(&self, _price: Money) -> Cost {
-        Cost::of_call(self.sale.as_ref().map_or(Money::ZERO, |sale| sale.price), 0)
-    }
-
-    fn is_free(&self) -> bool {
-        self.sale.is_none()
-    }
-
-    fn address(&self) -> Option<SocketAddr> {
-        self.address
-    }
-
-    fn on_request_head(&self, head: &mut RequestHeader) -> pingora::Result<()> {
-        head.insert_header(ACCEPT_ENCODING, "identity")?;
-        self.session.as_deref().map_or(Ok(()), |id| head.insert_header(SESSION_ID, id))
-    }
-
-    fn on_response_head(
-        &mut self,
-        head: &mut ResponseHeader,
-        facts: HeadFacts,
-    ) -> pingora::Result<()> {
-        self.is_event_stream = media::is_event_stream(&head.headers);
-        (self.watch, self.address) = (AnswerWatch::new(self.is_event_stream), Some(facts.address));
+impl Watcher for McpCall {
+    fn on_head(&mut self, head: &mut ResponseHeader, facts: HeadFacts) -> pingora::Result<()> {
+        self.watch = AnswerWatch::new(media::is_event_stream(&head.headers));
+        self.address = Some(facts.address);
         let Some(id) = head.headers.get(SESSION_ID) else { return Ok(()) };
         let signed = self.gateway.mcp_sessions.sign(self.owner(), facts.address, id.as_bytes());
         head.insert_header(SESSION_ID, signed)
     }
 
-    fn on_piece(&mut self, piece: &mut Option<Bytes>, end: bool) -> Result<(), Failure> {
+    fn on_piece(&mut self, piece: &mut Option<Bytes>, end: bool) -> Result<bool, Failure> {
         if self.watch.verdict.is_none() {
             self.watch.feed(piece.as_deref().unwrap_or_default());
         }
         self.open_request.take_if(|_| end || self.watch.verdict.is_some());
-        Ok(())
+        Ok(self.watch.verdict.is_some())
     }
 
     /// A task's id waits until it is stored, so that any node knows it when the caller does.
@@ -253,50 +224,28 @@ impl ApiKind for McpCall {
         }
     }
 
-    fn silence_max(&self) -> Option<Duration> {
-        self.is_event_stream.then_some(STREAM_SILENCE_MAX)
-    }
-
-    /// In a session, hanging up is not cancelling. Elsewhere it is, and the upstream must see it.
-    fn on_hang_up(&mut self) -> Option<Duration> {
-        self.is_withheld = self.watch.verdict.is_none() && !self.watch.is_in_result();
-        self.awaits_report().then_some(self.api.providers[0].upstream.settings.timeout)
-    }
-
-    fn is_answered(&self) -> bool {
-        self.watch.verdict.is_some()
-    }
-
-    fn is_for_sale(&self) -> bool {
-        let is_obtained = match self.watch.verdict {
-            Some(Verdict::NoResult) => return false,
-            Some(_) => !self.is_withheld,
-            None => !self.is_withheld && self.watch.is_in_result(),
-        };
-        self.sale.is_some() && (is_obtained || self.is_collectable())
-    }
-
-    fn is_collectable(&self) -> bool {
-        self.is_resumable() || matches!(self.watch.verdict, Some(Verdict::Task(_)))
-    }
-
-    fn is_divisible(&self) -> bool {
-        self.is_collectable()
-    }
-
-    fn label(&self) -> Option<&str> {
-        self.sale.as_ref().map(|sale| &*sale.label)
-    }
-
-    fn awaits_report(&self) -> bool {
-        self.sale.is_some() && self.session.is_some() && !self.is_answered()
-    }
-
-    fn has_failed(&self) -> bool {
-        false
-    }
-
-    fn usage(&self, _price: Money, _is_complete: bool) -> Option<Reading<'_>> {
+    fn on_cut(&mut self, cut: Cut<'_>) -> Option<Bytes> {
+        if let Cut::HangUp = cut {
+            self.is_withheld = self.watch.verdict.is_none() && !self.watch.is_in_result();
+        }
         None
+    }
+
+    fn standing(&self) -> Standing {
+        // Only a session's streams can be resumed; see [`read`].
+        let is_resumable = self.session.is_some() && self.watch.is_resumable;
+        let is_collectable = is_resumable || matches!(self.watch.verdict, Some(Verdict::Task(_)));
+        let has_result = match self.watch.verdict {
+            Some(Verdict::NoResult) => false,
+            Some(_) => is_collectable || !self.is_withheld,
+            None => is_collectable || (!self.is_withheld && self.watch.is_in_result()),
+        };
+        Standing {
+            has_failed: false,
+            is_worthless: !(self.is_priced && has_result),
+            is_collectable,
+            is_divisible: is_collectable,
+            awaits_report: self.is_priced && self.session.is_some() && self.watch.verdict.is_none(),
+        }
     }
 }

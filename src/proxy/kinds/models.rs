@@ -1,48 +1,14 @@
-//! Which models a caller may use, and which one a request is charged for.
+//! Which model a request is charged for.
 
 use std::sync::Arc;
 
-use http::Method;
-
 use crate::auth::Caller;
 use crate::catalog::{Api, RenderedPath};
-use crate::errors::{Failure, Reason, Reply};
+use crate::errors::{Failure, Reason};
 use crate::protocols::metering::{self, Model, ModelRequest};
 use crate::protocols::path::Readings;
 
 pub const ANOTHER_MODEL: &str = "the URL names another model";
-
-pub fn lists_models(method: &Method, path: &Readings<'_>) -> bool {
-    method == Method::GET && below_models(&path.strict).is_some()
-}
-
-/// What follows `/v1/models` or a leading `/models`.
-fn below_models(path: &[u8]) -> Option<&[u8]> {
-    const MODELS: &[u8] = b"/v1/models";
-    let rest = memchr::memmem::find(path, MODELS)
-        .map(|at| &path[at + MODELS.len()..])
-        .or(path.strip_prefix(b"/models"))?;
-    if rest.is_empty() { Some(rest) } else { rest.strip_prefix(b"/") }
-}
-
-pub fn describe_models(api: &Api, caller: &Caller, path: &Readings<'_>) -> Result<Reply, Reason> {
-    let wanted: Vec<u8> =
-        percent_encoding::percent_decode(below_models(&path.strict).unwrap_or_default()).collect();
-    let is_first =
-        |model: &&Arc<Model>| api.model(&model.name).is_some_and(|first| Arc::ptr_eq(first, model));
-    let usable =
-        api.models.iter().filter(is_first).filter(|model| caller.may_use_model(&model.name));
-    let listing = metering::listing(
-        usable.filter(|model| wanted.is_empty() || model.name.as_bytes() == wanted),
-        &api.slug,
-    );
-    let answer = if wanted.is_empty() {
-        &listing
-    } else {
-        listing["data"].get(0).ok_or(Reason::ModelUnknown)?
-    };
-    Ok(Reply::json(200, answer))
-}
 
 /// Upstreams differ in which name they heed, so no name may lead to a dearer model than is charged.
 pub fn choose_model<'a>(

@@ -1,54 +1,61 @@
 //! Calls that are billed by the token: those of an API with `models`.
 
 use bytes::Bytes;
-use http::Method;
 use http::header::{
     ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING,
 };
+use http::{HeaderValue, Method};
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora_proxy::Session;
 
 use super::models::{ANOTHER_MODEL, choose_model};
-use super::{ApiKind, HeadFacts};
 use crate::auth::Caller;
 use crate::base::media;
 use crate::catalog::Api;
-use crate::domain::{Cost, Money, Tokens};
+use crate::domain::{Money, Tokens};
 use crate::errors::{Failure, Reason};
+use crate::incoming::Incoming;
+use crate::incoming::body::{self, Trust};
 use crate::protocols::metering::{self, Meter, ModelRequest, Reading};
 use crate::protocols::path::Readings;
-use crate::proxy::body::{self, Trust};
-use crate::proxy::incoming::Incoming;
+use crate::proxy::forward::{HeadFacts, Selection, Standing, Usage, Watcher};
 
 /// Parsing more than this would hold up the worker's other calls.
 pub const PARSED_IN_PLACE_BYTES_MAX: usize = 256 * 1024;
+pub const IDENTITY: HeaderValue = HeaderValue::from_static("identity");
 const COMPLETIONS: &str = "/completions";
 
 pub struct TokenCall {
     meter: Meter,
+    /// The endpoint's price for the call itself.
+    flat_price: Money,
     /// False once the upstream has answered with a status that is not for sale.
     is_billable: bool,
     /// A seller who bills a status other than 2xx knows that its body is an error.
     is_success: bool,
 }
 
-impl TokenCall {
-    pub fn new(meter: Meter) -> Self {
-        Self { meter, is_billable: true, is_success: false }
+pub async fn read(
+    request: &mut Incoming<'_>,
+    caller: &Caller,
+    selection: &mut Selection,
+) -> Result<TokenCall, Failure> {
+    let (target, body) = read_request(request, selection).await?;
+    let (meter, edited) = meter(&selection.api, caller, target, body).await?;
+    if let Some(edited) = edited {
+        request.replace_body(edited.as_bytes()).await?;
+        selection.headers.push((ACCEPT_ENCODING, IDENTITY));
     }
+    Ok(TokenCall::select(meter, selection))
+}
 
-    pub async fn read(
-        request: &mut Incoming<'_>,
-        api: &Api,
-        caller: &Caller,
-        target: RequestTarget,
-        body: Bytes,
-    ) -> Result<Self, Failure> {
-        let (meter, edited) = meter(api, caller, target, body).await?;
-        if let Some(edited) = edited {
-            request.replace_body(edited.as_bytes()).await?;
-        }
-        Ok(Self::new(meter))
+impl TokenCall {
+    /// Selects the meter's model.
+    pub fn select(meter: Meter, selection: &mut Selection) -> Self {
+        let flat_price = selection.endpoint().price;
+        (selection.provider, selection.cost_max) = (meter.provider(), meter.bound(flat_price));
+        selection.model = Some(meter.model_name().into());
+        Self { meter, flat_price, is_billable: true, is_success: false }
     }
 
     pub fn tokens(&self) -> Tokens {
@@ -56,31 +63,8 @@ impl TokenCall {
     }
 }
 
-impl ApiKind for TokenCall {
-    fn model(&self) -> &str {
-        self.meter.model_name()
-    }
-
-    fn provider(&self) -> usize {
-        self.meter.provider()
-    }
-
-    fn cost_max(&self, price: Money) -> Cost {
-        self.meter.bound(price)
-    }
-
-    fn on_request_head(&self, head: &mut RequestHeader) -> pingora::Result<()> {
-        if self.meter.edits_answer() {
-            head.insert_header(ACCEPT_ENCODING, "identity")?;
-        }
-        Ok(())
-    }
-
-    fn on_response_head(
-        &mut self,
-        head: &mut ResponseHeader,
-        facts: HeadFacts,
-    ) -> pingora::Result<()> {
+impl Watcher for TokenCall {
+    fn on_head(&mut self, head: &mut ResponseHeader, facts: HeadFacts) -> pingora::Result<()> {
         (self.is_billable, self.is_success) = (facts.is_billable, head.status.is_success());
         self.meter.begin_answer(&head.headers);
         let is_edited = self.is_billable && facts.has_body && self.meter.edits_answer();
@@ -90,27 +74,26 @@ impl ApiKind for TokenCall {
         Ok(())
     }
 
-    fn on_piece(&mut self, piece: &mut Option<Bytes>, end: bool) -> Result<(), Failure> {
+    fn on_piece(&mut self, piece: &mut Option<Bytes>, end: bool) -> Result<bool, Failure> {
         if self.is_billable {
             self.meter.watch(piece, end);
         }
-        Ok(())
+        Ok(false)
     }
 
-    fn is_divisible(&self) -> bool {
-        self.meter.has_output()
+    fn standing(&self) -> Standing {
+        Standing {
+            has_failed: self.is_success && self.meter.saw_failure(),
+            is_divisible: self.meter.has_output(),
+            awaits_report: self.meter.awaits_report(),
+            ..Standing::default()
+        }
     }
 
-    fn awaits_report(&self) -> bool {
-        self.meter.awaits_report()
-    }
-
-    fn has_failed(&self) -> bool {
-        self.is_success && self.meter.saw_failure()
-    }
-
-    fn usage(&self, price: Money, is_complete: bool) -> Option<Reading<'_>> {
-        Some(self.meter.reading(price, is_complete))
+    fn usage(&self, is_complete: bool) -> Option<Usage<'_>> {
+        let Reading { cost, metered, is_unreadable } =
+            self.meter.reading(self.flat_price, is_complete);
+        Some(Usage { cost, metered: Some(metered), is_unreadable })
     }
 }
 
@@ -123,15 +106,12 @@ pub fn is_metered(api: &Api, session: &Session, path: &Readings<'_>, has_body: b
 /// Reads the whole body, and what the head says of the model.
 pub async fn read_request(
     request: &mut Incoming<'_>,
-    api: &Api,
-    rest_at: usize,
+    selection: &Selection,
 ) -> Result<(RequestTarget, Bytes), Failure> {
     let body = request.whole_body(body::BYTES_MAX_DEFAULT, Trust::Proven).await?;
-    check_meterable(api, request.session)?;
-    Ok((
-        RequestTarget::of(api, request.session.req_header(), &request.upstream_path(rest_at)?)?,
-        body,
-    ))
+    check_meterable(&selection.api, request.session)?;
+    let path = request.upstream_path(selection.rest_at)?;
+    Ok((RequestTarget::of(selection, request.session.req_header(), &path)?, body))
 }
 
 fn is_tunnel(api: &Api, session: &Session) -> bool {
@@ -149,7 +129,11 @@ pub struct RequestTarget {
 }
 
 impl RequestTarget {
-    fn of(api: &Api, request: &RequestHeader, path: &Readings<'_>) -> Result<Self, Failure> {
+    fn of(
+        selection: &Selection,
+        request: &RequestHeader,
+        path: &Readings<'_>,
+    ) -> Result<Self, Failure> {
         let mut model = metering::path::model_in(path)?;
         let query = url::form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
         for (_, named) in query.filter(|(name, _)| name.eq_ignore_ascii_case("model")) {
@@ -162,7 +146,7 @@ impl RequestTarget {
         Ok(Self {
             task: metering::path::task(path),
             model,
-            is_chat: match &api.endpoints[api.endpoints.charged_for(path)].upstream_path {
+            is_chat: match &selection.endpoint().upstream_path {
                 Some(template) => template.contains(COMPLETIONS),
                 None => memchr::memmem::find(&path.loose, COMPLETIONS.as_bytes()).is_some(),
             },

@@ -1,0 +1,88 @@
+//! An admitted call: what it has selected, its attempts at the upstream, and the request that they send.
+
+mod attempts;
+mod delivery;
+pub mod failure;
+pub mod headers;
+mod mapping;
+mod request_body;
+mod selection;
+mod watcher;
+
+use std::time::Duration;
+
+pub use attempts::Attempts;
+pub use delivery::Delivery;
+pub use mapping::Mapping;
+use pingora_proxy::Session;
+pub use request_body::RequestBody;
+pub use selection::Selection;
+pub use watcher::{Cut, HeadFacts, Standing, Usage, Watcher};
+
+use crate::admission::Admission;
+use crate::admission::outcome::Answer;
+use crate::auth::Caller;
+use crate::domain::Tokens;
+use crate::gateway::Worker;
+use crate::incoming::Call;
+
+/// What passes from hook to hook.
+pub struct Context {
+    pub call: Call,
+    /// Set once the call is admitted.
+    pub forward: Option<Box<Forward>>,
+}
+
+/// All that a hook after admission works on.
+pub struct Admitted<'a> {
+    pub worker: &'a Worker,
+    pub session: &'a mut Session,
+    pub call: &'a mut Call,
+    pub forward: &'a mut Forward,
+}
+
+pub struct Forward {
+    pub selection: Selection,
+    /// `None` for a flat call.
+    pub watcher: Option<Box<dyn Watcher>>,
+    pub caller: Caller,
+    pub admission: Admission,
+    pub attempts: Attempts,
+    pub body: RequestBody,
+    pub response: Response,
+}
+
+/// What is known of the upstream's response so far.
+#[derive(Default)]
+pub struct Response {
+    /// The uptime at which its final head came.
+    pub head_at: Option<Duration>,
+    pub answer: Answer,
+    /// Whether any of its body has come.
+    pub has_output: bool,
+    /// How much of a body the watcher has given to be sent.
+    pub bytes_given: usize,
+    pub delivery: Option<Box<Delivery>>,
+    /// Set while the upstream's error is being replaced by ours.
+    pub mapping: Option<Box<Mapping>>,
+    pub tokens: Option<Tokens>,
+    /// A model's answer had no usage in a known format.
+    pub is_unreadable: bool,
+    /// A model's answer was an error. Unlike a call's `failure`, that changes nothing that is sent.
+    pub has_failed: bool,
+    /// It was billable, was cut short, and was not charged.
+    pub is_free_cut: bool,
+}
+
+impl Forward {
+    pub fn standing(&self) -> Standing {
+        self.watcher.as_ref().map(|watcher| watcher.standing()).unwrap_or_default()
+    }
+
+    /// Lets go of all that the call holds. Done before the last byte leaves, so that the caller's
+    /// next request finds it free.
+    pub fn release(&mut self) {
+        self.attempts.finished();
+        self.admission.end();
+    }
+}

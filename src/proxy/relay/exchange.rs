@@ -1,0 +1,352 @@
+//! Moving the bytes of an admitted call, in both directions.
+//!
+//! Pingora's own loop for this is not used. It stops reading the answer while a write to the upstream
+//! is blocked, sends a second last chunk after an empty HTTP/2 frame, forwards only a body that it
+//! reads itself, and drops the upstream the moment the caller leaves, although a provider's usage
+//! report may be a few milliseconds away.
+
+use std::pin::pin;
+use std::task::{Poll, ready};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use http::{Method, StatusCode};
+use pingora::protocols::http::HttpTask;
+use pingora::protocols::http::v1::client::HttpSession as UpstreamSession;
+use pingora::protocols::{Stream, UniqueID};
+use pingora::upstreams::peer::HttpPeer;
+use pingora::{Error, ErrorType, Result};
+use pingora_proxy::Session;
+
+use super::framing;
+use super::upload::{self, Upload};
+use crate::base::media;
+use crate::errors::transport::is_tls_alert;
+use crate::gateway::Worker;
+use crate::proxy::answer::reply::head_is_out;
+use crate::proxy::forward::{Admitted, Context, Cut, RequestBody};
+use crate::proxy::hooks;
+use crate::upstream::SplitStream;
+
+/// A whole body up to this size fits a socket's buffer, so it is written before the answer is read.
+const WRITTEN_FIRST_BYTES_MAX: usize = 16 * 1024;
+/// How long a usage report is waited for once the caller has left.
+const REPORT_WAIT_MAX: Duration = Duration::from_secs(5);
+/// An upstream that has answered, and then takes nothing for this long, wants no more of the body.
+const LATE_WRITE_WAIT_MAX: Duration = Duration::from_secs(1);
+/// As many pieces of a response as have arrived, up to this many, are written together.
+const BATCH_TASKS_MAX: usize = 8;
+
+/// Makes attempts until one succeeds, or the hooks say that no other is to be made.
+pub async fn run(worker: &Worker, session: &mut Session, context: &mut Context) -> Result<()> {
+    let forward = context.forward.as_mut().ok_or_else(|| Error::new(ErrorType::InternalError))?;
+    let admitted = &mut Admitted { worker, session, call: &mut context.call, forward };
+    upload::take_if_whole(admitted).await?;
+    loop {
+        let peer = hooks::upstream_peer(admitted).await?;
+        let attempted = match worker.pool.get(&peer).await {
+            Ok((stream, reused)) => attempt(admitted, &peer, stream, reused).await,
+            Err(error) => Err(error.into_up()),
+        };
+        let Err(error) = attempted else { return Ok(()) };
+        hooks::error_while_proxy(admitted, &error)?;
+    }
+}
+
+async fn attempt(
+    admitted: &mut Admitted<'_>,
+    peer: &HttpPeer,
+    stream: Stream,
+    reused: bool,
+) -> Result<()> {
+    let (worker, forward) = (admitted.worker, &admitted.forward);
+    let is_small =
+        matches!(&forward.body, RequestBody::Whole(it) if it.len() <= WRITTEN_FIRST_BYTES_MAX);
+    let (stream, second_handle): (Stream, _) = if is_small && !forward.attempts.is_tunnel() {
+        (stream, None)
+    } else {
+        let split = SplitStream::new(stream);
+        (Box::new(split.clone()), Some(split))
+    };
+    let mut upstream = UpstreamSession::new(stream);
+    upstream.read_timeout = peer.options.read_timeout;
+    upstream.write_timeout = peer.options.write_timeout;
+    hooks::connected_to_upstream(admitted, reused, upstream.id(), upstream.digest())?;
+
+    let mut exchange =
+        Exchange { admitted, upstream: &mut upstream, upload: None, is_in_step: true };
+    exchange.run(second_handle).await?;
+    let Exchange { upload, is_in_step: true, .. } = exchange else { return Ok(()) };
+    upstream.respect_keepalive();
+    let idle = match (upstream.reuse().await, upload) {
+        (Some(first_handle), Some(upload)) => {
+            drop(first_handle);
+            upload.into_stream().into_inner()
+        }
+        (stream, _) => stream,
+    };
+    idle.into_iter().for_each(|stream| worker.pool.put(peer, stream));
+    Ok(())
+}
+
+struct Exchange<'a, 'b> {
+    admitted: &'a mut Admitted<'b>,
+    upstream: &'a mut UpstreamSession,
+    /// `None` if the request was written whole.
+    upload: Option<Box<Upload>>,
+    /// False if the upstream may not have read the whole body. It would take the rest for a request,
+    /// and the connection's next caller would get the answer to that.
+    is_in_step: bool,
+}
+
+/// Which side ended an exchange early.
+enum Broken {
+    Caller(Box<Error>),
+    Upstream(Box<Error>),
+    Hook(Box<Error>),
+}
+
+impl Exchange<'_, '_> {
+    async fn run(&mut self, second_handle: Option<SplitStream>) -> Result<()> {
+        let send_error = self.send(second_handle).await?;
+        match self.relay().await {
+            Ok(()) => {
+                if self.upload.is_some() {
+                    Box::pin(self.finish_upload()).await;
+                }
+                Ok(())
+            }
+            Err(Broken::Upstream(error)) => {
+                let send_error = send_error.or_else(|| self.upload.as_mut()?.take_failure());
+                Err(send_error.filter(|_| !is_tls_alert(&error)).unwrap_or(error).into_up())
+            }
+            Err(Broken::Hook(error)) => Err(error),
+            Err(Broken::Caller(error)) => {
+                let Admitted { session, forward, .. } = self.admitted;
+                if let Some(watcher) = &mut forward.watcher {
+                    watcher.on_cut(Cut::HangUp);
+                }
+                let usual = head_is_out(session).then_some(REPORT_WAIT_MAX);
+                if let Some(wait) = forward.selection.collection_wait.or(usual) {
+                    let _ = Box::pin(tokio::time::timeout(wait, self.await_report())).await;
+                }
+                Err(error)
+            }
+        }
+    }
+
+    /// Writes the head, and then the body or else sets up its upload. Returns the error of a write
+    /// that failed, since an upstream can refuse a request and close before it has read it all.
+    async fn send(&mut self, second_handle: Option<SplitStream>) -> Result<Option<Box<Error>>> {
+        let Self { admitted, upstream, .. } = self;
+        let is_tunnel = admitted.forward.attempts.is_tunnel();
+        let mut request = framing::without_hop_by_hop(admitted.session.req_header(), is_tunnel)?;
+        hooks::upstream_request_filter(admitted, &mut request)?;
+        let Admitted { session, call, forward, .. } = admitted;
+        let (is_read, body) = (call.upload.is_finished, &forward.body);
+        let framing = framing::frame_request(&mut request, session.req_header(), body)?;
+        let mut first = body.kept();
+        // Some servers never read the body of any other method.
+        let has_body = !(is_read && first.is_empty());
+        self.is_in_step =
+            !has_body || matches!(request.method, Method::POST | Method::PUT | Method::PATCH);
+        if let Some(stream) = second_handle {
+            self.upload =
+                Some(Upload::new(stream, framing, std::mem::take(&mut first), is_read).into());
+        }
+        let is_written_here = self.upload.is_none();
+        let write = async {
+            upstream.write_request_header(request.into()).await?;
+            if is_written_here && has_body {
+                upstream.write_body(&first).await?;
+                upstream.finish_body().await?;
+            }
+            Ok::<_, Box<Error>>(())
+        };
+        let written =
+            if is_read { unless_caller_leaves(session, write).await? } else { write.await };
+        match written {
+            Ok(()) => Ok(None),
+            Err(error) if error.etype == ErrorType::WriteError => {
+                self.is_in_step = false;
+                Ok(Some(error))
+            }
+            Err(error) => Err(error.into_up()),
+        }
+    }
+
+    async fn relay(&mut self) -> Result<(), Broken> {
+        loop {
+            let first = match self.upload {
+                None => {
+                    let task = self.upstream.read_response_task();
+                    unless_caller_leaves(self.admitted.session, task).await.map(Some)
+                }
+                Some(_) => Box::pin(self.next_task_while_uploading()).await,
+            };
+            let Some(first) = first.map_err(Broken::Caller)? else { return Ok(()) };
+            let (mut batch, mut next) = (Vec::new(), Some(first));
+            let ended = loop {
+                let task = match next {
+                    Some(Ok(task)) => self.filter(task).map_err(Broken::Hook)?,
+                    Some(Err(error)) => break Err(Broken::Upstream(error)),
+                    None => break Ok(false),
+                };
+                let is_end = task.is_end();
+                batch.push(task);
+                if is_end || batch.len() == BATCH_TASKS_MAX {
+                    break Ok(is_end);
+                }
+                next = self.upstream.read_response_task().now_or_never();
+            };
+            let delivered = match self.upload {
+                _ if batch.is_empty() => Ok(()),
+                None => self.admitted.session.response_duplex_vec(batch).await.map(drop),
+                Some(_) => Box::pin(self.deliver_while_uploading(batch)).await,
+            };
+            delivered.map_err(Broken::Caller)?;
+            if ended? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// `None` if the caller has closed its tunnel. The upstream's read timeout restarts with each
+    /// step of the upload.
+    async fn next_task_while_uploading(&mut self) -> Result<Option<Result<HttpTask>>> {
+        let Self { admitted, upstream, upload: Some(upload), .. } = self else {
+            return Ok(None);
+        };
+        while !(admitted.session.was_upgraded() && upload.is_sent()) {
+            let mut task = tokio::select! {
+                biased;
+                task = upstream.read_response_task() => task,
+                step = upload.step(admitted) => {
+                    step?;
+                    continue;
+                }
+            };
+            if let Err(error) = &mut task
+                && error.etype == ErrorType::ReadTimedout
+                && upload.is_writing()
+            {
+                error.etype = ErrorType::WriteTimedout;
+            }
+            return Ok(Some(task));
+        }
+        Ok(None)
+    }
+
+    /// Many callers read nothing until they have sent everything, so the upload goes on while a write
+    /// to the caller is blocked. Pingora allows that only over HTTP/1.
+    async fn deliver_while_uploading(&mut self, batch: Vec<HttpTask>) -> Result<()> {
+        let Self { admitted, upload: Some(upload), .. } = self else { return Ok(()) };
+        let was_tunnel = admitted.session.was_upgraded();
+        if upload.is_reading() && !admitted.session.is_http2() {
+            batch.into_iter().for_each(|task| {
+                admitted.session.downstream_session.send_downstream_proxy_task(task)
+            });
+            // Both need the session, and both can be cancelled, so each is begun anew at every poll.
+            let both = std::future::poll_fn(|context| {
+                loop {
+                    let write = admitted.session.downstream_session.write_downstream_proxy_tasks();
+                    if let Poll::Ready(written) = pin!(write).poll(context) {
+                        return Poll::Ready(written.map(drop));
+                    }
+                    if !upload.has_work() {
+                        return Poll::Pending;
+                    }
+                    ready!(pin!(upload.step(admitted)).poll(context))?;
+                }
+            });
+            both.await?;
+        } else {
+            let mut write = pin!(admitted.session.response_duplex_vec(batch));
+            loop {
+                tokio::select! {
+                    biased;
+                    written = &mut write => break written.map(drop)?,
+                    () = upload.write() => {}
+                }
+            }
+        }
+        if admitted.session.was_upgraded() && !was_tunnel {
+            upload.open_tunnel();
+        }
+        // Without this step, an answer that never pauses would starve the upload.
+        if upload.has_work() {
+            upload.step(admitted).now_or_never().transpose()?;
+        }
+        Ok(())
+    }
+
+    fn filter(&mut self, mut task: HttpTask) -> Result<HttpTask> {
+        let Self { admitted, upstream, upload, is_in_step } = self;
+        match &mut task {
+            HttpTask::Header(head, end) => {
+                if head.status == StatusCode::SWITCHING_PROTOCOLS && !upstream.was_upgraded() {
+                    return Err(Error::new_up(ErrorType::InvalidHTTPHeader));
+                }
+                *is_in_step &=
+                    head.status.is_informational() || upload.as_ref().is_none_or(|it| it.is_sent());
+                framing::frame_response(head, !*end)?;
+                hooks::response_filter(admitted, head)?;
+                if let Some(silence_max) = admitted.forward.selection.stream_silence_max
+                    && media::is_event_stream(&head.headers)
+                {
+                    upstream.read_timeout = Some(silence_max);
+                }
+            }
+            HttpTask::Body(piece, end) | HttpTask::UpgradedBody(piece, end) => {
+                hooks::response_body_filter(admitted, piece, *end)?;
+            }
+            _ => {}
+        }
+        Ok(task)
+    }
+
+    /// An upstream can accept a request before it has read all of it, and then it gets the rest.
+    async fn finish_upload(&mut self) {
+        let Self { admitted, upstream, upload: Some(upload), .. } = self else {
+            return;
+        };
+        if !upstream.get_status().is_some_and(|status| status.is_success()) {
+            return;
+        }
+        while upload.has_work() {
+            let goes_on = if upload.is_writing() {
+                tokio::time::timeout(LATE_WRITE_WAIT_MAX, upload.write()).await.is_ok()
+            } else {
+                upload.step(admitted).await.is_ok()
+            };
+            if !goes_on {
+                return;
+            }
+        }
+    }
+
+    /// Reads on without a caller, for as long as what decides the charge is still to come.
+    async fn await_report(&mut self) -> Result<()> {
+        while self.admitted.forward.admission.is_open()
+            && self.admitted.forward.standing().awaits_report
+        {
+            let task = self.upstream.read_response_task().await?;
+            if self.filter(task)?.is_end() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn unless_caller_leaves<T>(
+    session: &mut Session,
+    work: impl Future<Output = T>,
+) -> Result<T> {
+    tokio::select! {
+        biased;
+        // The request is whole, so this can only fail.
+        Err(error) = session.downstream_session.read_body_or_idle(true) => Err(error.into_down()),
+        done = work => Ok(done),
+    }
+}
