@@ -5,8 +5,6 @@
 //! reads itself, and drops the upstream the moment the caller leaves, although a provider's usage
 //! report may be a few milliseconds away.
 
-use std::pin::pin;
-use std::task::{Poll, ready};
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -18,8 +16,8 @@ use pingora::upstreams::peer::HttpPeer;
 use pingora::{Error, ErrorType, Result};
 use pingora_proxy::Session;
 
-use super::framing;
 use super::upload::{self, Upload};
+use super::{duplex, framing};
 use crate::base::media;
 use crate::errors::transport::is_tls_alert;
 use crate::gateway::Worker;
@@ -32,8 +30,6 @@ use crate::upstream::SplitStream;
 const WRITTEN_FIRST_BYTES_MAX: usize = 16 * 1024;
 /// How long a usage report is waited for once the caller has left.
 const REPORT_WAIT_MAX: Duration = Duration::from_secs(5);
-/// An upstream that has answered, and then takes nothing for this long, wants no more of the body.
-const LATE_WRITE_WAIT_MAX: Duration = Duration::from_secs(1);
 /// As many pieces of a response as have arrived, up to this many, are written together.
 const BATCH_TASKS_MAX: usize = 8;
 
@@ -111,8 +107,11 @@ impl Exchange<'_, '_> {
         let send_error = self.send(second_handle).await?;
         match self.relay().await {
             Ok(()) => {
-                if self.upload.is_some() {
-                    Box::pin(self.finish_upload()).await;
+                // An upstream can accept a request before it has read all of it.
+                if let Some(upload) = &mut self.upload
+                    && self.upstream.get_status().is_some_and(|status| status.is_success())
+                {
+                    Box::pin(duplex::finish_upload(upload, self.admitted)).await;
                 }
                 Ok(())
             }
@@ -146,8 +145,8 @@ impl Exchange<'_, '_> {
         let (is_read, body) = (call.upload.is_finished, &forward.body);
         let framing = framing::frame_request(&mut request, session.req_header(), body)?;
         let mut first = body.kept();
-        // Some servers never read the body of any other method.
         let has_body = !(is_read && first.is_empty());
+        // Some servers never read the body of any other method.
         self.is_in_step =
             !has_body || matches!(request.method, Method::POST | Method::PUT | Method::PATCH);
         if let Some(stream) = second_handle {
@@ -177,12 +176,14 @@ impl Exchange<'_, '_> {
 
     async fn relay(&mut self) -> Result<(), Broken> {
         loop {
-            let first = match self.upload {
+            let first = match &mut self.upload {
                 None => {
                     let task = self.upstream.read_response_task();
                     unless_caller_leaves(self.admitted.session, task).await.map(Some)
                 }
-                Some(_) => Box::pin(self.next_task_while_uploading()).await,
+                Some(upload) => {
+                    Box::pin(duplex::next_task(upload, self.admitted, self.upstream)).await
+                }
             };
             let Some(first) = first.map_err(Broken::Caller)? else { return Ok(()) };
             let (mut batch, mut next) = (Vec::new(), Some(first));
@@ -199,85 +200,16 @@ impl Exchange<'_, '_> {
                 }
                 next = self.upstream.read_response_task().now_or_never();
             };
-            let delivered = match self.upload {
+            let delivered = match &mut self.upload {
                 _ if batch.is_empty() => Ok(()),
                 None => self.admitted.session.response_duplex_vec(batch).await.map(drop),
-                Some(_) => Box::pin(self.deliver_while_uploading(batch)).await,
+                Some(upload) => Box::pin(duplex::deliver(upload, self.admitted, batch)).await,
             };
             delivered.map_err(Broken::Caller)?;
             if ended? {
                 return Ok(());
             }
         }
-    }
-
-    /// `None` if the caller has closed its tunnel. The upstream's read timeout restarts with each
-    /// step of the upload.
-    async fn next_task_while_uploading(&mut self) -> Result<Option<Result<HttpTask>>> {
-        let Self { admitted, upstream, upload: Some(upload), .. } = self else {
-            return Ok(None);
-        };
-        while !(admitted.session.was_upgraded() && upload.is_sent()) {
-            let mut task = tokio::select! {
-                biased;
-                task = upstream.read_response_task() => task,
-                step = upload.step(admitted) => {
-                    step?;
-                    continue;
-                }
-            };
-            if let Err(error) = &mut task
-                && error.etype == ErrorType::ReadTimedout
-                && upload.is_writing()
-            {
-                error.etype = ErrorType::WriteTimedout;
-            }
-            return Ok(Some(task));
-        }
-        Ok(None)
-    }
-
-    /// Many callers read nothing until they have sent everything, so the upload goes on while a write
-    /// to the caller is blocked. Pingora allows that only over HTTP/1.
-    async fn deliver_while_uploading(&mut self, batch: Vec<HttpTask>) -> Result<()> {
-        let Self { admitted, upload: Some(upload), .. } = self else { return Ok(()) };
-        let was_tunnel = admitted.session.was_upgraded();
-        if upload.is_reading() && !admitted.session.is_http2() {
-            batch.into_iter().for_each(|task| {
-                admitted.session.downstream_session.send_downstream_proxy_task(task)
-            });
-            // Both need the session, and both can be cancelled, so each is begun anew at every poll.
-            let both = std::future::poll_fn(|context| {
-                loop {
-                    let write = admitted.session.downstream_session.write_downstream_proxy_tasks();
-                    if let Poll::Ready(written) = pin!(write).poll(context) {
-                        return Poll::Ready(written.map(drop));
-                    }
-                    if !upload.has_work() {
-                        return Poll::Pending;
-                    }
-                    ready!(pin!(upload.step(admitted)).poll(context))?;
-                }
-            });
-            both.await?;
-        } else {
-            let mut write = pin!(admitted.session.response_duplex_vec(batch));
-            loop {
-                tokio::select! {
-                    biased;
-                    written = &mut write => break written.map(drop)?,
-                    () = upload.write() => {}
-                }
-            }
-        }
-        if admitted.session.was_upgraded() && !was_tunnel {
-            upload.open_tunnel();
-        }
-        // Without this step, an answer that never pauses would starve the upload.
-        if upload.has_work() {
-            upload.step(admitted).now_or_never().transpose()?;
-        }
-        Ok(())
     }
 
     fn filter(&mut self, mut task: HttpTask) -> Result<HttpTask> {
@@ -303,26 +235,6 @@ impl Exchange<'_, '_> {
             _ => {}
         }
         Ok(task)
-    }
-
-    /// An upstream can accept a request before it has read all of it, and then it gets the rest.
-    async fn finish_upload(&mut self) {
-        let Self { admitted, upstream, upload: Some(upload), .. } = self else {
-            return;
-        };
-        if !upstream.get_status().is_some_and(|status| status.is_success()) {
-            return;
-        }
-        while upload.has_work() {
-            let goes_on = if upload.is_writing() {
-                tokio::time::timeout(LATE_WRITE_WAIT_MAX, upload.write()).await.is_ok()
-            } else {
-                upload.step(admitted).await.is_ok()
-            };
-            if !goes_on {
-                return;
-            }
-        }
     }
 
     /// Reads on without a caller, for as long as what decides the charge is still to come.
