@@ -37,6 +37,8 @@ pub struct Api {
     /// The caller's headers that go upstream although they would otherwise be removed.
     pub passed_headers: Vec<HeaderName>,
     pub rewrites_redirects: bool,
+    /// What a rewritten absolute URL begins with. It may be empty.
+    pub public_url: Box<str>,
     pub marks_private: bool,
     /// A `path_prefix` that stays in the upstream's path.
     pub kept_prefix: Option<Box<str>>,
@@ -96,6 +98,11 @@ impl Api {
             security_headers: api.security_headers.unwrap_or(config.security_headers),
             passed_headers: api.pass_headers.iter().map(passed).collect::<Result<_, _>>()?,
             rewrites_redirects: api.rewrite_redirects.unwrap_or(true),
+            public_url: config
+                .public_url
+                .as_ref()
+                .map_or("", |it| it.as_str().trim_end_matches('/'))
+                .into(),
             marks_private: api.mark_private.unwrap_or(true),
             kept_prefix: (api.path_prefix.as_ref().filter(|_| api.strip_prefix == Some(false)))
                 .map(|prefix| prefix.get_ref().trim_end_matches('/').into()),

@@ -35,6 +35,7 @@ use crate::errors::Dialect;
 #[serde(deny_unknown_fields)]
 pub struct Config {
     pub listen: Listen,
+    pub public_url: Option<WebUrl>,
     pub threads: Option<NonZeroU16>,
     #[serde(default)]
     pub errors: Dialect,

@@ -52,6 +52,7 @@ impl Tcp {
             _stall: self.connection.stalls.begin(),
         });
         loop {
+            self.connection.stalls.note_queued(blocked.queued);
             ready!(blocked.next_look.as_mut().poll(context));
             let (now, queued) = (Instant::now(), queued());
             if queued < std::mem::replace(&mut blocked.queued, queued) {
@@ -104,6 +105,9 @@ impl AsyncWrite for Tcp {
         self.connection.write_blocked.store(written.is_pending(), Relaxed);
         if written.is_ready() {
             self.blocked = None;
+            if let Poll::Ready(Ok(bytes)) = written {
+                self.connection.stalls.note_sent(bytes);
+            }
             return written;
         }
         ready!(self.poll_timed_out(context));

@@ -54,7 +54,7 @@ pub enum StoreError {
     Unconfirmed(Box<Self>),
     #[error("PostgreSQL: {0}")]
     Postgres(String),
-    /// The server is there, and turned a statement down.
+    /// The server is there, and turned a statement or the login down.
     #[error("PostgreSQL: {message}")]
     Statement { message: String, is_about_data: bool },
     #[error(transparent)]

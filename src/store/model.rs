@@ -65,6 +65,8 @@ pub struct AccountRow {
     /// Credits less the charges folded so far.
     pub balance: Money,
     pub owed: Money,
+    /// The sum of all that is not a charge.
+    pub credited: Money,
     /// In the last 30 days.
     pub free_cuts: i64,
     pub record: AccountRecord,

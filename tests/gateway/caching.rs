@@ -73,3 +73,20 @@ fn links_and_operations_in_the_upstream_are_rewritten_as_redirects_are() {
     assert_eq!(response.all("operation-location"), [shop("/jobs/1")]);
     assert_eq!(response.all("azure-asyncoperation"), [shop("/jobs/2")]);
 }
+
+#[test]
+fn with_a_public_url_an_absolute_reference_stays_absolute() {
+    let origin = obedient_origin();
+    let config = format!("public_url = 'https://api.example/'\n{}", api(&origin.url(), ""));
+    let (gateway, key) = Gateway::selling(&config);
+    let given = [
+        format!("Link: <{}/a>, </b>; title=é", origin.url()),
+        format!("Refresh: 5; url='{}/c'", origin.url()),
+    ];
+    let response = answered(&gateway, get(SHOP).key(&key), &given.each_ref().map(String::as_str));
+    assert_eq!(
+        response.all("link"),
+        [format!("<https://api.example{SHOP}/a>, <{SHOP}/b>; title=é")]
+    );
+    assert_eq!(response.all("refresh"), [format!("5; url='https://api.example{SHOP}/c'")]);
+}

@@ -268,3 +268,19 @@ fn a_model_that_gives_no_output_until_the_deadline_is_free() {
     });
     assert_eq!(are_free, [true, true, true, true, false]);
 }
+
+#[test]
+fn a_reader_that_takes_a_burst_and_then_works_through_it_does_not_pay_for_a_broken_response() {
+    const SENT: usize = 30 << 20;
+    let origin = Origin::with(|exchange| {
+        exchange.write(format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n", 2 * SENT))?;
+        exchange.write(vec![b'x'; SENT]).and(exchange.close())
+    });
+    let (gateway, key) = Gateway::selling(&api(&origin.url(), ""));
+    let mut client = gateway.connect();
+    client.begin(&get(SHOP).key(&key)).unwrap();
+    client.0.read_exact(&mut vec![0; 2 << 20]).unwrap();
+    std::thread::sleep(Duration::from_secs(2));
+    assert!(client.is_closed());
+    assert_eq!(gateway.balance(), "1.00");
+}

@@ -60,7 +60,11 @@ fn nodes_recover_from_a_failover_that_loses_the_last_commits() {
 
     for node in &nodes {
         let logged = node.await_log("message", RELOADED);
-        assert_eq!([&logged["lost_accounts"], &logged["lost_keys"]], ["lost", &lost_id]);
+        let (name, id) = logged["lost_accounts"].as_str().unwrap().split_once('=').unwrap();
+        assert_eq!([name, logged["lost_keys"].as_str().unwrap()], ["lost", &lost_id]);
+        wait_until("its charges to be named", || {
+            node.process.lines().concat().contains(&format!("\"account\":{id}"))
+        });
         node.await_refusal(&lost, 401);
         node.buy(&newcomer, 1);
         assert_eq!([node.call("", &early).status(), node.call("", &late).status()], [403; 2]);
@@ -97,6 +101,7 @@ fn a_lost_checkout_and_credit_are_not_spent_after_a_failover() {
     cluster.postgres.fail_over();
     await_ready(&nodes);
     wait_until("the charges to be folded again", || node.standing() == ["0.00", "0.03"]);
+    node.await_log("changed", "acme");
     node.await_refusal(&key, 402);
     node.verify();
 }

@@ -124,6 +124,10 @@ fn a_node_that_can_post_nothing_is_not_ready_and_loses_nothing() {
     postgres.execute("ALTER TABLE entries DROP CONSTRAINT none");
     wait_until("the node to be ready", || gateway.readiness().status() == 200);
     assert_eq!(gateway.balance(), "0.98");
+
+    postgres.execute("ALTER ROLE tollgate SET default_transaction_read_only = on");
+    postgres.disconnect_clients();
+    wait_until("the node to be unready", || gateway.readiness().status() == 503);
 }
 
 #[test]

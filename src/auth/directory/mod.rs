@@ -3,7 +3,7 @@
 mod reload;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicI64, Ordering};
 
 use arc_swap::ArcSwap;
 use dashmap::{DashMap, DashSet};
@@ -27,6 +27,8 @@ pub struct Account {
     pub buffered_bytes: Arc<BufferQuota>,
     pub rates: Arc<Rates>,
     restricted_keys: AtomicI32,
+    /// As last seen, so that a rewind that loses a credit can name the account.
+    credited: AtomicI64,
 }
 
 pub struct Key {
@@ -192,6 +194,7 @@ impl Directory {
     fn update_account(&self, row: AccountRow) {
         let record = Arc::new(row.record);
         if let Some(account) = self.accounts.get(&row.id) {
+            account.credited.store(row.credited.units(), Ordering::Relaxed);
             return account.record.store(record);
         }
         let account = Account {
@@ -201,6 +204,7 @@ impl Directory {
             record: record.into(),
             rates: Arc::default(),
             restricted_keys: AtomicI32::new(0),
+            credited: row.credited.units().into(),
         };
         self.accounts.insert(row.id, Arc::new(account));
         self.account_ids.insert(row.name.into(), row.id);

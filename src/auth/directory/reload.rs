@@ -1,6 +1,7 @@
 //! Reading every account and key again, after the store has gone back in time.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::HashSet;
 use serde::Serialize;
@@ -22,7 +23,7 @@ struct Comparison {
     accounts: HashSet<AccountId>,
     keys: HashSet<KeyId>,
     hashes: HashSet<[u8; 32]>,
-    /// The accounts and keys whose settings or texts have gone back.
+    /// The accounts and keys whose credits, settings or texts have gone back.
     changed: BTreeSet<String>,
     /// Revoked here, and no longer there.
     revived: HashSet<KeyId>,
@@ -67,7 +68,8 @@ impl Directory {
                         continue;
                     }
                     found.accounts.insert(row.id);
-                    if differs(&**known.record.load(), &row.record) {
+                    let has_other_credits = known.credited.load(Relaxed) != row.credited.units();
+                    if has_other_credits || differs(&**known.record.load(), &row.record) {
                         found.changed.insert(row.name.clone());
                     }
                 }
@@ -94,7 +96,7 @@ impl Directory {
     /// Removes and logs what the store no longer has.
     fn forget_lost(&self, kept: &Comparison, sessions_ended: usize) {
         let lost_accounts = self.accounts.iter().filter(|it| !kept.accounts.contains(&it.id));
-        let lost_accounts = listed(lost_accounts.map(|it| it.name.to_string()));
+        let lost_accounts = listed(lost_accounts.map(|it| format!("{}={}", it.name, it.id.0)));
         let lost_keys = self.keys.iter().filter(|it| !kept.keys.contains(&it.id));
         let lost_keys = listed(lost_keys.map(|it| it.id.to_string()));
         self.credentials.retain(|hash, _| kept.hashes.contains(hash));

@@ -26,12 +26,10 @@ pub fn rewrite(
         let lines: Vec<_> = response.headers.get_all(&name).iter().cloned().collect();
         response.remove_header(&name);
         for line in lines {
-            match str::from_utf8(line.as_bytes()) {
-                Ok(text) => {
-                    response.append_header(&name, rewritten(&name, text, request, forward, call))?
-                }
-                Err(_) => response.append_header(&name, line)?,
-            };
+            // A header need not be UTF-8, so each byte is read as one character and written back as it was.
+            let text: String = line.as_bytes().iter().copied().map(char::from).collect();
+            let text = rewritten(&name, text, request, forward, call);
+            response.append_header(&name, text.chars().map(|it| it as u8).collect::<Vec<_>>())?;
         }
     }
     Ok(())
@@ -52,16 +50,19 @@ fn has_references(name: &HeaderName) -> bool {
 
 fn rewritten(
     name: &HeaderName,
-    line: &str,
+    mut line: String,
     request: &RequestHeader,
     forward: &Forward,
     call: &Call,
 ) -> String {
+    let api = &forward.selection.api;
     let prefix = request.uri.path().get(..forward.selection.rest_at).unwrap_or_default();
-    let mut line = line.to_owned();
     for span in references(name, &line).into_iter().rev() {
-        if let Some(rest) = upstream_path(&line[span.clone()], forward, call) {
-            let public = forward.selection.api.public_path(prefix, rest);
+        let url = &line[span.clone()];
+        if let Some(rest) = upstream_path(url, forward, call) {
+            let is_path = url.starts_with('/') && !url.starts_with("//");
+            let origin = if is_path { "" } else { &api.public_url };
+            let public = [origin, &api.public_path(prefix, rest)].concat();
             line.replace_range(span, &public);
         }
     }
@@ -73,9 +74,10 @@ fn references(name: &HeaderName, line: &str) -> Vec<Range<usize>> {
     if name == LINK {
         return link_targets(line);
     }
-    // As in `Refresh: 5; url=/next`.
+    // As in `Refresh: 5; url='/next'`.
     let start = if name == REFRESH { line.find('=').map_or(0, |at| at + 1) } else { 0 };
-    std::iter::once(start..line.len()).collect()
+    let quote = usize::from(line[start..].starts_with(['"', '\'']));
+    std::iter::once(start + quote..line.len()).collect()
 }
 
 /// What is between `<` and `>`, outside the quoted values of parameters.

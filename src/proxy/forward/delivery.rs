@@ -24,9 +24,7 @@ impl Delivery {
     pub fn begin(worker: &Worker, connection: &Connection, is_multiplexed: bool) -> Self {
         let stalls =
             if is_multiplexed { connection.stalls.of_stream() } else { connection.stalls.clone() };
-        // What the socket has recorded so far belongs to earlier calls.
-        stalls.take_total();
-        stalls.forget_longest();
+        stalls.restart();
         Self {
             worker: worker.clone(),
             stalls,

@@ -17,7 +17,7 @@ use crate::store::{
 
 pub const ACCOUNTS: &str = "SELECT a.id, a.name, b.credited - b.spent, a.record, a.created_at,
     (SELECT coalesce(sum(owed), 0) FROM debts WHERE budget = a.balance AND owed > 0),
-    (SELECT coalesce(sum(count), 0) FROM free_cuts WHERE account = a.id)
+    (SELECT coalesce(sum(count), 0) FROM free_cuts WHERE account = a.id), b.credited
     FROM accounts a JOIN budgets b ON b.name = a.balance";
 const KEYS: &str = "SELECT k.id, a.name, k.record, k.created_at, u.day
     FROM keys k JOIN accounts a ON a.id = k.account LEFT JOIN key_use u ON u.key = k.id";
@@ -309,6 +309,7 @@ pub fn account_row(row: &Row<'_>) -> Result<AccountRow> {
         name: row.get(1)?,
         balance: Money::from_units(row.get(2)?),
         owed: Money::from_units(row.get(5)?),
+        credited: Money::from_units(row.get(7)?),
         free_cuts: row.get(6)?,
         record: row.get::<Json<_>>(3)?.0,
         created_at: Timestamp(row.get(4)?),

@@ -49,7 +49,9 @@ impl Hosts {
                     self.last_good.store(index, Relaxed);
                     return Ok(session);
                 }
-                Err(StoreError::Postgres(refusal)) if is_plain(config) && wants_tls(&refusal) => {
+                Err(
+                    StoreError::Postgres(refusal) | StoreError::Statement { message: refusal, .. },
+                ) if is_plain(config) && wants_tls(&refusal) => {
                     advice = Some(StoreError::Postgres(format!(
                         "{refusal}; if the server requires TLS, add `sslmode=require` to store.postgres"
                     )));

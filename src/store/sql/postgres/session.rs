@@ -6,6 +6,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::error::Error;
+use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,8 +31,8 @@ use crate::store::sql::db::{RowVisitor, Statements};
 use crate::store::sql::value::{Row, Value, Values};
 use crate::store::{Result, StoreError};
 
-/// How the SQLSTATE begins for a lost connection, a refused login, a full server and a shutdown.
-const CONNECTION_CODES: [&str; 5] = ["08", "28", "3D", "53300", "57P"];
+/// How the SQLSTATE begins for a lost connection, a full server and a shutdown.
+const CONNECTION_CODES: [&str; 3] = ["08", "53300", "57P"];
 /// The same for clashing rows, a bad value, a constraint, a size limit and a trigger's exception.
 const DATA_CODES: [&str; 5] = ["21", "22", "23", "54", "P0"];
 
@@ -62,12 +63,8 @@ impl Described {
 impl Session {
     pub fn connect(config: &Config, tls: MakeTlsConnector, timeout: Duration) -> Result<Self> {
         let runtime = outbound::runtime()?;
-        let connected = block_on(runtime, timeout, config.connect(tls)).ok_or_else(silent)?;
-        // Whatever code a refused login has, the database is out of reach.
-        let (client, connection) = connected.map_err(|error| match error.into() {
-            StoreError::Statement { message, .. } => StoreError::Postgres(message),
-            other => other,
-        })?;
+        let (client, connection) =
+            block_on(runtime, timeout, config.connect(tls)).ok_or_else(silent)??;
         let charset = Charset::named(connection.parameter("server_encoding"));
         let driver = runtime.spawn(connection).abort_handle();
         Ok(Self {
@@ -217,10 +214,15 @@ impl From<tokio_postgres::Error> for StoreError {
     /// Without the server's detail, which can quote a row.
     fn from(error: tokio_postgres::Error) -> Self {
         let Some(refusal) = error.as_db_error() else {
-            return Self::Postgres(match error.source() {
-                Some(cause) => format!("{error}: {cause}"),
-                None => error.to_string(),
-            });
+            let cause = error.source();
+            let message = cause.map_or(error.to_string(), |cause| format!("{error}: {cause}"));
+            // The driver reports a server that takes no writes in this way.
+            return match cause.and_then(|it| it.downcast_ref().map(io::Error::kind)) {
+                Some(io::ErrorKind::PermissionDenied) => {
+                    Self::Statement { message, is_about_data: false }
+                }
+                _ => Self::Postgres(message),
+            };
         };
         let (message, code) = (refusal.message().to_owned(), refusal.code().code());
         if CONNECTION_CODES.iter().any(|start| code.starts_with(start)) {
