@@ -23,6 +23,7 @@ mod protocols;
 mod proxy;
 mod server;
 mod store;
+mod subscriptions;
 mod upstream;
 
 pub use base::sys::allocator::Recycler;

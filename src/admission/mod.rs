@@ -4,22 +4,27 @@ mod in_progress;
 mod invocations;
 pub mod outcome;
 mod pacing;
+mod renewals;
 
 use std::cmp::Reverse;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
 use in_progress::InProgress;
 pub use invocations::Invocations;
 use pingora_limits::inflight::Inflight;
+use renewals::Renewals;
 use smallvec::SmallVec;
 
 use crate::auth::{Caller, OwnerLimits};
 use crate::base::clock::{Clock, Timestamp};
-use crate::domain::{BudgetId, Charge, Claim, Cost, Money, Plans, Purchase, Unit};
+use crate::domain::{
+    Basis, BudgetId, Charge, Claim, Cost, Money, Plans, Pricing, Purchase, Tariff, Unit,
+};
 use crate::errors::{Failure, Reason};
-use crate::ledger::{ChargeWriter, Ledger, LedgerError, Receipt, Reservation};
+use crate::ledger::{ChargeWriter, Ledger, LedgerError, Receipt, Reservation, Timing};
 use crate::limits::{
     BufferQuota, KeylessRates, LimitStatus, Limited, Nonce, Permit, Quota, SharedRates,
 };
@@ -37,6 +42,7 @@ pub struct Admission {
 pub struct RateCheck {
     permit: Result<Permit, Failure>,
     quotas: Vec<Quota>,
+    tariff: Option<Tariff>,
     at: Timestamp,
 }
 
@@ -47,6 +53,7 @@ pub struct AdmissionControl {
     /// Open calls by API id. It outlives reloads, as the calls do.
     pub in_flight: Inflight,
     pub deductions: InProgress,
+    pub renewals: Renewals,
     /// The request bodies that are held in memory: all of them, and those of no known account.
     pub buffered_bytes: Arc<BufferQuota>,
     pub buffered_anonymous_bytes: Arc<BufferQuota>,
@@ -65,6 +72,7 @@ impl AdmissionControl {
             shared_rates,
             in_flight: Inflight::new(),
             deductions: InProgress::default(),
+            renewals: Renewals::default(),
             buffered_bytes: Arc::default(),
             buffered_anonymous_bytes: Arc::default(),
             ledger,
@@ -94,7 +102,7 @@ impl AdmissionControl {
         nonce: Option<Box<Nonce>>,
         uptime: Duration,
     ) -> Result<RateCheck, Failure> {
-        let now = self.clock.now();
+        let (tariff, now) = self.tariff(plans, caller, cost).await?;
         let here =
             |all: &[OwnerLimits<'_>]| Permit::acquire(&rates_of(all), cost.tokens, uptime, now);
         let mut quotas = Vec::new();
@@ -117,7 +125,7 @@ impl AdmissionControl {
                 }
             }
         };
-        Ok(RateCheck { permit, quotas, at: now })
+        Ok(RateCheck { permit, quotas, tariff, at: now })
     }
 
     /// The second half of [`Self::admit`]: it holds `cost` against the quotas and the balance.
@@ -127,21 +135,34 @@ impl AdmissionControl {
         caller: &Caller,
         cost: &Cost,
     ) -> Result<Admission, Failure> {
-        let RateCheck { permit, mut quotas, at: now } = rated;
-        quotas.retain(|quota| cost.of(&quota.budget.unit) > 0);
+        let RateCheck { permit, mut quotas, tariff, at: now } = rated;
+        // A call that a rate refuses is still tried against the quotas, whose wait is longer. What a
+        // tariff would make it cost is not found out.
+        quotas.retain(|quota| match (&tariff, &quota.budget.unit) {
+            (Some(_), Unit::Cost) if permit.is_err() => false,
+            (tariff, unit) => counts_against(unit, cost, tariff.as_ref()),
+        });
         // Longest wait first, so that a refusal's Retry-After is enough for all of them.
         quotas.sort_by_key(|quota| Reverse(quota.budget.period));
 
         let in_full = |claim: Claim| Claim { amount: cost.of(&claim.budget.unit), ..claim };
         let mut claims: SmallVec<[_; 1]> = quotas.iter().map(empty_claim).map(in_full).collect();
-        // A call that a rate refuses is still tried against the quotas, whose wait is longer.
-        if permit.is_ok() && cost.money > Money::ZERO {
-            claims.push(in_full(empty_balance_claim(caller)?));
-        }
-        let reservation = self.ledger.reserve(&claims).await.map_err(|error| match error {
+        let reserved = match tariff {
+            Some(tariff) if permit.is_ok() => {
+                Box::pin(self.ledger.reserve_at(tariff, cost, &claims, Timing::BeforeTheCall)).await
+            }
+            _ => {
+                if permit.is_ok() && cost.money > Money::ZERO {
+                    claims.push(in_full(empty_balance_claim(caller)?));
+                }
+                self.ledger.reserve(&claims).await
+            }
+        };
+        let reservation = reserved.map_err(|error| match error {
             LedgerError::Exhausted(position) if position < quotas.len() => {
                 quotas[position].refusal(now)
             }
+            LedgerError::PastTiers(end) => Failure::from(error).retry_after(now.until(end)),
             error => error.into(),
         })?;
         let permit = permit?;
@@ -149,7 +170,7 @@ impl AdmissionControl {
         Ok(Admission { permit, reservation: Some(reservation), status, at: now })
     }
 
-    /// For usage that has happened already: it holds nothing, and settling counts it whatever the limits say.
+    /// For usage that has happened already: settling counts it whatever the limits and the balance say.
     pub async fn after_the_fact(
         &self,
         plans: &Plans,
@@ -157,10 +178,42 @@ impl AdmissionControl {
         cost: &Cost,
         at: Timestamp,
     ) -> Result<Reservation, Failure> {
+        let (tariff, _) = self.tariff(plans, caller, cost).await?;
         let mut claims: Vec<_> = quotas_of(plans, caller, at)?.iter().map(empty_claim).collect();
-        claims.push(empty_balance_claim(caller)?);
-        claims.retain(|claim| cost.of(&claim.budget.unit) > 0);
+        claims.retain(|claim| counts_against(&claim.budget.unit, cost, tariff.as_ref()));
+        if let Some(tariff) = tariff {
+            return Ok(self.ledger.reserve_at(tariff, cost, &claims, Timing::AfterTheFact).await?);
+        }
+        if cost.money > Money::ZERO {
+            claims.push(empty_balance_claim(caller)?);
+        }
         Ok(self.ledger.reserve(&claims).await?)
+    }
+
+    /// The caller's tariff for `cost`, if it has one, and the time at which that was found.
+    async fn tariff(
+        &self,
+        plans: &Plans,
+        caller: &Caller,
+        cost: &Cost,
+    ) -> Result<(Option<Tariff>, Timestamp), Failure> {
+        loop {
+            let now = self.clock.now();
+            let Some(account) = caller.account().filter(|_| !matches!(cost.basis, Basis::Exact))
+            else {
+                return Ok((None, now));
+            };
+            if !account.is_changing_plan.load(Ordering::Acquire) {
+                let record = account.record.load();
+                if !record.is_due(now) {
+                    let plan = plans.find(record.terms.plan.as_deref())?;
+                    return Ok((Tariff::of(account.id, &record, plan, now), now));
+                }
+                // No renewal is coming for a plan that has gone.
+                plans.find(record.coming_plan())?;
+            }
+            Box::pin(self.renewals.wait_for(account, &self.clock)).await?;
+        }
     }
 
     /// Each of the caller's quotas, and how much of it is spent or reserved.
@@ -179,17 +232,43 @@ impl AdmissionControl {
         Ok(quotas.into_iter().enumerate().map(with_use).collect())
     }
 
-    /// Whether the caller could pay `price` now. It holds nothing.
-    pub async fn check_balance(&self, caller: &Caller, price: Money) -> Result<(), Failure> {
-        let covered = price == Money::ZERO
-            || self.balance_left(caller).await?.is_none_or(|left| left >= price.units());
+    /// Whether the caller could pay `cost` now. It holds nothing afterwards.
+    pub async fn check_balance(
+        &self,
+        plans: &Plans,
+        caller: &Caller,
+        cost: &Cost,
+    ) -> Result<(), Failure> {
+        if let (Some(tariff), _) = self.tariff(plans, caller, cost).await? {
+            self.ledger.reserve_at(tariff, cost, &[], Timing::BeforeTheCall).await?;
+            return Ok(());
+        }
+        let covered = cost.money == Money::ZERO
+            || self.balance_left(caller).await?.is_none_or(|left| left >= cost.money.units());
         covered.then_some(()).ok_or(Reason::BalanceInsufficient.into())
+    }
+
+    /// Has the ledger ask the store about each of the call's budgets that it knows nothing of yet.
+    pub async fn learn_budgets(
+        &self,
+        caller: &Caller,
+        admission: &Admission,
+    ) -> Result<(), Failure> {
+        let mut claims = admission.tariff().map(Tariff::included_claims).unwrap_or_default();
+        claims.push(empty_balance_claim(caller)?);
+        Ok(self.ledger.reserve(&claims).await.map(drop)?)
     }
 
     /// The unreserved balance as of the last refill. `None` if it has changed in the store since.
     pub async fn balance_left(&self, caller: &Caller) -> Result<Option<i64>, Failure> {
         Ok(self.ledger.reserve(&[empty_balance_claim(caller)?]).await?.remaining(0))
     }
+}
+
+/// A tier can have a price where the list price is zero.
+fn counts_against(unit: &Unit, cost: &Cost, tariff: Option<&Tariff>) -> bool {
+    cost.of(unit) > 0
+        || (*unit == Unit::Cost && tariff.is_some_and(|it| it.tiers_for(cost).is_some()))
 }
 
 fn rates_of<'a>(all: &[OwnerLimits<'a>]) -> SmallVec<[Limited<'a>; 2]> {
@@ -247,6 +326,15 @@ impl Admission {
         self.permit.status
     }
 
+    /// What `cost` would come to if the call were settled now.
+    pub fn quote(&self, cost: &Cost) -> Option<Pricing> {
+        Some(self.reservation.as_ref()?.quote(cost))
+    }
+
+    pub fn tariff(&self) -> Option<&Tariff> {
+        self.reservation.as_ref()?.tariff()
+    }
+
     pub fn is_open(&self) -> bool {
         self.reservation.is_some()
     }
@@ -271,14 +359,14 @@ impl Admission {
         }
     }
 
-    /// For a charge that must reach the store together with something else; see [`Reservation::settle_by`].
+    /// See [`Reservation::settle_by`].
     pub fn settle_by<E>(
         mut self,
         purchase: Purchase<'_>,
-        write: impl FnOnce(&[Charge<'_>]) -> Result<bool, E>,
+        cost: &Cost,
+        write: impl FnOnce(Charge<'_>) -> Result<bool, E>,
     ) -> Result<(), E> {
-        let reservation = self.reservation.take().unwrap_or_default();
-        if reservation.settle_by(|draws| write(&[Charge { purchase, draws }]))? {
+        if self.reservation.take().unwrap_or_default().settle_by(purchase, cost, write)? {
             self.proceed();
         }
         Ok(())

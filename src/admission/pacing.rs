@@ -41,7 +41,7 @@ impl AdmissionControl {
     /// use up the caller's own limits.
     pub fn check_free_rate(&self, account: AccountId) -> RateCheck {
         let permit = self.pace(KeylessSubject::McpClient(account), &steady(50, 1000));
-        RateCheck { permit, quotas: Vec::new(), at: self.clock.now() }
+        RateCheck { permit, quotas: Vec::new(), tariff: None, at: self.clock.now() }
     }
 
     fn count(&self, subject: KeylessSubject, limits: &Limits) -> Result<(), Failure> {

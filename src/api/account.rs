@@ -6,6 +6,7 @@ use http::Method;
 use serde_json::json;
 
 use crate::api::limit_use::limits_in_use;
+use crate::api::period;
 use crate::errors::{Failure, Reason, Reply};
 use crate::gateway::Gateway;
 use crate::incoming::Incoming;
@@ -23,6 +24,7 @@ pub async fn read(request: &mut Incoming<'_>) -> Result<Reply, Failure> {
         .map(|account| (account.id, account.name.clone()))
         .ok_or(Reason::KeyMissing)?;
     gateway.admission.pace_reads(id)?;
+    period::await_renewal(gateway, &name).await;
     let now = gateway.clock.now();
 
     let statement = move |gateway: &Gateway| {
@@ -36,6 +38,10 @@ pub async fn read(request: &mut Incoming<'_>) -> Result<Reply, Failure> {
             "owed": account.owed,
             "currency": gateway.catalog.load().currency,
             "reserved": gateway.ledger.reserved(id),
+            "credit_limit": account.record.terms.credit_limit,
+            "discount": period::discount(gateway, &account),
+            "plan": account.record.terms.plan,
+            "period": period::view(gateway, &account)?,
             "limits": limits_in_use(gateway, &caller)?,
             "usage": gateway.store.usage(&UsageFilter { account: Some(id), api: None, from, to: now, page })?,
         }))

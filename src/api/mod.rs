@@ -8,6 +8,7 @@ mod keys;
 mod limit_use;
 pub mod models;
 mod pages;
+mod period;
 pub mod portal;
 pub mod probes;
 mod rest;

@@ -46,7 +46,7 @@ impl Caller {
         if let Self::Key(key) = self { Some(key) } else { None }
     }
 
-    pub fn account(&self) -> Option<&Account> {
+    pub fn account(&self) -> Option<&Arc<Account>> {
         match self {
             Self::Key(key) => Some(&key.account),
             Self::Token { account, .. } => Some(account),

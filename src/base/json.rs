@@ -1,12 +1,45 @@
 //! Looking into a caller's JSON without building a tree of it.
 
 use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
 
 use serde::Deserialize;
 use serde::de::{Deserializer, Error, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 const MEMBERS_MAX: usize = 10_000;
+const POINTER_BYTES_MAX: usize = 256;
+const POINTER_STEPS_MAX: usize = 8;
+
+/// A JSON pointer (RFC 6901), as the names or indexes that lead to its value.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Pointer(pub Arc<[String]>);
+
+impl FromStr for Pointer {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let unescape = |step: &str| step.replace("~1", "/").replace("~0", "~");
+        let steps: Arc<[String]> = text.split('/').skip(1).map(unescape).collect();
+        if !text.is_empty() && !text.starts_with('/') {
+            Err("a JSON pointer has a `/` before each name, as in \"/options/depth\"")
+        } else if steps.iter().any(|step| step.is_empty() || step == "*") {
+            Err("a JSON pointer has no empty name and no `*`; \"\" points to the whole body")
+        } else if text.len() > POINTER_BYTES_MAX || steps.len() > POINTER_STEPS_MAX {
+            Err("a JSON pointer has at most 8 names and 256 bytes")
+        } else {
+            Ok(Self(steps))
+        }
+    }
+}
+
+impl fmt::Display for Pointer {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let escape = |step: &String| step.replace('~', "~0").replace('/', "~1");
+        self.0.iter().try_for_each(|step| write!(formatter, "/{}", escape(step)))
+    }
+}
 
 /// An object's members as written, repeats included.
 pub struct Members<'a>(pub Vec<(String, &'a RawValue)>);

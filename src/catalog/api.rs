@@ -12,6 +12,7 @@ use crate::auth::AuthPolicy;
 use crate::config::{
     ApiConfig, Config, ConfigError, ConfigFile, HistoryConfig, StatusRange, UpstreamErrors,
 };
+use crate::domain::Plans;
 use crate::errors::{Dialect, Failure, Reason};
 use crate::observe::ApiMetrics;
 use crate::protocols::metering::Model;
@@ -40,6 +41,7 @@ pub struct Api {
     /// What a rewritten absolute URL begins with. It may be empty.
     pub public_url: Box<str>,
     pub marks_private: bool,
+    pub sends_cost_headers: bool,
     /// A `path_prefix` that stays in the upstream's path.
     pub kept_prefix: Option<Box<str>>,
     pub service: Option<Service>,
@@ -67,6 +69,7 @@ impl Api {
     pub fn build(
         api: &ApiConfig,
         auth: AuthPolicy,
+        plans: &Plans,
         config: &Config,
         source: &ConfigFile,
         previous: Option<&Catalog>,
@@ -85,7 +88,6 @@ impl Api {
             previous.and_then(|catalog| catalog.api(id)).map_or(&[][..], |it| &it.providers);
         let providers = Provider::build_all(api, &config.upstreams, source, previous)?;
         let provider_names: Vec<_> = providers.iter().map(|it| &*it.name).collect();
-        let method = |method: &Method| method.as_str().to_ascii_uppercase().parse().ok();
         let passed = |name: &Spanned<String>| {
             passed_header(name.get_ref()).map_err(|cause| source.error(name.span(), cause))
         };
@@ -104,11 +106,12 @@ impl Api {
                 .map_or("", |it| it.as_str().trim_end_matches('/'))
                 .into(),
             marks_private: api.mark_private.unwrap_or(true),
+            sends_cost_headers: api.cost_headers,
             kept_prefix: (api.path_prefix.as_ref().filter(|_| api.strip_prefix == Some(false)))
                 .map(|prefix| prefix.get_ref().trim_end_matches('/').into()),
             service,
             auth,
-            endpoints: Endpoints::build(api, source)?,
+            endpoints: Endpoints::build(api, plans.meter(api.meter()), source)?,
             models: Model::build_all(&api.models, &provider_names, source)?,
             mcp: McpPrices::build(api, source)?,
             max_body_bytes: api.max_body_bytes,
@@ -124,12 +127,7 @@ impl Api {
                 Some(ranges) => ranges.0.iter().map(|range| range.0).collect(),
                 None => vec![StatusRange::SUCCESS],
             },
-            methods: api
-                .methods
-                .iter()
-                .flat_map(|list| &list.0)
-                .filter_map(|it| method(&it.0))
-                .collect(),
+            methods: api.allowed_methods(),
         })
     }
 

@@ -3,11 +3,13 @@
 mod api;
 mod auth_policy;
 mod cors;
+mod endpoint;
+mod endpoints;
 mod headers;
 mod mcp;
 mod offer;
+mod plans;
 mod portal;
-mod prices;
 mod provider;
 mod routes;
 mod service;
@@ -17,12 +19,13 @@ use std::sync::Arc;
 
 pub use api::Api;
 pub use cors::Cors;
+pub use endpoint::{Endpoint, EndpointView};
+pub use endpoints::{Candidates, Endpoints};
 use foldhash::HashMap;
 pub use headers::{AddedHeader, Fact};
 pub use mcp::McpPrices;
 pub use offer::Offer;
 pub use portal::{CALLBACK_PATH, Portal};
-pub use prices::{Endpoint, Endpoints};
 pub use provider::Provider;
 use routes::Prefixes;
 pub use routes::{Operation, Route};
@@ -68,11 +71,12 @@ impl Catalog {
             .map(|jwt| Jwt::build(jwt, source, previous_jwt))
             .transpose()?
             .map(Arc::new);
+        let plans = plans::build(config, source)?;
         let (mut apis, mut prefixes) = (Vec::new(), Prefixes::default());
         let mut by_name = HashMap::<Box<str>, Arc<Api>>::default();
         for api_config in &config.apis {
             let auth = auth_policy::build(api_config, jwt.as_ref(), source)?;
-            let api = Arc::new(Api::build(api_config, auth, config, source, previous)?);
+            let api = Arc::new(Api::build(api_config, auth, &plans, config, source, previous)?);
             for name in api_config.id.iter().chain([&api_config.slug]) {
                 let text = name.get_ref().0.as_str();
                 if by_name
@@ -101,7 +105,7 @@ impl Catalog {
             cors: config.cors.as_ref().map(Cors::build),
             clients: config.clients.clone(),
             admin_token: config.admin.token.clone(),
-            plans: config.plans.clone(),
+            plans,
             webhook: config.webhook.clone(),
             chain: config
                 .soroban

@@ -6,9 +6,11 @@ use serde::Serialize;
 use serde_json::json;
 use toml::Spanned;
 
-use super::Api;
 use super::routes::CALL_PREFIX;
-use crate::config::{ApiConfig, ConfigError, ConfigFile, KeyPlace, OneOrMany};
+use super::{Api, Endpoint, EndpointView};
+use crate::config::{
+    ApiConfig, ConfigError, ConfigFile, EndpointConfig, KeyPlace, NamedPrice, OneOrMany, UnitRule,
+};
 use crate::domain::{EVERY_API, Money};
 use crate::protocols::metering::Model;
 
@@ -17,6 +19,8 @@ pub struct Offer {
     pub id: Box<str>,
     pub slug: Box<str>,
     description: Option<String>,
+    /// What plans' tiers count its units as.
+    meter: String,
     prices: Vec<PriceLine>,
     models: Vec<Arc<Model>>,
     /// A shell command, with `$KEY` in the place of a key.
@@ -29,7 +33,11 @@ struct PriceLine {
     per: &'static str,
     /// `None` for any other.
     name: Option<String>,
+    /// Of all its units, or of one if the response reports how many there are.
     price: Money,
+    /// Only if it has methods, conditions or units of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    endpoint: Option<EndpointView>,
 }
 
 impl Offer {
@@ -63,7 +71,8 @@ impl Offer {
                 id: api.id.clone(),
                 slug: api.slug.clone(),
                 description: config.description.clone(),
-                prices: prices(config),
+                meter: config.meter().into(),
+                prices: prices(config, api),
                 models: api.models.clone(),
                 curl: curl(config, api, api_url, source)?,
             })
@@ -80,25 +89,35 @@ fn key_place(api: &Api) -> Option<&KeyPlace> {
     usable.min_by_key(|place| **place != KeyPlace::Header).filter(|_| is_callable)
 }
 
-fn prices(api: &ApiConfig) -> Vec<PriceLine> {
-    let line = |per, name: &Spanned<String>, price| PriceLine {
-        per,
-        name: Some(name.get_ref().clone()),
-        price,
+fn prices(config: &ApiConfig, api: &Api) -> Vec<PriceLine> {
+    let line = |per, endpoint: &Endpoint| {
+        let units = if endpoint.unit_source().is_some() { 1 } else { endpoint.units_max() };
+        let is_plain = endpoint.methods.is_empty()
+            && endpoint.conditions.is_empty()
+            && matches!(endpoint.units, UnitRule::Fixed(0 | 1));
+        let (view, price) = (endpoint.view(), endpoint.price.times(units));
+        PriceLine {
+            per,
+            name: view.path.as_deref().map(Into::into),
+            price,
+            endpoint: (!is_plain).then_some(view),
+        }
     };
-    let mut lines: Vec<_> = api
-        .endpoints
-        .iter()
-        .map(|it| line("call", &it.path, it.price.unwrap_or(api.price)))
-        .collect();
+    let mut lines: Vec<_> = api.endpoints.as_listed().iter().map(|it| line("call", it)).collect();
     for (per, named) in
-        [("tool", &api.tools), ("prompt", &api.prompts), ("resource", &api.resources)]
+        [("tool", &config.tools), ("prompt", &config.prompts), ("resource", &config.resources)]
     {
-        lines.extend(named.iter().map(|it| line(per, &it.name, it.price)));
+        for NamedPrice { name, price } in named {
+            lines.push(PriceLine {
+                per,
+                name: Some(name.get_ref().clone()),
+                price: *price,
+                endpoint: None,
+            });
+        }
     }
-    if api.models.is_empty() || api.price > Money::ZERO {
-        let per = if api.protocol.is_some() { "tool" } else { "call" };
-        lines.push(PriceLine { per, name: None, price: api.price });
+    if api.models.is_empty() || config.price > Money::ZERO {
+        lines.push(line(if api.mcp.is_some() { "tool" } else { "call" }, api.endpoints.usual()));
     }
     lines
 }
@@ -165,7 +184,22 @@ fn usual_call(config: &ApiConfig, api: &Api) -> (String, Option<String>) {
     // A model with no price for its output is for embeddings, images or the like.
     let chat_model = config.models.iter().position(|model| model.output_price > Money::ZERO);
     let Some(model) = api.models.get(chat_model.unwrap_or(0)) else {
-        return (config.endpoints.first().map_or(prefix, |it| it.path.get_ref()).into(), None);
+        let is_plain_get = |it: &&EndpointConfig| {
+            let takes_get = it
+                .methods
+                .as_ref()
+                .is_none_or(|all| all.get_ref().in_upper_case().contains(&http::Method::GET));
+            takes_get && !it.path.get_ref().contains('{')
+        };
+        return (
+            config
+                .endpoints
+                .iter()
+                .find(is_plain_get)
+                .map_or(prefix, |it| it.path.get_ref())
+                .into(),
+            None,
+        );
     };
     let targets = &api.providers[model.provider].upstream.settings.targets;
     let base = targets.first().map(|target| target.join(prefix, None)).unwrap_or_default();

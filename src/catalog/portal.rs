@@ -8,7 +8,7 @@ use http::header::LINK;
 use toml::Spanned;
 use url::Url;
 
-use super::{Api, Offer};
+use super::{Api, Offer, plans};
 use crate::auth::Oidc;
 use crate::auth::cookie::Cookie;
 use crate::config::{Config, ConfigError, ConfigFile, PortalConfig, SignUpConfig};
@@ -56,9 +56,7 @@ impl Portal {
             return Err(source.error(sign_up.span(), "[portal.signup] needs [portal.oidc]"));
         }
         if let Some(plan) = sign_up.and_then(|it| it.plan.as_ref()) {
-            let unknown =
-                |failure: Failure| source.error(plan.span(), failure.cause().unwrap_or_default());
-            config.plans.layer(Some(plan.get_ref()), None).map_err(unknown)?;
+            plans::check_free(plan, config, source)?;
         }
         let oidc = portal
             .oidc

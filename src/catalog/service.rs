@@ -88,9 +88,7 @@ impl Service {
                         clip(value)
                     ))
                 })?;
-            money = money.saturating_add(Money::from_units(
-                self.metrics[position].price.units().saturating_mul(count.into()),
-            ));
+            money = money.saturating_add(self.metrics[position].price.times(count.into()));
             let lineage = std::iter::successors(Some(position), |&child| {
                 self.metrics[child].parent.filter(|_| !flat)
             });
@@ -98,7 +96,7 @@ impl Service {
         }
         let metrics = self.metrics.iter().zip(&counts).skip(1).filter(|(_, count)| **count > 0);
         let metrics = metrics.map(|(metric, &count)| (metric.name.clone(), count)).collect();
-        Ok(Cost { money, tokens: 0, requests: counts[0], metrics })
+        Ok(Cost { requests: counts[0], metrics, ..Cost::of_call(money, 0) })
     }
 
     /// Each metric that has children, with their names.

@@ -6,7 +6,9 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::client::Remote;
+use super::print;
 use super::remote::{list, segment, show};
+use super::table::cell;
 use super::terms::AccountTerms;
 
 const COLUMNS: &[&str] = &[
@@ -19,6 +21,8 @@ const COLUMNS: &[&str] = &[
     "banned_users",
     "owed",
     "free_cuts",
+    "discount",
+    "credit_limit",
 ];
 const ENTRY_COLUMNS: &[&str] = &[
     "id",
@@ -32,6 +36,9 @@ const ENTRY_COLUMNS: &[&str] = &[
     "request_id",
     "owed",
     "reason",
+    "units",
+    "plan_credit",
+    "plan",
 ];
 
 const PAYMENT_COLUMNS: &[&str] =
@@ -59,13 +66,13 @@ pub enum Command {
         #[command(flatten)]
         terms: AccountTerms,
     },
-    /// Show an account's balance and terms
+    /// Show an account's balance and terms, and what is left of its period
     Show { id: String },
     /// List all accounts
     List,
     /// List the accounts with a vault: what is unsettled, since when, and any shortfall
     Vaults,
-    /// Change an account's plan or limits, which all its keys share
+    /// Change an account's plan, prices or limits, which all its keys share
     Update {
         id: String,
         #[command(flatten)]
@@ -77,6 +84,18 @@ pub enum Command {
         /// A decimal such as 5.00
         #[arg(allow_hyphen_values = true)]
         amount: String,
+        #[command(flatten)]
+        once: Once,
+    },
+    /// Charge for units that were used outside a call, such as by a job that has finished
+    Charge {
+        id: String,
+        /// The slug or id of the API
+        api: String,
+        units: u32,
+        /// The id of the endpoint whose price applies, if not the API's own
+        #[arg(long)]
+        endpoint: Option<String>,
         #[command(flatten)]
         once: Once,
     },
@@ -184,6 +203,10 @@ pub fn run(command: Command, remote: &Remote) -> Result<()> {
         Command::Credit { id, amount, once } => {
             return post_entry(path(&id, "/credits"), once, json!({ "amount": amount }));
         }
+        Command::Charge { id, api, units, endpoint, once } => {
+            let body = json!({ "api": api, "units": units, "endpoint": endpoint });
+            return post_entry(path(&id, "/usage"), once, body);
+        }
         Command::Adjust { id, amount, correction: Correction { reason, once } } => {
             let body = json!({ "amount": amount, "reason": reason });
             return post_entry(path(&id, "/adjustments"), once, body);
@@ -211,5 +234,33 @@ pub fn run(command: Command, remote: &Remote) -> Result<()> {
             admin.post(&path(&id, "/unban"), &[], &json!({ "user": user }))
         }
     };
-    show(remote, COLUMNS, account?)
+    let account = account?;
+    let period = describe_period(&account).filter(|_| !remote.json);
+    show(remote, COLUMNS, account)?;
+    period.map_or(Ok(()), print)
+}
+
+/// `None` if the account has no period and no change of plan ahead.
+fn describe_period(account: &Value) -> Option<String> {
+    let (period, next, mut lines) = (&account["period"], &account["next_plan"], Vec::new());
+    if period.is_object() {
+        lines.push(format!("\nThe period ends at {}.", cell(&period["ends_at"])));
+    }
+    for (meter, used) in period["meters"].as_object().into_iter().flatten() {
+        let [used, included, remaining] = ["used", "included", "remaining"].map(|it| &used[it]);
+        let mut line = format!("{meter}: {used} used");
+        if included.as_i64() > Some(0) {
+            line += &format!(", {remaining} of {included} free units left");
+        }
+        lines.push(line);
+    }
+    if period["credit"].is_object() {
+        let [included, remaining] = ["included", "remaining"].map(|it| cell(&period["credit"][it]));
+        lines.push(format!("Plan credit: {remaining} of {included} left"));
+    }
+    if next.is_object() {
+        let plan = next["plan"].as_str().unwrap_or("no plan");
+        lines.push(format!("At {} the account moves to {plan}.", cell(&next["at"])));
+    }
+    Some(lines.join("\n")).filter(|text| !text.is_empty())
 }

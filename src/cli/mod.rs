@@ -5,6 +5,7 @@ mod client;
 mod demo;
 mod keys;
 mod offline;
+mod price;
 mod remote;
 mod table;
 mod terms;
@@ -43,6 +44,8 @@ enum Command {
     Serve(ConfigPath),
     /// Check a configuration file without starting anything
     Check(ConfigPath),
+    /// Explain what a request would cost, at the list prices or on a plan
+    Price(Box<price::Options>),
     /// Run a gateway with a sample upstream, account and key
     Demo(demo::Options),
     /// Create, credit, correct and inspect accounts
@@ -104,6 +107,7 @@ fn execute(command: Command) -> Result<()> {
             server::block_on(async { Server::start(&file.config)?.run().await })
         }
         Command::Check(file) => offline::check(&file.config),
+        Command::Price(options) => price::run(&options),
         Command::Demo(options) => server::block_on(demo::run(options)),
         Command::Account { command, remote } => accounts::run(command, &remote),
         Command::Key { command, remote } => keys::run(command, &remote),

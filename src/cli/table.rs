@@ -2,11 +2,13 @@
 
 use serde_json::Value;
 
-pub const MONEY_COLUMNS: [&str; 9] = [
+pub const MONEY_COLUMNS: [&str; 11] = [
     "amount",
     "balance",
+    "credit_limit",
     "credited",
     "owed",
+    "plan_credit",
     "reserved",
     "reversed",
     "shortfall",
@@ -34,7 +36,7 @@ pub fn render(columns: &[&str], rows: &[Value], currency: Option<&str>) -> Strin
     lines.iter().map(pad).collect::<Vec<_>>().join("\n")
 }
 
-fn cell(value: &Value) -> String {
+pub fn cell(value: &Value) -> String {
     let text = match value {
         Value::Null => String::new(),
         Value::String(text) => text.chars().filter(|c| !c.is_control()).collect(),

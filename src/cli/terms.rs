@@ -23,6 +23,15 @@ pub struct AccountTerms {
     /// How many keys the customer may have and still make one in the portal
     #[arg(long, value_name = "COUNT")]
     max_keys: Option<String>,
+    /// The part taken off list prices, such as 0.20, in place of the plan's
+    #[arg(long, value_name = "FRACTION")]
+    discount: Option<String>,
+    /// How much calls may make the account owe once its balance is empty
+    #[arg(long, value_name = "AMOUNT")]
+    credit_limit: Option<String>,
+    /// The customer's email address
+    #[arg(long, value_name = "ADDRESS")]
+    email: Option<String>,
 }
 
 #[derive(Args)]
@@ -82,6 +91,9 @@ impl AccountTerms {
         let own = [
             ("low_balance", text(self.low_balance)),
             ("max_keys", self.max_keys.as_deref().map(count_or_text)),
+            ("discount", text(self.discount)),
+            ("credit_limit", text(self.credit_limit)),
+            ("email", text(self.email)),
         ];
         object(self.allotment.fields().into_iter().chain(own))
     }

@@ -10,7 +10,10 @@ use http::uri::PathAndQuery;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{CorsConfig, ExampleConfig, OneOrMany, Parsed, Secret, Span, StatusRange, Target};
+use super::{
+    CorsConfig, EndpointConfig, ExampleConfig, OneOrMany, Parsed, Secret, Span, StatusRange,
+    Target, UnitRule,
+};
 use crate::domain::{Item, Limits, Money, Name};
 use crate::errors::Dialect;
 
@@ -40,6 +43,10 @@ pub struct ApiConfig {
 
     #[serde(default)]
     pub price: Money,
+    pub units: Option<Spanned<UnitRule>>,
+    pub meter: Option<Spanned<Name>>,
+    #[serde(default)]
+    pub cost_headers: bool,
     pub billable: Option<OneOrMany<Parsed<StatusRange>>>,
     #[serde(default)]
     pub endpoints: Vec<EndpointConfig>,
@@ -150,19 +157,23 @@ impl ApiConfig {
     pub fn id(&self) -> &str {
         &self.id.as_ref().unwrap_or(&self.slug).get_ref().0
     }
-}
 
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct EndpointConfig {
-    pub id: Option<Spanned<Name>>,
-    pub path: Spanned<String>,
-    /// The API's own when absent.
-    pub price: Option<Money>,
-    /// False for an endpoint of a token-metered API that names no model.
-    pub metered: Option<bool>,
-    /// The API's own when absent.
-    pub upstream_path: Option<Spanned<String>>,
+    pub fn meter(&self) -> &str {
+        self.meter.as_ref().map_or(self.id(), |name| &name.get_ref().0)
+    }
+
+    /// Empty if the seller has not limited them.
+    pub fn allowed_methods(&self) -> Vec<Method> {
+        self.methods.as_ref().map(OneOrMany::in_upper_case).unwrap_or_default()
+    }
+
+    /// Whether any of its calls is sold by the unit, and not by the token or as a tool.
+    pub fn sells_units(&self) -> bool {
+        let has_unmetered = self.endpoints.iter().any(|it| it.metered == Some(false));
+        self.upstream.is_some()
+            && self.protocol.is_none()
+            && (self.models.is_empty() || has_unmetered)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]

@@ -3,23 +3,28 @@
 mod allowlist;
 mod api;
 mod connector;
+mod endpoint;
 mod file;
+mod plan;
 mod portal;
 mod postgres;
 mod store;
 mod target;
 mod values;
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::num::{NonZeroU16, NonZeroU32};
 use std::path::PathBuf;
 
 pub use allowlist::Allowlist;
 pub use api::{
-    ApiConfig, AuthMethod, BreakerConfig, EndpointConfig, Headers, HealthCheckConfig,
-    HistoryConfig, KeyPlace, ModelConfig, NamedPrice, TierConfig, UpstreamErrors,
+    ApiConfig, AuthMethod, BreakerConfig, Headers, HealthCheckConfig, HistoryConfig, KeyPlace,
+    ModelConfig, NamedPrice, TierConfig, UpstreamErrors,
 };
+pub use endpoint::{EndpointConfig, UnitRule, UnitSource, WhenConfig};
 pub use file::{ConfigError, ConfigFile};
+pub use plan::{PlanConfig, PlanTierConfig};
 pub use portal::{ExampleConfig, OidcConfig, PortalConfig, SignUpConfig, StripeConfig};
 pub use postgres::PostgresSettings;
 use serde::Deserialize;
@@ -28,7 +33,7 @@ pub use target::Target;
 use toml::Spanned;
 pub use values::{Listen, OneOrMany, Origin, Parsed, Secret, Span, StatusRange, WebUrl};
 
-use crate::domain::{Currency, Money, Network, Plans};
+use crate::domain::{Currency, Money, Network};
 use crate::errors::Dialect;
 
 #[derive(Debug, Deserialize)]
@@ -59,7 +64,7 @@ pub struct Config {
     pub portal: Option<PortalConfig>,
     pub stripe: Option<Spanned<StripeConfig>>,
     #[serde(default)]
-    pub plans: Plans,
+    pub plans: BTreeMap<String, PlanConfig>,
     #[serde(default)]
     pub apis: Vec<ApiConfig>,
 }
@@ -208,6 +213,8 @@ pub enum JwtAlgorithm {
 pub struct WebhookConfig {
     pub url: WebUrl,
     pub secret: Secret,
+    /// No balance is below zero, so by default none is reported.
+    #[serde(default)]
     pub low_balance: Money,
 }
 

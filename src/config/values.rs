@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
-use http::StatusCode;
+use http::{Method, StatusCode};
 use serde::de::{self, Error as _, IntoDeserializer, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
@@ -132,6 +132,12 @@ impl<'de, T: Deserialize<'de>> Visitor<'de> for OneOrMany<T> {
             self.0.push(item);
         }
         if self.0.is_empty() { Err(A::Error::custom("the list is empty")) } else { Ok(self) }
+    }
+}
+
+impl OneOrMany<Parsed<Method>> {
+    pub fn in_upper_case(&self) -> Vec<Method> {
+        self.0.iter().filter_map(|it| it.0.as_str().to_ascii_uppercase().parse().ok()).collect()
     }
 }
 

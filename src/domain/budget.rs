@@ -1,6 +1,7 @@
 //! What a budget is: an owner, a unit and a calendar window. A balance and a quota are both one.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::ToSpan;
@@ -9,6 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::clock::Timestamp;
 use crate::base::ids::{AccountId, KeyId};
+
+/// A paid period that begins on 28 February can end on 31 March.
+const PAID_PERIOD_SLACK: Duration = Duration::from_hours(4 * 24);
 
 // The journal stores the variants of these enums by position: add new ones at the end.
 
@@ -27,6 +31,15 @@ pub enum Unit {
     /// Money spent, against a cap.
     Cost,
     Metric(Box<str>),
+    /// The units of one of a plan's tiers, counted from zero.
+    Tier {
+        meter: Arc<str>,
+        index: u8,
+    },
+    /// A plan's credit.
+    Credit,
+    /// What may be owed. Its limit is the account's `credit_limit`, and the debts are its spending.
+    Overdraft,
 }
 
 /// A calendar window in UTC.
@@ -104,12 +117,27 @@ impl BudgetId {
         Self::at(Owner::Account(account), Unit::Balance, Period::Eternity, Timestamp(0))
     }
 
+    pub fn overdraft(account: AccountId) -> Self {
+        Self { unit: Unit::Overdraft, ..Self::balance(account) }
+    }
+
     pub fn at(owner: Owner, unit: Unit, period: Period, now: Timestamp) -> Self {
         Self { owner, unit, period, start: period.start(now) }
     }
 
     pub fn end(&self) -> Option<Timestamp> {
         self.period.end(self.start)
+    }
+
+    /// A time by which no new call can claim it.
+    pub fn over_by(&self) -> Option<Timestamp> {
+        let slack = if self.is_of_plan() { PAID_PERIOD_SLACK } else { Duration::ZERO };
+        self.end().map(|end| end.after(slack))
+    }
+
+    /// Such a budget's window is a plan's period, which need not follow the calendar.
+    fn is_of_plan(&self) -> bool {
+        matches!(self.unit, Unit::Tier { .. } | Unit::Credit)
     }
 }
 
@@ -142,8 +170,13 @@ impl fmt::Display for BudgetId {
             Unit::Tokens => formatter.write_str("tokens")?,
             Unit::Cost => formatter.write_str("cost")?,
             Unit::Metric(name) => write!(formatter, "metric:{name}")?,
+            Unit::Tier { meter, index } => write!(formatter, "tier:{meter}:{index}")?,
+            Unit::Credit => formatter.write_str("credit")?,
+            Unit::Overdraft => formatter.write_str("overdraft")?,
         }
-        write!(formatter, "/{}/{}", self.period.name(), self.start.0 / 1000)
+        // Two paid periods can begin within one second.
+        let start = if self.is_of_plan() { self.start.0 } else { self.start.0 / 1000 };
+        write!(formatter, "/{}/{start}", self.period.name())
     }
 }
 

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{BudgetId, Unit};
+use super::{BudgetId, Pricing, Unit};
 use crate::base::clock::Timestamp;
 use crate::base::ids::{AccountId, KeyId};
 
@@ -19,6 +19,9 @@ pub struct Charge<'a> {
     #[serde(borrow)]
     pub purchase: Purchase<'a>,
     pub draws: SmallVec<[Draw; 1]>,
+    /// `None` for one unit or one call at its list price. The journal has it after the rest of the charge.
+    #[serde(skip)]
+    pub pricing: Option<Pricing>,
 }
 
 /// What an MCP charge's endpoint begins with. Usage is totalled for each such endpoint.
@@ -131,5 +134,21 @@ impl Draw {
 impl Charge<'_> {
     pub fn payment(&self) -> Option<&Draw> {
         self.draws.iter().find(|draw| draw.budget.unit == Unit::Balance)
+    }
+
+    /// What it takes from the account's credit limit.
+    pub fn overdraft(&self) -> i64 {
+        let draw = self.draws.iter().find(|draw| draw.budget.unit == Unit::Overdraft);
+        draw.map_or(0, |draw| draw.amount)
+    }
+
+    /// What the account pays or comes to owe. A plan's credit is no part of that.
+    pub fn amount(&self) -> i64 {
+        self.payment().map_or(0, |it| it.amount + it.excess).saturating_add(self.overdraft())
+    }
+
+    /// The same charge under another label.
+    pub fn relabelled<'a>(&self, purchase: Purchase<'a>) -> Charge<'a> {
+        Charge { purchase, draws: self.draws.clone(), pricing: self.pricing.clone() }
     }
 }

@@ -7,46 +7,62 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::domain::{Money, Name, Period};
-use crate::errors::{Failure, Reason};
 
 /// The metric that every service has, and that counts requests.
 pub const HITS: &str = "hits";
 
-macro_rules! limits {
-    ($($name:ident: $kind:ty,)+) => {
-        /// An absent limit is no limit.
-        #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+/// Defines a table that has every limit, after fields of its own. Serde could flatten one struct into
+/// another, but would then name no line for a bad value, and accept unknown fields.
+macro_rules! with_limits {
+    ($(#[$attribute:meta])* pub struct $table:ident { $($own:tt)* }) => {
+        $crate::domain::with_limits! {
+            @define $(#[$attribute])* $table { $($own)* }
+            rpm: NonZeroU64,
+            rpd: NonZeroU64,
+            tpm: NonZeroU64,
+            tpd: NonZeroU64,
+            rps: NonZeroU64,
+            burst: NonZeroU64,
+            concurrent: NonZeroU64,
+            daily_requests: u64,
+            monthly_requests: u64,
+            lifetime_requests: u64,
+            daily_tokens: u64,
+            monthly_tokens: u64,
+            lifetime_tokens: u64,
+            daily_cost: Money,
+            monthly_cost: Money,
+            lifetime_cost: Money,
+        }
+    };
+    (@define $(#[$attribute:meta])* $table:ident { $($own:tt)* } $($name:ident: $kind:ty,)+) => {
+        $(#[$attribute])*
         #[serde(deny_unknown_fields)]
-        pub struct Limits {
+        pub struct $table {
+            $($own)*
             $(#[serde(skip_serializing_if = "Option::is_none")] pub $name: Option<$kind>,)+
             /// By metric and period. `hits` is another name for requests.
             #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
             pub metrics: BTreeMap<Name, BTreeMap<Period, u64>>,
         }
 
-        impl Limits {
+        // Each of the two tables needs only one of these.
+        #[allow(dead_code)]
+        impl $table {
             pub const NAMES: &[&str] = &[$(stringify!($name)),+];
+
+            pub fn limits(&self) -> $crate::domain::Limits {
+                $crate::domain::Limits { $($name: self.$name,)+ metrics: self.metrics.clone() }
+            }
         }
     };
 }
+pub(crate) use with_limits;
 
-limits! {
-    rpm: NonZeroU64,
-    rpd: NonZeroU64,
-    tpm: NonZeroU64,
-    tpd: NonZeroU64,
-    rps: NonZeroU64,
-    burst: NonZeroU64,
-    concurrent: NonZeroU64,
-    daily_requests: u64,
-    monthly_requests: u64,
-    lifetime_requests: u64,
-    daily_tokens: u64,
-    monthly_tokens: u64,
-    lifetime_tokens: u64,
-    daily_cost: Money,
-    monthly_cost: Money,
-    lifetime_cost: Money,
+with_limits! {
+    /// An absent limit is no limit.
+    #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+    pub struct Limits {}
 }
 
 /// The most that a key may spend in a period. It applies beside the key's limits, never in their place.
@@ -75,9 +91,6 @@ impl From<CapPeriod> for Period {
     }
 }
 
-#[derive(Clone, Debug, Default, Deserialize)]
-pub struct Plans(BTreeMap<String, Limits>);
-
 /// A key's or an account's own limits, over those of its plan.
 #[derive(Clone, Copy, Default)]
 pub struct Layered<'a> {
@@ -86,23 +99,12 @@ pub struct Layered<'a> {
     pub cap: Option<&'a Cap>,
 }
 
-impl Plans {
-    /// `None` when there is nothing to count. A plan that has gone refuses its calls: it must not
-    /// come to mean no limits.
-    pub fn layer<'a>(
-        &'a self,
-        plan: Option<&str>,
-        own: Option<&'a Limits>,
-    ) -> Result<Option<Layered<'a>>, Failure> {
-        let missing = |name| {
-            Failure::from(Reason::PlanUnknown).because(format_args!("no plan is called `{name}`"))
-        };
-        let plan = plan.map(|name| self.0.get(name).ok_or_else(|| missing(name))).transpose()?;
-        Ok(own.or(plan).map(|_| Layered { own, plan, cap: None }))
-    }
-}
-
 impl<'a> Layered<'a> {
+    /// `None` when there is nothing to count.
+    pub fn new(own: Option<&'a Limits>, plan: Option<&'a Limits>) -> Option<Self> {
+        own.or(plan).map(|_| Self { own, plan, cap: None })
+    }
+
     pub fn only(limits: &'a Limits) -> Self {
         Self { own: Some(limits), ..Self::default() }
     }

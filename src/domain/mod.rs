@@ -1,4 +1,4 @@
-//! Money, budgets, charges, accounts, keys and limits, as plain data with no I/O.
+//! Money, budgets, charges, accounts, keys, plans and limits, as plain data with no I/O.
 
 mod budget;
 mod charge;
@@ -7,8 +7,11 @@ mod limits;
 mod money;
 mod names;
 mod payment;
+mod plan;
 pub mod record;
 mod schemas;
+mod subscription;
+mod tariff;
 mod terms;
 
 pub use budget::{BudgetId, Claim, Owner, Period, Unit};
@@ -16,11 +19,15 @@ pub use charge::{
     Charge, Draw, Epoch, Item, Metered, PROMPT_LABEL, Purchase, RESOURCE_LABEL, TOOL_LABEL, Tokens,
     usage_item,
 };
-pub use cost::Cost;
-pub use limits::{Cap, HITS, Layered, Limits, Plans};
-pub use money::{Money, MoneyError, SignedMoney};
+pub use cost::{Basis, Cost, Units};
+pub(crate) use limits::with_limits;
+pub use limits::{Cap, HITS, Layered, Limits};
+pub use money::{Discount, Money, MoneyError, SignedMoney};
 pub use names::{Currency, KeyName, Name, Network};
 pub use payment::{Payment, PaymentState, Price, Reversal, ReversalKind};
+pub use plan::{Plan, PlanPeriod, Plans, Tier};
+pub use subscription::{NextPlan, PlanState, Subscription};
+pub use tariff::{Pricing, Tariff, TierUse};
 pub use terms::{
     AccountRecord, AccountTerms, EVERY_API, KeyRecord, KeySettings, KeyTerms, in_scope,
 };

@@ -14,6 +14,11 @@ const UNITS_PER_WHOLE: u64 = 10_000_000;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Money(i64);
 
+/// The part of a list price that is taken off, from 0 to 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "Money")]
+pub struct Discount(Money);
+
 /// An amount that is read with an optional `-` or `+`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SignedMoney(pub Money);
@@ -42,6 +47,41 @@ impl Money {
 
     pub const fn saturating_add(self, other: Self) -> Self {
         Self(self.0.saturating_add(other.0))
+    }
+
+    /// It stops at the largest amount.
+    pub fn times(self, count: u64) -> Self {
+        Self(self.0.saturating_mul(count.try_into().unwrap_or(i64::MAX)))
+    }
+}
+
+impl Discount {
+    /// Rounds up, so that no price but zero comes to nothing unless all of it is taken off.
+    pub fn apply(self, price: Money) -> Money {
+        let (whole, off) = (u128::from(UNITS_PER_WHOLE), u128::from(self.0.0.unsigned_abs()));
+        let rest = (u128::from(price.0.unsigned_abs()) * (whole - off)).div_ceil(whole);
+        Money(rest as i64)
+    }
+
+    pub fn is_zero(&self) -> bool {
+        self.0 == Money::ZERO
+    }
+}
+
+impl fmt::Display for Discount {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+impl TryFrom<Money> for Discount {
+    type Error = &'static str;
+
+    fn try_from(part: Money) -> Result<Self, Self::Error> {
+        match u64::try_from(part.0) {
+            Ok(..=UNITS_PER_WHOLE) => Ok(Self(part)),
+            _ => Err("a discount is from 0 to 1, such as \"0.20\" for 20% off"),
+        }
     }
 }
 
@@ -88,13 +128,21 @@ impl fmt::Display for Money {
 
 impl Serialize for Money {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
+        if serializer.is_human_readable() {
+            serializer.collect_str(self)
+        } else {
+            serializer.serialize_i64(self.0)
+        }
     }
 }
 
 impl<'de> Deserialize<'de> for Money {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(DecimalVisitor(PhantomData))
+        if deserializer.is_human_readable() {
+            deserializer.deserialize_any(DecimalVisitor(PhantomData))
+        } else {
+            i64::deserialize(deserializer).map(Self)
+        }
     }
 }
 

@@ -1,8 +1,8 @@
 //! Charges as bytes: records of length, checksum and charge. A journal file is a header and then
 //! records, and the store's staged batches are records alone.
 //!
-//! A metered charge can be followed by its items, within the record. Readers that know nothing of
-//! them ignore those bytes.
+//! Within its record, a charge can be followed by its items, as JSON, and then by a zero byte and its
+//! pricing. Readers that know nothing of them ignore those bytes.
 
 use std::io;
 
@@ -17,9 +17,13 @@ pub const RECORD_BYTES_MAX: usize = 256 * 1024;
 pub fn encode(charge: &Charge<'_>, buffer: &mut Vec<u8>) -> io::Result<()> {
     let start = buffer.len();
     buffer.extend([0; FRAME_BYTES]);
-    let written = postcard::to_io(charge, &mut *buffer).map(drop);
+    let mut written = postcard::to_io(charge, &mut *buffer).map(drop);
     let items = charge.purchase.metered.as_ref().and_then(|metered| metered.items.as_deref());
     buffer.extend(items.unwrap_or_default().as_bytes());
+    if let Some(pricing) = &charge.pricing {
+        buffer.push(0);
+        written = written.and_then(|()| postcard::to_io(pricing, &mut *buffer).map(drop));
+    }
     let payload = &buffer[start + FRAME_BYTES..];
     if written.is_err() || payload.len() + FRAME_BYTES > RECORD_BYTES_MAX {
         buffer.truncate(start);
@@ -70,7 +74,11 @@ fn decode_one(bytes: &[u8]) -> Option<(Charge<'_>, &[u8])> {
     {
         return None;
     }
-    let (mut charge, items): (Charge<'_>, _) = postcard::take_from_bytes(payload).ok()?;
+    let (mut charge, mut items): (Charge<'_>, _) = postcard::take_from_bytes(payload).ok()?;
+    if let Some(end) = items.iter().position(|byte| *byte == 0) {
+        charge.pricing = postcard::from_bytes(&items[end + 1..]).ok();
+        items = &items[..end];
+    }
     if let Some(metered) = charge.purchase.metered.as_mut().filter(|_| !items.is_empty()) {
         metered.items = Some(String::from_utf8_lossy(items).into_owned());
     }
@@ -84,7 +92,7 @@ mod fuzz {
     use super::*;
     use crate::base::clock::Timestamp;
     use crate::base::ids::AccountId;
-    use crate::domain::{BudgetId, Draw, Metered, Purchase};
+    use crate::domain::{BudgetId, Draw, Metered, Money, Pricing, Purchase};
 
     fn journal() -> Vec<u8> {
         let (mut bytes, account) = (Vec::new(), AccountId(7));
@@ -103,7 +111,9 @@ mod fuzz {
                 metered: (amount > 1).then_some(metered),
             };
             let draw = Draw { budget: BudgetId::balance(account), amount, excess: 0, epoch: 0 };
-            encode(&Charge { purchase, draws: [draw].into() }, &mut bytes).unwrap();
+            let pricing = Pricing { units: Some(3), list_price: Money::MAX, ..Pricing::default() };
+            let pricing = (amount < i64::MAX).then_some(pricing);
+            encode(&Charge { purchase, draws: [draw].into(), pricing }, &mut bytes).unwrap();
         }
         bytes
     }
@@ -115,7 +125,7 @@ mod fuzz {
         fn a_damaged_journal_gives_only_charges_that_were_written(bytes in crate::base::fuzzing::damaged(vec![journal()])) {
             let (whole, (charges, length)) = (journal(), decode(&bytes));
             let written: Vec<_> = decode(&whole).0.iter().map(|it| format!("{it:?}")).collect();
-            prop_assert!(written.len() == 3 && written[1].contains("image"));
+            prop_assert!(written.len() == 3 && written[1].contains("image") && written[1].contains("Some(3)"));
             let mut again = Vec::new();
             for charge in &charges {
                 let described = format!("{charge:?}");

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 
-use super::{Currency, KeyName, Money, Name, Network, SignedMoney};
+use super::{Currency, Discount, KeyName, Money, Name, Network, SignedMoney};
 use crate::base::clock::Timestamp;
 use crate::base::ids::KeyId;
 
@@ -43,6 +43,17 @@ impl JsonSchema for Money {
                 json_schema!({ "type": ["string", "number"], "pattern": r"^[0-9]+(\.[0-9]+)?$", "minimum": 0 })
             }
         }
+    }
+}
+
+impl JsonSchema for Discount {
+    fn schema_name() -> Cow<'static, str> {
+        "Discount".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        let pattern = r"^(0(\.[0-9]{1,7})?|1(\.0{1,7})?)$";
+        json_schema!({ "type": ["string", "number"], "pattern": pattern, "minimum": 0, "maximum": 1 })
     }
 }
 

@@ -8,7 +8,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::base::clock::Timestamp;
-use crate::domain::{Cap, KeyName, Limits, Money, Network};
+use crate::domain::{
+    Cap, Discount, KeyName, Limits, Money, Network, NextPlan, PlanState, Subscription,
+};
 
 /// In `apis`, it stands for every API, present and future.
 pub const EVERY_API: &str = "*";
@@ -72,6 +74,10 @@ pub struct AccountRecord {
     pub banned_users: BTreeSet<String>,
     /// The contract that holds the account's money. It is set at creation, for good.
     pub vault: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub subscription: Option<Subscription>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next_plan: Option<NextPlan>,
     /// Of the person who signed up, if their identity provider vouched for it. The search for
     /// accounts needs this to be the last field.
     pub email: Option<String>,
@@ -85,9 +91,41 @@ pub struct AccountTerms {
     /// In place of `webhook.low_balance`.
     pub low_balance: Option<Money>,
     /// In place of `portal.max_keys`.
-    // Left out when absent, so that nodes of a release without it can still read the account.
+    // These are left out when absent, so that nodes of a release without them can still read the account.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_keys: Option<u16>,
+    /// In place of the plan's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub discount: Option<Discount>,
+    /// How much calls may make it owe once its balance is empty.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub credit_limit: Option<Money>,
+}
+
+impl AccountRecord {
+    pub fn plan_state(&self) -> PlanState {
+        let (plan, next_plan) = (self.terms.plan.clone(), self.next_plan.clone());
+        PlanState { plan, subscription: self.subscription, next_plan }
+    }
+
+    pub fn set_plan_state(&mut self, PlanState { plan, subscription, next_plan }: PlanState) {
+        (self.terms.plan, self.subscription, self.next_plan) = (plan, subscription, next_plan);
+    }
+
+    /// When a renewal or a change of plan is next due.
+    pub fn due_at(&self) -> Option<Timestamp> {
+        let paid_until = self.subscription.as_ref().map(|paid| paid.ends_at);
+        paid_until.or(self.next_plan.as_ref().map(|next| next.at))
+    }
+
+    pub fn is_due(&self, now: Timestamp) -> bool {
+        self.due_at().is_some_and(|due_at| due_at <= now)
+    }
+
+    /// The plan that it is on once the period has ended.
+    pub fn coming_plan(&self) -> Option<&str> {
+        self.next_plan.as_ref().map_or(&self.terms.plan, |next| &next.plan).as_deref()
+    }
 }
 
 impl KeyRecord {

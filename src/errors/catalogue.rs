@@ -67,6 +67,9 @@ catalogue! {
     PathInvalid "request.path.invalid" Client 400 retry=false "Bad request: the path is ambiguous",
         cause: "Some reading of the path has a `..` segment or a NUL byte, or belongs to another API's prefix.",
         remedy: "Send the resolved path.";
+    EndpointAmbiguous "request.endpoint.ambiguous" Client 400 retry=false "Bad request: it can be read as more than one endpoint",
+        cause: "The request may mean either of two endpoints, and neither is sure to cost as much as the other.",
+        remedy: "Send each parameter once, and spell it and the path as the price list does.";
     JsonInvalid "request.json.invalid" Client 400 retry=false "Request body is not valid JSON",
         cause: "The body had to be read as JSON and is not.",
         remedy: "Send a JSON object in UTF-8.";
@@ -230,6 +233,9 @@ catalogue! {
     QuotaMetric "quota.metric.period" Client 429 retry=true "Too Many Requests: a usage limit is reached",
         cause: "A limit in `metrics` has no room in its current period.",
         remedy: "Wait for `Retry-After`.";
+    QuotaUnits "quota.units.period" Client 429 retry=true "Too Many Requests: the plan's units are used up",
+        cause: "The plan has `overage = false`, and its tiers have no room for the most that this call can use.",
+        remedy: "Wait for `Retry-After`, or take a larger plan.";
     LifetimeRequests "quota.requests.lifetime" Client 403 retry=false "Forbidden: the request quota is used up",
         cause: "Requests have reached `lifetime_requests`, or a metric its limit for eternity.",
         remedy: "Ask for a higher quota.";
@@ -439,6 +445,9 @@ catalogue! {
     AdjustmentUncovered "admin.adjustment.uncovered" Client 409 retry=false "The balance, less what open calls hold, does not cover the adjustment",
         cause: "The adjustment would take the balance below zero, or take money that open calls have reserved.",
         remedy: "Take less, or suspend the account and wait for its calls to end.";
+    FeeUncovered "admin.fee.uncovered" Client 409 retry=false "The balance, less what open calls hold, does not cover the plan's fee",
+        cause: "A plan's fee is taken from the balance when the plan is taken.",
+        remedy: "Add credit first.";
     NothingOwed "admin.owed.none" Client 409 retry=false "The account owes nothing",
         cause: "There is no debt to forgive.",
         remedy: "Read `owed` on the account first.";

@@ -14,6 +14,8 @@ use crate::limits::{Buffer, BufferQuota};
 
 /// For an API without `max_body_bytes`.
 pub const BYTES_MAX_DEFAULT: u64 = 16 * 1024 * 1024;
+/// Parsing more than this would hold up the worker's other calls.
+const PARSED_IN_PLACE_BYTES_MAX: usize = 256 * 1024;
 /// So that a slow upload cannot hold its memory for ever.
 const READ_TIME_MAX: Duration = Duration::from_mins(5);
 
@@ -108,6 +110,18 @@ pub async fn read_whole(session: &mut Session, bounds: Bounds<'_>) -> Result<Byt
     outcome.inspect_err(|_| session.set_keepalive(None))?;
     body.set_evictable(false);
     Ok(Bytes::from_owner(body))
+}
+
+/// Runs `work`, which parses a body of this many bytes, on another thread if the body is large.
+pub async fn parse<T: Send + 'static>(
+    bytes: usize,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Reason> {
+    if bytes <= PARSED_IN_PLACE_BYTES_MAX {
+        return Ok(work());
+    }
+    // The bound on buffered bodies is what bounds this queue.
+    tokio::task::spawn_blocking(work).await.map_err(|_| Reason::Internal)
 }
 
 async fn next_piece(session: &mut Session, pause_max: Duration) -> Result<Option<Bytes>, Failure> {

@@ -1,5 +1,6 @@
 //! Background work on the store that no call waits for.
 
+mod renewals;
 mod vaults;
 mod webhook;
 
@@ -29,6 +30,7 @@ pub fn start(gateway: &Arc<Gateway>, retention: Duration) {
     tokio::spawn(save_activity(gateway.clone()));
     tokio::spawn(send_webhooks(gateway.clone()));
     tokio::spawn(sweep_payments(gateway.clone()));
+    renewals::start(gateway);
     vaults::start(gateway);
     tokio::spawn(retire_old_entries(gateway.clone(), retention));
 }

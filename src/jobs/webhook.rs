@@ -1,4 +1,4 @@
-//! Telling the seller that a balance is low, signed as Standard Webhooks specifies.
+//! Telling the seller that a balance is low or a plan has lapsed, signed as Standard Webhooks specifies.
 
 use std::time::Duration;
 

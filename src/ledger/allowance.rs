@@ -48,6 +48,8 @@ struct State {
     overtaken: bool,
     /// The store last said that the account owes more than it has free.
     in_debt: bool,
+    /// What other processes held when a call last gave up waiting for them to hand it back.
+    kept_by_others: Option<i64>,
 }
 
 /// Running totals of the usage beyond the allowance, at each step of its way to the store.
@@ -130,6 +132,33 @@ impl Allowance {
         state.reserved += taken;
         state.excess.drawn += i128::from(amount - taken);
         taken
+    }
+
+    /// The same, but the rest is left to another budget.
+    pub fn take_at_hand(&self, amount: i64) -> i64 {
+        let mut state = self.state.lock();
+        let taken = amount.min(state.available).min(state.remaining().unwrap_or(amount)).max(0);
+        state.available -= taken;
+        state.reserved += taken;
+        taken
+    }
+
+    /// What no process held at the last refill.
+    pub fn left_in_store(&self) -> i64 {
+        self.state.lock().outside.map_or(0, |outside| outside.in_store.max(0))
+    }
+
+    /// The most that a call could get by waiting for a refill, if that is known.
+    pub fn obtainable(&self) -> Option<i64> {
+        let state = self.state.lock();
+        let kept = state.outside.filter(|it| Some(it.with_others) == state.kept_by_others);
+        Some(state.remaining()? - kept.map_or(0, |it| it.with_others))
+    }
+
+    /// Their own calls have reserved it, so waiting is useless until the amount changes.
+    pub fn others_kept_theirs(&self) {
+        let mut state = self.state.lock();
+        state.kept_by_others = state.outside.map(|it| it.with_others);
     }
 
     /// Notes usage beyond the allowance, which the store will learn of with the next fold.

@@ -6,11 +6,13 @@
 
 mod allowance;
 mod bookkeeper;
+mod cascade;
 mod journal;
 mod lease;
 mod portion;
 mod refills;
 mod reservation;
+mod tariffed;
 #[cfg(test)]
 mod tests;
 
@@ -24,15 +26,17 @@ use std::time::Duration;
 
 use allowance::{Allowance, Take};
 use bookkeeper::Bookkeeper;
+pub use cascade::Timing;
 use dashmap::DashMap;
 pub use journal::{Commit, await_folded, damaged_journals, recover};
 use journal::{Journal, JournalWriter};
 use lease::Lease;
+use portion::Portion;
 use refills::{Refills, Request};
 pub use reservation::{ChargeWriter, Receipt, Reservation};
 use tokio::sync::oneshot;
 
-use crate::base::clock::Clock;
+use crate::base::clock::{Clock, Timestamp};
 use crate::base::ids::AccountId;
 use crate::config::SyncPolicy;
 use crate::domain::{BudgetId, Claim, Money};
@@ -45,6 +49,8 @@ const REFILL_WAIT_MAX: Duration = Duration::from_secs(2);
 const CONTENDED_RETRY: Duration = Duration::from_millis(20);
 /// Past this much unfolded journal the store is not keeping up, and paid calls are refused.
 const BACKLOG_BYTES_MAX: u64 = 256 * 1024 * 1024;
+/// How often a claim for part of a budget asks again for less, when other calls keep taking it first.
+const PARTIAL_ATTEMPTS_MAX: usize = 8;
 const REQUESTS_QUEUED_MAX: usize = 16 * 1024;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -52,6 +58,9 @@ pub enum LedgerError {
     /// Holds the position of the claim that did not fit.
     #[error("the budget is used up")]
     Exhausted(usize),
+    /// Holds the end of the period.
+    #[error("the plan's tiers are used up")]
+    PastTiers(Timestamp),
     #[error("the ledger cannot be written")]
     Unavailable,
     #[error("too much is waiting to be settled")]
@@ -62,6 +71,7 @@ impl From<LedgerError> for Failure {
     fn from(error: LedgerError) -> Self {
         match error {
             LedgerError::Exhausted(_) => Reason::BalanceInsufficient.into(),
+            LedgerError::PastTiers(_) => Reason::QuotaUnits.into(),
             LedgerError::Unavailable => Self::briefly(Reason::LedgerUnavailable),
             LedgerError::Unsettled => Self::briefly(Reason::SettlementBehind),
         }
@@ -124,14 +134,26 @@ impl Ledger {
         }
         let mut reservation = Reservation::default();
         for (position, claim) in claims.iter().enumerate() {
-            let allowance = self.allowance(&claim.budget);
-            match self.take(&allowance, claim, position) {
-                Some(taken) => taken?,
-                None => Box::pin(self.take_after_refill(&allowance, claim, position)).await?,
-            }
-            reservation.add(allowance, claim.amount);
+            reservation.portions.push(self.reserve_all(claim, position).await?);
         }
         Ok(reservation)
+    }
+
+    /// Holds as much of each claim as its budget has left.
+    pub async fn reserve_most(&self, claims: &[Claim]) -> Result<Reservation, LedgerError> {
+        if !self.is_writable() {
+            return Err(LedgerError::Unavailable);
+        }
+        let mut reservation = Reservation::default();
+        for claim in claims {
+            reservation.portions.push(self.reserve_part(claim.clone()).await?);
+        }
+        Ok(reservation)
+    }
+
+    /// What is neither spent nor reserved here, as of the last refill. `None` if that is not known.
+    pub fn remaining(&self, budget: &BudgetId) -> Option<i64> {
+        self.allowances.get(budget)?.remaining()
     }
 
     /// What this process's calls in flight may still take from the account.
@@ -142,7 +164,12 @@ impl Ledger {
 
     /// Call this after every credit. Otherwise a balance that was seen empty keeps refusing calls.
     pub fn credited(&self, account: AccountId) {
-        if let Some(allowance) = self.allowances.get(&BudgetId::balance(account)) {
+        self.replenished(&BudgetId::balance(account));
+        self.replenished(&BudgetId::overdraft(account));
+    }
+
+    fn replenished(&self, budget: &BudgetId) {
+        if let Some(allowance) = self.allowances.get(budget) {
             allowance.replenished();
         }
     }
@@ -208,6 +235,45 @@ impl Ledger {
         allowance.clone()
     }
 
+    /// `position` is what [`LedgerError::Exhausted`] is to hold.
+    async fn reserve_all(&self, claim: &Claim, position: usize) -> Result<Portion, LedgerError> {
+        let allowance = self.allowance(&claim.budget);
+        match self.take(&allowance, claim, position) {
+            // The store is unreachable, and the account may have been credited there since it ran out.
+            Some(Err(LedgerError::Exhausted(_))) if !self.is_in_touch() => {
+                return Err(LedgerError::Unavailable);
+            }
+            Some(taken) => taken?,
+            None => Box::pin(self.take_after_refill(&allowance, claim, position)).await?,
+        }
+        Ok(Portion::new(allowance, claim.amount))
+    }
+
+    /// For a claim that goes on to another budget with what this one lacks.
+    async fn reserve_part(&self, mut claim: Claim) -> Result<Portion, LedgerError> {
+        let allowance = self.allowance(&claim.budget);
+        for _ in 0..PARTIAL_ATTEMPTS_MAX {
+            let is_obtainable = || allowance.obtainable().is_none_or(|most| most >= claim.amount);
+            match self.take(&allowance, &claim, 0) {
+                Some(Ok(())) => return Ok(Portion::new(allowance, claim.amount)),
+                None if is_obtainable() => {
+                    match Box::pin(self.take_after_refill(&allowance, &claim, 0)).await {
+                        Ok(()) => return Ok(Portion::new(allowance, claim.amount)),
+                        Err(LedgerError::Exhausted(_)) => {}
+                        Err(error) => return Err(error),
+                    }
+                }
+                _ => {}
+            }
+            claim.amount = allowance.obtainable().map_or(claim.amount, |it| it.min(claim.amount));
+            if claim.amount <= 0 {
+                return Ok(Portion::new(allowance, 0));
+            }
+        }
+        let taken = allowance.take_at_hand(claim.amount);
+        Ok(Portion::new(allowance, taken))
+    }
+
     /// Whether the claim was taken, or `None` when only the store can tell.
     fn take(
         &self,
@@ -218,9 +284,6 @@ impl Ledger {
         let (taken, refill) = match allowance.take(claim) {
             Take::Taken { refill } => (Some(Ok(())), refill),
             Take::Short { refill } => (None, refill),
-            // The store is unreachable, and the account may have been credited there since it ran
-            // out.
-            Take::Exhausted if !self.is_in_touch() => (Some(Err(LedgerError::Unavailable)), false),
             Take::Exhausted => (Some(Err(LedgerError::Exhausted(position))), false),
             Take::Withheld => (Some(Err(LedgerError::Unsettled)), false),
         };
@@ -259,6 +322,7 @@ impl Ledger {
                     && !allowance.is_stranded()
                     && self.is_in_touch() =>
             {
+                allowance.others_kept_theirs();
                 Err(LedgerError::Exhausted(position))
             }
             Err(_) => Err(LedgerError::Unavailable),

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use super::Ledger;
 use super::allowance::Allowance;
-use crate::domain::{BudgetId, Epoch, Owner};
+use crate::domain::{BudgetId, Epoch, Owner, Unit};
 use crate::observe::metrics;
 use crate::store::{AllowanceRequest, Store, StoreError};
 
@@ -233,6 +233,12 @@ impl Refills {
         for (((allowance, ask), version), grant) in
             allowances.iter().zip(asks).zip(versions).zip(&grants)
         {
+            // What a balance gets back pays its debts, which makes room under the credit limit.
+            if let (Owner::Account(id), Unit::Balance, 1..) =
+                (ask.budget.owner, &ask.budget.unit, ask.give_back)
+            {
+                self.ledger.replenished(&BudgetId::overdraft(id));
+            }
             if allowance.answer(ask, *version, grant) {
                 overtaken.push(allowance.clone());
             }

@@ -49,7 +49,7 @@ static RETRIES: Lazy<IntCounterVec> = Lazy::new(|| {
     counters("tollgate_upstream_retries_total", "Attempts after a call's first.", &["api"])
 });
 static UNREADABLE_USAGE: Lazy<IntCounterVec> = Lazy::new(|| {
-    let help = "Answers charged by estimate because they had no usage in a known format.";
+    let help = "Answers charged by estimate, or as one unit, because they had no report that could be read.";
     counters("tollgate_usage_unreadable_total", help, &["api"])
 });
 static FREE_CUTS: Lazy<IntCounterVec> = Lazy::new(|| {
@@ -134,6 +134,10 @@ impl ApiMetrics {
             let series = || FAILURES.with_label_values(&[&*self.api, reason.info().name]);
             self.errors[reason as usize].get_or_init(series).inc();
         }
+        self.add_charged(charge);
+    }
+
+    pub fn add_charged(&self, charge: Money) {
         if charge > Money::ZERO {
             self.charges.inc();
             self.charged.inc_by(charge.units().unsigned_abs());

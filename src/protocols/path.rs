@@ -19,6 +19,8 @@ pub struct Readings<'a> {
     /// In `/a;b%2Fc/d`, `c` may be a segment or a part of the parameter. This is how much of the loose
     /// reading comes before the first such doubt.
     certain_bytes: Option<usize>,
+    /// Upstreams may disagree about where its segments begin and end.
+    pub is_irregular: bool,
 }
 
 impl<'a> Readings<'a> {
@@ -28,10 +30,9 @@ impl<'a> Readings<'a> {
         let plain_byte = |byte: &u8| !matches!(byte, b'%' | b'\\' | b';' | b' ' | b'A'..=b'Z');
         let plain_pair = |pair: &[u8]| !matches!(pair, b"//" | b"/." | b"./");
         if path.iter().all(plain_byte) && path.windows(2).all(plain_pair) && !path.ends_with(b".") {
-            return Some(Self { strict: path.into(), loose: path.into(), certain_bytes: None });
+            return Some(Self { strict: path.into(), loose: path.into(), ..Self::default() });
         }
-        let (loose, certain_bytes) = loose(path)?;
-        Some(Self { strict: strict(path).into(), loose: loose.into(), certain_bytes })
+        Some(Self { strict: strict(path).into(), ..loose(path)? })
     }
 
     /// Whether some upstream would take the path to be `prefix`, a loose reading, or to lie below it.
@@ -42,7 +43,7 @@ impl<'a> Readings<'a> {
 
     pub fn into_owned(self) -> Readings<'static> {
         let (strict, loose) = (self.strict.into_owned().into(), self.loose.into_owned().into());
-        Readings { strict, loose, certain_bytes: self.certain_bytes }
+        Readings { strict, loose, ..self }
     }
 }
 
@@ -75,13 +76,16 @@ fn strict(path: &[u8]) -> Vec<u8> {
     read
 }
 
-fn loose(path: &[u8]) -> Option<(Vec<u8>, Option<usize>)> {
+/// All but the strict reading.
+fn loose(path: &[u8]) -> Option<Readings<'static>> {
     let (mut read, mut certain_bytes) = (Vec::with_capacity(path.len()), None);
+    let mut is_irregular = false;
     for written in path.split(|&byte| byte == b'/') {
         let decoded = decode_repeatedly(written);
         if decoded.contains(&0) {
             return None;
         }
+        is_irregular |= decoded.iter().any(|byte| matches!(byte, b'/' | b'\\' | b'?' | b'#'));
         let mut in_parameter = false;
         for segment in decoded.split(|byte| matches!(byte, b'/' | b'\\')) {
             certain_bytes = certain_bytes.or(in_parameter.then_some(read.len()));
@@ -100,10 +104,16 @@ fn loose(path: &[u8]) -> Option<(Vec<u8>, Option<usize>)> {
             }
         }
     }
-    Some((read, certain_bytes))
+    is_irregular |= segments(&read).count() != segments(path).count();
+    Some(Readings { strict: Cow::default(), loose: read.into(), certain_bytes, is_irregular })
 }
 
-fn decode_repeatedly(text: &[u8]) -> Cow<'_, [u8]> {
+/// A slash at the end begins no segment.
+pub fn segments(path: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
+    path.strip_suffix(b"/").unwrap_or(path).split(|&byte| byte == b'/').skip(1)
+}
+
+pub fn decode_repeatedly(text: &[u8]) -> Cow<'_, [u8]> {
     let mut decoded = Cow::Borrowed(text);
     for _ in 0..DECODINGS_MAX {
         match percent_decode(&decoded).into() {

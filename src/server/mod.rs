@@ -116,6 +116,7 @@ impl Server {
         let descriptors = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors });
         gateway.catalog.load().maintain();
+        warn_of_missing_plans(&gateway);
         jobs::start(&gateway, startup.retention);
         gateway.auth.catch_up.set_wanted(is_successor);
 
@@ -186,7 +187,16 @@ impl Server {
     pub async fn reload(&self) -> Result<()> {
         let (path, gateway) = (self.config_path.clone(), self.gateway.clone());
         let load = move || {
-            let setup = Setup::load(&path, Some(&gateway.catalog.load()))?;
+            let previous = gateway.catalog.load();
+            let setup = Setup::load(&path, Some(&previous))?;
+            for plan in
+                previous.plans.iter().filter(|it| setup.catalog.plans.get(&it.name).is_none())
+            {
+                gateway.auth.follow_store()?;
+                if let Some(user) = gateway.auth.directory.user_of_plan(&plan.name) {
+                    bail!("the plan `{}` is gone, and {user} is on it", plan.name);
+                }
+            }
             gateway
                 .telemetry
                 .access_log
@@ -311,6 +321,23 @@ fn open_gateway(
         recent: Recent::new(startup.workers, clock.now()),
     };
     Ok((Gateway::new(catalog, store, ledger, shared_rates, clock, telemetry)?, bookkeeping))
+}
+
+/// A start is not refused for this, as a reload is, since every other customer would then be cut off.
+fn warn_of_missing_plans(gateway: &Gateway) {
+    let catalog = gateway.catalog.load();
+    let stranded = gateway
+        .auth
+        .directory
+        .accounts_where(|it| catalog.plans.find(it.terms.plan.as_deref()).is_err());
+    if let Some(first) = stranded.first() {
+        let (accounts, first) = (stranded.len(), &first.name);
+        tracing::error!(
+            accounts,
+            first,
+            "some accounts are on plans that have gone, and their calls fail"
+        );
+    }
 }
 
 /// Does nothing outside systemd.

@@ -123,6 +123,7 @@ pub trait Store:
     + Allowances
     + Books
     + Corrections
+    + PlanChanges
     + Reports
     + Notices
     + McpState
@@ -210,6 +211,16 @@ pub trait Allowances {
 pub trait Books {
     /// On disk when it returns.
     fn credit(&self, credit: &Credit, now: Timestamp) -> Result<Posted>;
+    /// What an earlier report with this idempotency key posted, if anything.
+    fn recall_usage(&self, report: &UsageReport, now: Timestamp) -> Result<Option<Posted>>;
+    /// Posts the charge of a report, unless the report is a repeat. On disk when it returns.
+    fn post_usage(
+        &self,
+        report: &UsageReport,
+        holder: Holder,
+        charge: &Charge<'_>,
+        now: Timestamp,
+    ) -> Result<Posted>;
     /// Absorbs the charges that fill `bytes` of a journal, unless it has before. Returns how far the
     /// journal is folded now.
     fn fold(
@@ -245,6 +256,20 @@ pub trait Corrections {
         draw: Option<&Draw>,
         now: Timestamp,
     ) -> Result<Posted>;
+}
+
+pub trait PlanChanges {
+    /// Makes the change and `edit` together, on disk. `draws` are what `holder` has reserved: the money,
+    /// and what the old period has unused. Returns `None`, with nothing changed, if the account is no
+    /// longer as the change found it, or if it is to lapse and can pay after all.
+    fn change_plan(
+        &self,
+        change: &PlanChange,
+        edit: Edit<'_, AccountRecord>,
+        holder: Holder,
+        draws: &[Draw],
+        now: Timestamp,
+    ) -> Result<Option<AccountRow>>;
 }
 
 /// Reading the books.

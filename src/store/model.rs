@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::clock::Timestamp;
 use crate::base::ids::{AccountId, KeyId, random_hex};
-use crate::domain::{AccountRecord, BudgetId, KeyRecord, Money};
+use crate::domain::{AccountRecord, BudgetId, KeyRecord, Money, PlanState};
 
 /// One run of one process: what holds allowances and writes a journal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -151,7 +151,32 @@ pub enum CorrectionKind {
     Forgiveness,
 }
 
-/// A credit or a correction, and its account afterwards.
+/// Usage that the seller reports after the fact.
+pub struct UsageReport {
+    pub account: AccountId,
+    pub idempotency_key: Option<String>,
+    /// What a repeat must have too.
+    pub fingerprint: String,
+}
+
+/// A move from one plan or period to another. If `to` has a new period, its fee is taken.
+pub struct PlanChange {
+    pub account: AccountId,
+    pub from: PlanState,
+    pub to: PlanState,
+    /// The unused part of the last fee, which goes towards the new one.
+    pub returned: Money,
+    pub lapse: Option<Lapse>,
+    pub request_id: String,
+}
+
+/// A fee that could not be paid.
+pub struct Lapse {
+    pub fee: Money,
+    pub notice: Option<Notice>,
+}
+
+/// An entry that a request made, and its account afterwards.
 pub struct Posted {
     pub entry: Entry,
     pub balance: Money,
@@ -201,7 +226,8 @@ pub struct Grant {
 pub enum EntryKind {
     Credit,
     Charge,
-    /// Of a charge, by the operator, or of a deduction that the chain did not take.
+    /// Of a charge, by the operator; of a deduction that the chain did not take; or of the unused part
+    /// of a fee, at an upgrade.
     Refund,
     /// A deposit to the account's vault, or a withdrawal from it.
     Vault,
@@ -213,11 +239,13 @@ pub enum EntryKind {
     Forgiveness,
     /// A payment's money, taken back after a refund or a dispute.
     Reversal,
+    /// A plan's price for one period.
+    Fee,
 }
 
 impl EntryKind {
     /// As the store has it.
-    pub const NAMES: [(Self, Option<&str>); 8] = [
+    pub const NAMES: [(Self, Option<&str>); 9] = [
         (Self::Charge, None),
         (Self::Credit, Some("credit")),
         (Self::Refund, Some("refund")),
@@ -226,6 +254,7 @@ impl EntryKind {
         (Self::Collection, Some("collection")),
         (Self::Forgiveness, Some("forgiveness")),
         (Self::Reversal, Some("reversal")),
+        (Self::Fee, Some("fee")),
     ];
 }
 
@@ -240,7 +269,9 @@ pub struct Entry {
     pub api: Option<String>,
     pub endpoint: Option<String>,
     pub request_id: String,
-    /// `model`, `tokens`, `items`, `estimated`, `uncollected`, `owed`, `reason` and `refund_of`, where they apply.
+    /// Where they apply: `units`, `tiers`, `list_price`, `discount` and `plan_credit`; `model`, `tokens`,
+    /// `items` and `estimated`; `uncollected`, `owed` and `debt`; `reason` and `refund_of`; `plan`,
+    /// `starts_at` and `ends_at`.
     #[serde(flatten)]
     pub details: serde_json::Map<String, serde_json::Value>,
 }
@@ -317,8 +348,11 @@ pub struct Notice {
 impl Notice {
     pub fn low_balance(account: &AccountRow, threshold: Money, now: Timestamp) -> Self {
         let data = serde_json::json!({ "account": account.name, "balance": account.balance, "threshold": threshold });
-        let body = serde_json::json!({ "type": "balance.low", "timestamp": now, "data": data })
-            .to_string();
+        Self::new("balance.low", data, now)
+    }
+
+    pub fn new(kind: &str, data: serde_json::Value, now: Timestamp) -> Self {
+        let body = serde_json::json!({ "type": kind, "timestamp": now, "data": data }).to_string();
         Self { id: format!("msg_{}", random_hex::<16>()), body, attempts: 0 }
     }
 }

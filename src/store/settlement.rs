@@ -17,7 +17,7 @@ pub trait Deductions {
         &self,
         new: &NewDeduction,
         holder: Holder,
-        charges: &[Charge<'_>],
+        charge: &Charge<'_>,
         now: Timestamp,
     ) -> Result<Deducted>;
     fn deduction(&self, account: AccountId, request_id: &str) -> Result<Option<Deduction>>;

@@ -91,7 +91,7 @@ fn charge(account: AccountId, amount: i64) -> [Charge<'static>; 1] {
         metered: None,
     };
     let draw = Draw { budget: BudgetId::balance(account), amount, excess: 0, epoch: 0 };
-    [Charge { purchase, draws: [draw].into() }]
+    [Charge { purchase, draws: [draw].into(), pricing: None }]
 }
 
 #[track_caller]
@@ -376,7 +376,7 @@ fn the_outbox_has_one_settler_and_one_transaction(store: &SqlStore) {
         idempotency_key: Some("k".into()),
         fingerprint: "f".into(),
     };
-    let deduct = || store.deduct(&new, ONE, &charge(account, 20), NOW).unwrap().is_new();
+    let deduct = || store.deduct(&new, ONE, &charge(account, 20)[0], NOW).unwrap().is_new();
     assert_eq!([deduct(), deduct()], [true, false]);
     store.abandon(&store.next_batch().unwrap().unwrap(), DeductionState::TimedOut, NOW).unwrap();
     assert_balance(store, 100);

@@ -121,7 +121,12 @@ fn plans_apply_with_overrides_and_change_with_a_reload() {
     assert_eq!(passes(&on_plan), 1);
     assert_eq!(passes(&plain), 3, "the account's limit is shared by all its keys");
 
-    gateway.reload(&config(""));
+    gateway.configure(&config("plans.team.rpd = 10"));
+    let refusal = gateway.cli(&["reload"]).failure();
+    assert!(refusal.contains("the plan `small` is gone, and the key key_"), "{refusal}");
+    gateway.configure(&config(""));
+    let gateway = gateway.stop().serve();
+    assert_eq!(gateway.await_log("first", "acme")["level"], "ERROR");
     assert_eq!(gateway.call("", &plain).verdict(), (500, "access.plan.unknown"));
     assert_eq!(
         gateway.admin(post("/admin/accounts", r#"{"id":"b","plan":"team"}"#)).json()["details"][0]

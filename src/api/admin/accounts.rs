@@ -1,13 +1,15 @@
 //! Accounts, their credits and their ledgers.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use axum::{Extension, Json};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::terms;
+use super::terms::{self, AccountFields};
 use super::{Admin, Answer, State};
+use crate::api::period::{self, PeriodView};
 use crate::api::rest::answers::{Created, Csv};
 use crate::api::rest::export;
 use crate::api::rest::extract::{Body, Id, IdempotencyKey, Query};
@@ -15,11 +17,12 @@ use crate::api::rest::paging::{Item, Listing, Paging, listing, page};
 use crate::api::rest::patch::{Fields, Patch, patched};
 use crate::base::clock::Timestamp;
 use crate::base::request_id::RequestId;
-use crate::domain::{AccountRecord, AccountTerms, Money};
-use crate::errors::Failure;
+use crate::domain::{AccountRecord, AccountTerms, Money, NextPlan};
+use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
 use crate::protocols::soroban;
 use crate::store::{AccountRow, Credit, Entry, Posted, VaultRow};
+use crate::subscriptions;
 
 #[derive(Serialize, JsonSchema)]
 pub struct AccountView {
@@ -32,10 +35,15 @@ pub struct AccountView {
     free_cuts: i64,
     #[serde(flatten)]
     terms: AccountTerms,
+    /// If its plan has prices. A list of accounts leaves it out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    period: Option<PeriodView>,
+    /// Set if it changes plan at the end of the period.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    next_plan: Option<NextPlan>,
     suspended: bool,
     banned_users: BTreeSet<String>,
     vault: Option<String>,
-    /// Of the person who signed up for it in the portal.
     email: Option<String>,
     created_at: Timestamp,
 }
@@ -57,12 +65,22 @@ impl AccountView {
             owed: row.owed,
             free_cuts: row.free_cuts,
             terms: row.record.terms,
+            period: None,
+            next_plan: row.record.next_plan,
             suspended: row.record.suspended,
             banned_users: row.record.banned_users,
             vault: row.record.vault,
             email: row.record.email,
             created_at: row.created_at,
         }
+    }
+
+    async fn with_period(row: AccountRow, admin: &Admin) -> Answer<Self> {
+        let read = move |gateway: &Gateway| {
+            let period = period::view(gateway, &row)?;
+            Ok(Self { period, ..Self::of(row, gateway) })
+        };
+        admin.gateway.off_thread(read).await
     }
 }
 
@@ -117,7 +135,7 @@ pub struct NewAccount {
     id: Option<AccountName>,
     vault: Option<String>,
     #[serde(flatten)]
-    #[schemars(with = "AccountTerms")]
+    #[schemars(with = "AccountFields")]
     terms: Fields,
 }
 
@@ -144,34 +162,49 @@ pub async fn create(admin: State, Body(new): Body<NewAccount>) -> Answer<Created
             "a vault is a contract address, which starts with C, and needs [soroban]",
         ));
     }
-    let record = AccountRecord {
-        terms: terms::of_account(&catalog, new.terms)?,
-        vault,
-        ..AccountRecord::default()
-    };
+    let mut record = AccountRecord { vault, ..AccountRecord::default() };
+    terms::set_account(&catalog, &mut record, new.terms)?;
+    if terms::fee_of(&catalog, &record.terms) > Money::ZERO {
+        let message =
+            "A new account cannot pay a plan's fee; add credit first, and then set its plan";
+        return Err(Failure::from(Reason::FeeUncovered).saying(message));
+    }
     let row = admin
         .gateway
         .change(move |gateway| gateway.store.create_account(&name.0, &record, gateway.clock.now()))
         .await?;
-    Ok(Created { body: AccountView::of(row, &admin.gateway), replayed: false })
+    Ok(Created { body: AccountView::with_period(row, &admin).await?, replayed: false })
 }
 
 pub async fn show(admin: State, Id(name): Id) -> Answer<Json<AccountView>> {
+    period::await_renewal(&admin.gateway, &name).await;
     let row = admin.gateway.report(move |gateway| gateway.store.account(&name)).await?;
-    Ok(Json(AccountView::of(row, &admin.gateway)))
+    AccountView::with_period(row, &admin).await.map(Json)
 }
 
 pub async fn update(
     admin: State,
     Id(name): Id,
-    Body(patch): Body<Patch<AccountTerms>>,
+    Extension(request_id): Extension<RequestId>,
+    Body(patch): Body<Patch<AccountFields<'static>>>,
 ) -> Answer<Json<AccountView>> {
-    let catalog = admin.gateway.catalog.load_full();
-    edit(&admin, name, move |record| {
-        terms::of_account(&catalog, patched(&record.terms, &patch.0))
-            .map(|terms| record.terms = terms)
-    })
-    .await
+    let (gateway, names_plan) = (&admin.gateway, patch.0.contains_key("plan"));
+    let catalog = gateway.catalog.load_full();
+    let apply = move |record: &mut AccountRecord| {
+        let fields = AccountFields { terms: &record.terms, email: record.email.as_deref() };
+        let fields = patched(&fields, &patch.0);
+        terms::set_account(&catalog, record, fields)
+    };
+    if !names_plan {
+        return edit(&admin, name, apply).await;
+    }
+    let account = admin.account(name).await?;
+    let mut wanted = AccountRecord::clone(&account.record.load());
+    apply(&mut wanted)?;
+    let _ = gateway.ledger.flush().await;
+    let (plan, apply) = (wanted.terms.plan.as_deref(), Arc::new(apply));
+    let row = subscriptions::change(gateway, &account, plan, apply, request_id.as_str()).await?;
+    AccountView::with_period(row, &admin).await.map(Json)
 }
 
 pub async fn set_suspended<const SUSPENDED: bool>(
@@ -210,7 +243,7 @@ async fn edit(
     let _ = admin.gateway.ledger.flush().await;
     let row =
         admin.gateway.change(move |gateway| gateway.store.edit_account(&name, &change)).await?;
-    Ok(Json(AccountView::of(row, &admin.gateway)))
+    AccountView::with_period(row, admin).await.map(Json)
 }
 
 pub async fn list(admin: State, Query(query): Query<Search>) -> Answer<Listing<AccountView>> {
@@ -255,6 +288,7 @@ pub async fn ledger(
     Query(query): Query<Paging>,
 ) -> Answer<Listing<Entry>> {
     let page = query.page()?;
+    period::await_renewal(&admin.gateway, &name).await;
     let entries = admin
         .gateway
         .report(move |gateway| gateway.store.entries(gateway.store.account_id(&name)?, page))

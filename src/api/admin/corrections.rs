@@ -133,7 +133,7 @@ async fn reserve(gateway: &Gateway, account: AccountId, amount: i64) -> Answer<R
 
 fn write(gateway: &Gateway, correction: &Correction, held: Reservation) -> store::Result<Posted> {
     let (holder, mut posted) = (gateway.ledger.holder(), None);
-    held.settle_by(|draws| {
+    held.spend_by(|draws| {
         let written = gateway.store.correct(correction, holder, draws.first(), gateway.clock.now());
         if !draws.is_empty() && matches!(written, Err(StoreError::Unconfirmed(_))) {
             gateway.ledger.start_afresh();

@@ -76,7 +76,7 @@ pub async fn create(admin: State, Body(new): Body<NewKeyRequest>) -> Answer<Crea
     let (account, signing) = (terms::required(new.account, "account")?, new.signing == Some(true));
     let (settings, fields) = split(new.fields);
     let record = KeyRecord {
-        terms: terms::of_key(&admin.gateway.catalog.load(), fields)?,
+        terms: terms::of_key(&admin.gateway.catalog.load(), fields, None)?,
         settings: parse_fields(settings.into())?,
         signing_salt: signing.then(random_hex::<32>),
         ..KeyRecord::default()
@@ -111,7 +111,8 @@ pub async fn update(
 ) -> Answer<Json<KeyView>> {
     let (catalog, (settings, fields)) = (admin.gateway.catalog.load_full(), split(patch.0));
     edit(&admin, &id, move |record| {
-        record.terms = terms::of_key(&catalog, patched(&record.terms, &fields))?;
+        record.terms =
+            terms::of_key(&catalog, patched(&record.terms, &fields), record.terms.plan.as_deref())?;
         record.settings = parse_fields(patched(&record.settings, &settings).into())?;
         Ok(())
     })

@@ -8,6 +8,7 @@ mod keys;
 mod openapi;
 mod portal;
 mod process;
+mod reported_usage;
 mod routes;
 mod schemas;
 mod support;
@@ -25,7 +26,9 @@ use tokio::sync::{Mutex, Notify, mpsc};
 use tokio::task::JoinHandle;
 
 use super::rest::Answer;
+use crate::auth::Account;
 use crate::base::ids::AccountId;
+use crate::errors::Reason;
 use crate::gateway::Gateway;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -43,6 +46,12 @@ type State = axum::extract::State<Arc<Admin>>;
 impl Admin {
     async fn account_id(&self, name: String) -> Answer<AccountId> {
         Ok(self.gateway.off_thread(move |gateway| gateway.store.account_id(&name)).await?)
+    }
+
+    /// It may have been opened or changed on another node a moment ago.
+    async fn account(&self, name: String) -> Answer<Arc<Account>> {
+        self.gateway.off_thread(|gateway| gateway.auth.follow_store()).await?;
+        Ok(self.gateway.auth.directory.account(&name).ok_or(Reason::AccountUnknown)?)
     }
 }
 

@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 
 use super::{Admin, Answer, State};
 use crate::api::rest::answers::{Exposition, Verdict};
-use crate::catalog::{Api, Endpoints};
+use crate::catalog::{Api, Endpoint, EndpointView};
 use crate::errors::{Failure, Reason};
 use crate::observe;
 use crate::protocols::metering::Model;
@@ -57,7 +57,7 @@ pub struct Apis {
 struct ApiView {
     id: Box<str>,
     slug: Box<str>,
-    endpoints: Endpoints,
+    endpoints: Vec<EndpointView>,
     models: Vec<Arc<Model>>,
     targets: Vec<TargetView>,
 }
@@ -128,7 +128,7 @@ pub async fn apis(admin: State) -> Answer<Json<Apis>> {
         ApiView {
             id,
             slug,
-            endpoints: api.endpoints.clone(),
+            endpoints: api.endpoints.iter().map(Endpoint::view).collect(),
             models: api.models.clone(),
             targets: targets.collect(),
         }

@@ -9,7 +9,8 @@ use http::Method;
 
 use super::openapi::{self, Routes};
 use super::{
-    Admin, accounts, activity, corrections, import, keys, portal, process, support, token, usage,
+    Admin, accounts, activity, corrections, import, keys, portal, process, reported_usage, support,
+    token, usage,
 };
 use crate::api::pages;
 use crate::api::rest::envelope::envelope;
@@ -31,6 +32,7 @@ fn guarded() -> Routes {
         .add(POST, "/admin/accounts/{id}/ban", "Refuse one user's calls", accounts::set_banned::<true>)
         .add(POST, "/admin/accounts/{id}/unban", "End a ban", accounts::set_banned::<false>)
         .add(POST, "/admin/accounts/{id}/credits", "Add credit", accounts::credit)
+        .add(POST, "/admin/accounts/{id}/usage", "Charge for units that were used outside a call", reported_usage::charge)
         .add(POST, "/admin/accounts/{id}/adjustments", "Correct a balance, up or down", corrections::adjust)
         .add(POST, "/admin/accounts/{id}/forgive", "Forgive what an account owes", corrections::forgive)
         .add(POST, "/admin/entries/{id}/refund", "Refund one charge", corrections::refund)

@@ -1,29 +1,104 @@
 //! Reading and checking the terms of a key or an account, whether new, patched or imported.
 
-use serde_json::Value;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use super::Answer;
 use crate::api::rest::extract::parse_fields;
+use crate::api::rest::patch::Fields;
 use crate::base::ids::KeyId;
 use crate::catalog::{Api, Catalog};
-use crate::domain::{AccountTerms, EVERY_API, HITS, KeyTerms, Limits};
+use crate::domain::{AccountRecord, AccountTerms, EVERY_API, HITS, KeyTerms, Limits, Money};
 use crate::errors::Failure;
 
 const USER_BYTES_MAX: usize = 256;
+const EMAIL_BYTES_MAX: usize = 254;
+
+/// What an operator can set on an account.
+#[derive(Serialize, JsonSchema)]
+pub struct AccountFields<'a> {
+    #[serde(flatten)]
+    pub terms: &'a AccountTerms,
+    pub email: Option<&'a str>,
+}
+
+#[derive(Deserialize)]
+struct Contact {
+    email: Option<String>,
+}
 
 pub fn required<T>(field: Option<T>, name: &str) -> Answer<T> {
     field.ok_or_else(|| Failure::invalid(format!("body.{name}"), "required"))
 }
 
-pub fn of_account(catalog: &Catalog, fields: impl Into<Value>) -> Answer<AccountTerms> {
+/// Makes `fields` the record's terms and email address.
+pub fn set_account(
+    catalog: &Catalog,
+    record: &mut AccountRecord,
+    mut fields: Fields,
+) -> Answer<()> {
+    let Contact { email } = parse_fields(json!({ "email": fields.remove("email") }))?;
     let mut terms: AccountTerms = parse_fields(fields.into())?;
     check_limits(catalog, terms.plan.as_deref(), &mut terms.limits)?;
-    Ok(terms)
+    if email != record.email && email.as_deref().is_some_and(|text| !is_email(text)) {
+        return Err(Failure::invalid(
+            "body.email",
+            "expected an address such as \"ada@example.com\"",
+        ));
+    }
+    if record.vault.is_some() {
+        if terms.credit_limit > Some(Money::ZERO) {
+            return Err(Failure::invalid(
+                "body.credit_limit",
+                "an account with a vault has no credit limit",
+            ));
+        }
+        if terms.plan != record.terms.plan && fee_of(catalog, &terms) > Money::ZERO {
+            return Err(Failure::invalid("body.plan", "a fee cannot be taken from a vault"));
+        }
+    }
+    (record.terms, record.email) = (terms, email);
+    Ok(())
+}
+
+pub fn fee_of(catalog: &Catalog, terms: &AccountTerms) -> Money {
+    terms
+        .plan
+        .as_deref()
+        .and_then(|name| catalog.plans.get(name))
+        .map_or(Money::ZERO, |plan| plan.fee)
+}
+
+fn is_email(text: &str) -> bool {
+    let has_parts =
+        text.rsplit_once('@').is_some_and(|(name, host)| !name.is_empty() && !host.is_empty());
+    has_parts
+        && text.len() <= EMAIL_BYTES_MAX
+        && !text.contains(|it: char| it.is_control() || it.is_whitespace())
+}
+
+/// Only an account's plan sets prices, so on a key they would be ignored without a word.
+fn check_key_plan(catalog: &Catalog, terms: &KeyTerms) -> Answer<()> {
+    match terms.plan.as_deref().and_then(|name| catalog.plans.get(name)) {
+        Some(plan) if plan.has_prices() => {
+            Err(Failure::invalid("body.plan", "this plan has prices; put the key's account on it"))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Names of things that do not exist are refused: a typo would otherwise lock the key out quietly.
-pub fn of_key(catalog: &Catalog, fields: impl Into<Value>) -> Answer<KeyTerms> {
+/// `plan_now` is the key's plan, if the key exists.
+pub fn of_key(
+    catalog: &Catalog,
+    fields: impl Into<Value>,
+    plan_now: Option<&str>,
+) -> Answer<KeyTerms> {
     let mut terms: KeyTerms = parse_fields(fields.into())?;
+    if terms.plan.as_deref() != plan_now {
+        check_key_plan(catalog, &terms)?;
+    }
     if terms.apis.is_empty() {
         return Err(Failure::invalid("body.apis", "name at least one API, or \"*\" for all"));
     }
@@ -42,7 +117,9 @@ pub fn of_key(catalog: &Catalog, fields: impl Into<Value>) -> Answer<KeyTerms> {
             None => Ok(()),
         }
     };
-    check_scope("endpoints", &terms.scopes.endpoints, |api, id| api.endpoints.has(id))?;
+    check_scope("endpoints", &terms.scopes.endpoints, |api, id| {
+        api.endpoints.with_id(id).is_some()
+    })?;
     check_scope("models", &terms.scopes.models, |api, name| api.model(name).is_some())?;
     // Only its server knows an MCP API's tools.
     check_scope("tools", &terms.scopes.tools, |api, _| api.mcp.is_some())?;

@@ -186,7 +186,7 @@ fn admits(api: &Api, caller: &Caller) -> Result<(), Reason> {
     };
     is_accepted.then_some(()).ok_or(Reason::KeyWrongApi)?;
     caller.check_api(&api.id)?;
-    caller.check_endpoints([&*api.endpoints[0].id].into_iter())
+    caller.check_endpoints([&*api.endpoints.usual().id].into_iter())
 }
 
 fn given(field: Option<String>) -> Option<String> {

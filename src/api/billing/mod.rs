@@ -18,7 +18,7 @@ use serde_json::json;
 use crate::auth::Caller;
 use crate::base::ids::AccountId;
 use crate::catalog::Catalog;
-use crate::domain::{Cost, Money};
+use crate::domain::{Basis, Cost, Money};
 use crate::errors::{Dialect, Failure, Reason, Reply};
 use crate::gateway::Gateway;
 use crate::incoming::Incoming;
@@ -116,7 +116,8 @@ async fn charge(
         .directory
         .application(&request.key)
         .filter(|key| key.account.id == new.account);
-    let (caller, cost) = (own_key.map_or(caller, Caller::Key), Cost::of_call(request.amount, 0));
+    let caller = own_key.map_or(caller, Caller::Key);
+    let cost = Cost { basis: Basis::Exact, ..Cost::of_call(request.amount, 0) };
     let admitted =
         gateway.admission.admit(&catalog.plans, &caller, &cost, None, gateway.clock.uptime()).await;
     let api = catalog.api(&request.api).map_or(request.api.clone(), |api| api.id.to_string());
@@ -134,8 +135,8 @@ async fn charge(
         let purchase = caller
             .purchase(now, &api, &endpoint, &new.request_id)
             .ok_or(Failure::from(Reason::Internal))?;
-        admission.settle_by(purchase, |charges| {
-            let written = gateway.store.deduct(&new, gateway.ledger.holder(), charges, now);
+        admission.settle_by(purchase, &cost, |charge| {
+            let written = gateway.store.deduct(&new, gateway.ledger.holder(), &charge, now);
             if let Err(StoreError::Unconfirmed(_)) = written {
                 gateway.ledger.start_afresh();
             }

@@ -21,7 +21,7 @@ macro_rules! assets {
 }
 
 const SHARED: &[Asset] = assets!("shared/": "charts.js", "dom.js", "http.js", "icon.svg", "keys.js",
-    "money.js", "router.js", "statement.js", "style.css");
+    "money.js", "plans.js", "router.js", "statement.js", "style.css");
 
 pub const CONSOLE: Site = Site {
     page: include_str!("console/index.html"),

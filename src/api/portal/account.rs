@@ -8,10 +8,12 @@ use serde_json::{Value, json};
 use super::session::Customer;
 use super::{Answer, State};
 use crate::api::limit_use::{self, LimitsView};
+use crate::api::period;
 use crate::api::rest::answers::Csv;
 use crate::api::rest::export;
 use crate::api::rest::extract::Query;
 use crate::api::rest::paging::{Listing, Paging, listing};
+use crate::gateway::Gateway;
 use crate::store::{Entry, UsageFilter, UsageRow};
 
 /// Today and the 29 days before it.
@@ -19,12 +21,20 @@ const USAGE_SHOWN: Duration = Duration::from_hours(24 * 29);
 
 pub async fn show(gateway: State, customer: Customer) -> Answer<Json<Value>> {
     let account = customer.account.clone();
-    let row = gateway.report(move |it| it.store.account(&account.name)).await?;
+    period::await_renewal(&gateway, &account.name).await;
+    let read = move |gateway: &Gateway| {
+        let row = gateway.store.account(&account.name)?;
+        Ok((period::view(gateway, &row)?, row))
+    };
+    let (period, row) = gateway.report(read).await?;
     Ok(Json(json!({
         "id": row.name,
         "balance": row.balance,
         "owed": row.owed,
         "plan": row.record.terms.plan,
+        "period": period,
+        "discount": period::discount(&gateway, &row),
+        "credit_limit": row.record.terms.credit_limit,
         "suspended": row.record.suspended,
         "has_vault": row.record.vault.is_some(),
         "max_keys": customer.keys_max(),

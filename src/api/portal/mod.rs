@@ -64,11 +64,14 @@ pub fn router(gateway: Arc<Gateway>) -> Router {
 
 /// All that anyone may know.
 async fn site(gateway: State, visit: Visit) -> Answer<Json<Value>> {
-    let portal = &visit.portal;
+    let (portal, catalog) = (&visit.portal, gateway.catalog.load());
+    let mut plans: Vec<_> = catalog.plans.iter().filter(|plan| plan.public).collect();
+    plans.sort_by_key(|plan| plan.fee);
     Ok(Json(json!({
         "name": portal.name,
-        "currency": gateway.catalog.load().currency,
+        "currency": catalog.currency,
         "apis": portal.offers,
+        "plans": plans,
         "oidc": portal.oidc().is_ok(),
         "signup": portal.sign_up.as_ref().map(|it| json!({ "trial_credit": it.trial_credit })),
         "top_ups": portal.payment_provider().ok().map(|provider| provider.terms()),

@@ -5,6 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use futures_util::stream::try_unfold;
+use serde_json::Value;
 
 use super::answers::Csv;
 use crate::base::ids::AccountId;
@@ -12,7 +13,7 @@ use crate::gateway::Gateway;
 use crate::store::{Entry, Page, StoreError};
 
 const ENTRIES_PER_PAGE: u32 = 2000;
-const COLUMNS: [&str; 13] = [
+const COLUMNS: [&str; 19] = [
     "id",
     "at",
     "kind",
@@ -26,6 +27,12 @@ const COLUMNS: [&str; 13] = [
     "owed",
     "refund_of",
     "reason",
+    "units",
+    "tiers",
+    "list_price",
+    "discount",
+    "plan_credit",
+    "plan",
 ];
 
 /// If the store fails part way, the connection breaks, so that a short file never looks whole.
@@ -63,9 +70,20 @@ fn write(entries: &[Entry], with_header: bool) -> io::Result<Vec<u8>> {
             ["uncollected", "owed"].map(detail),
             details.get("refund_of").and_then(|id| id.as_i64()),
             detail("reason").map(inert),
+            details.get("units").and_then(|units| units.as_u64()),
+            details.get("tiers").map(describe_tiers),
+            ["list_price", "discount", "plan_credit"].map(detail),
+            detail("plan").map(inert),
         ))?;
     }
     csv.into_inner().map_err(|error| error.into_error())
+}
+
+/// Such as `3 at 0.00 and 2 at 0.006`.
+fn describe_tiers(tiers: &Value) -> String {
+    let describe =
+        |it: &Value| format!("{} at {}", it["units"], it["price"].as_str().unwrap_or_default());
+    tiers.as_array().into_iter().flatten().map(describe).collect::<Vec<_>>().join(" and ")
 }
 
 /// A spreadsheet runs a cell that looks like a formula, and callers choose their request ids. Where

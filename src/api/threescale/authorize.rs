@@ -43,7 +43,13 @@ pub async fn answer(
     if !counts && verdict.is_ok() {
         verdict = match reports.iter().find(|report| !report.has_room()) {
             Some(full) => Err(full.quota.refusal(request.gateway.clock.now())),
-            None => request.gateway.admission.check_balance(&caller, cost.money).await,
+            None => {
+                request
+                    .gateway
+                    .admission
+                    .check_balance(&request.catalog.plans, &caller, &cost)
+                    .await
+            }
         };
     }
 

@@ -26,6 +26,8 @@ pub struct Account {
     pub record: ArcSwap<AccountRecord>,
     pub buffered_bytes: Arc<BufferQuota>,
     pub rates: Arc<Rates>,
+    /// This process is renewing its plan or changing it, and its calls wait.
+    pub is_changing_plan: AtomicBool,
     restricted_keys: AtomicI32,
     /// As last seen, so that a rewind that loses a credit can name the account.
     credited: AtomicI64,
@@ -140,6 +142,25 @@ impl Directory {
         self.accounts.get(&id).map(|account| account.clone())
     }
 
+    pub fn accounts_where(&self, is_chosen: impl Fn(&AccountRecord) -> bool) -> Vec<Arc<Account>> {
+        let chosen = self.accounts.iter().filter(|account| is_chosen(&account.record.load()));
+        chosen.map(|account| account.clone()).collect()
+    }
+
+    /// Names an account or a live key that is on the plan or is waiting to be, if there is one.
+    pub fn user_of_plan(&self, plan: &str) -> Option<String> {
+        let is_on =
+            |it: &AccountRecord| [it.terms.plan.as_deref(), it.coming_plan()].contains(&Some(plan));
+        if let Some(account) = self.accounts_where(is_on).first() {
+            return Some(format!("the account `{}`", account.name));
+        }
+        let key = self.keys.iter().find(|key| {
+            let record = key.record.load();
+            !record.revoked && record.terms.plan.as_deref() == Some(plan)
+        });
+        key.map(|key| format!("the key {}", key.id))
+    }
+
     /// Catches up with the store, and calls `account_changed` for each account that did.
     pub fn follow(
         &self,
@@ -203,6 +224,7 @@ impl Directory {
             buffered_bytes: Arc::default(),
             record: record.into(),
             rates: Arc::default(),
+            is_changing_plan: AtomicBool::new(false),
             restricted_keys: AtomicI32::new(0),
             credited: row.credited.units().into(),
         };

@@ -32,7 +32,7 @@ pub fn render(failure: &Failure, (status, code): Spelling, request_id: &str) -> 
 pub fn spelling(reason: Reason) -> Option<Spelling> {
     use Reason::*;
     let code = match reason {
-        MethodNotAllowed | RequestMalformed | PathInvalid | JsonInvalid | CallerLeft | ModelMissing
+        MethodNotAllowed | RequestMalformed | PathInvalid | EndpointAmbiguous | JsonInvalid | CallerLeft | ModelMissing
             | ModelUnknown | TemplateValueMissing | TokensOverRate | BillingFieldInvalid | EventSignatureInvalid
             | untranslatable!() => "BAD_REQUEST",
         ValidationFailed => "VALIDATION_ERROR",
@@ -50,7 +50,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         RouteNotFound | ApiUnknown | AccountUnknown | KeyIdUnknown | EntryUnknown | HistoryNotFound
             | PortalOff | PaymentUnknown => "NOT_FOUND",
         RequestTimeout | TunnelIdle | ProviderTimeout => "REQUEST_TIMEOUT",
-        AccountExists | RequestIdReused | EntryRefunded | AdjustmentUncovered | NothingOwed
+        AccountExists | RequestIdReused | EntryRefunded | AdjustmentUncovered | FeeUncovered | NothingOwed
             | IdentityTaken | KeysTooMany => "CONFLICT",
         IdempotencyInProgress => "IDEMPOTENCY_IN_PROGRESS",
         BillingRequestUnknown => "BILLING_REQUEST_NOT_FOUND",

@@ -40,7 +40,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         QuotaDailyRequests => (403, "QUOTA_DAILY_EXCEEDED"),
         QuotaMonthlyRequests => (403, "QUOTA_MONTHLY_EXCEEDED"),
         QuotaTokens | LifetimeTokens => (403, "QUOTA_TOKEN_EXCEEDED"),
-        QuotaMetric | LifetimeRequests => (403, "QUOTA_REQUEST_EXCEEDED"),
+        QuotaMetric | QuotaUnits | LifetimeRequests => (403, "QUOTA_REQUEST_EXCEEDED"),
         QuotaCost | LifetimeCost => (403, "QUOTA_COST_EXCEEDED"),
         AddressDenied => (403, "IP_NOT_WHITELISTED"),
         EndpointDenied | ModelDenied | ToolDenied | ScopeMissing => (403, "SCOPE_DENIED"),
@@ -57,7 +57,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         ModelUnknown => (400, "INVALID_MODEL"),
         TemplateValueMissing => (400, "TEMPLATE_RENDER_ERROR"),
         ModelMissing => (400, "MISSING_PARAMETER"),
-        RequestMalformed | PathInvalid | JsonInvalid | MethodNotAllowed | RequestTimeout | TunnelIdle | BodyTooLarge
+        RequestMalformed | PathInvalid | EndpointAmbiguous | JsonInvalid | MethodNotAllowed | RequestTimeout | TunnelIdle | BodyTooLarge
             | EncodingUnsupported | CallerLeft => (reason.info().status, "INVALID_REQUEST"),
         RouteNotFound | ApiUnknown | HistoryNotFound => (404, "NOT_FOUND"),
         unreachable_upstream!() | BridgeOutput | BridgeStream | ProviderFailed | TargetBlocked => (502, "UPSTREAM_ERROR"),

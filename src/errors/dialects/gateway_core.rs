@@ -38,7 +38,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         DeadlineExceeded => (504, "GATEWAY_DEADLINE_EXCEEDED"),
         Internal | PlanUnknown => (500, "GATEWAY_INTERNAL_ERROR"),
         // The contract has no code for these statuses, so they get one in its style.
-        RequestMalformed | PathInvalid | JsonInvalid | ValidationFailed | ModelMissing | ModelUnknown
+        RequestMalformed | PathInvalid | EndpointAmbiguous | JsonInvalid | ValidationFailed | ModelMissing | ModelUnknown
             | TokensOverRate | TemplateValueMissing | untranslatable!() => (400, "GATEWAY_BAD_REQUEST"),
         BalanceInsufficient => (402, "GATEWAY_PAYMENT_REQUIRED"),
         RequestTimeout | TunnelIdle => (408, "GATEWAY_REQUEST_TIMEOUT"),

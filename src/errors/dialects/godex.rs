@@ -16,7 +16,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
     Some(match reason {
         JsonInvalid => (400, "server.request.invalid_json"),
         ModelMissing => (400, "server.request.missing_model"),
-        RequestMalformed | PathInvalid | ValidationFailed | TokensOverRate | TemplateValueMissing => (400, "server.request.invalid_parameter"),
+        RequestMalformed | PathInvalid | EndpointAmbiguous | ValidationFailed | TokensOverRate | TemplateValueMissing => (400, "server.request.invalid_parameter"),
         ModelUnknown => (400, "server.provider.not_registered"),
         untranslatable!() | BridgeOutput | BridgeStream => (400, entry.name),
         HistoryNotFound | HistoryUnavailable => (entry.status, entry.name),

@@ -38,6 +38,7 @@ macro_rules! only_callora {
             | EntryUnknown
             | EntryRefunded
             | AdjustmentUncovered
+            | FeeUncovered
             | NothingOwed
             | LifecycleFailed
             | IdempotencyConflict
@@ -120,7 +121,12 @@ macro_rules! over_rate {
 
 macro_rules! over_quota_for_now {
     () => {
-        QuotaDailyRequests | QuotaMonthlyRequests | QuotaTokens | QuotaCost | QuotaMetric
+        QuotaDailyRequests
+            | QuotaMonthlyRequests
+            | QuotaTokens
+            | QuotaCost
+            | QuotaMetric
+            | QuotaUnits
     };
 }
 

@@ -48,7 +48,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         ValidationFailed => (400, "invalid_value"),
         untranslatable!() | BridgeOutput | BridgeStream | ProviderFailed | HistoryNotFound | HistoryUnavailable => (entry.status, entry.name),
         KeyWrongApi => (403, entry.name),
-        RouteNotFound | ApiUnknown | MethodNotAllowed | RequestMalformed | PathInvalid | JsonInvalid | RequestTimeout | TunnelIdle
+        RouteNotFound | ApiUnknown | MethodNotAllowed | RequestMalformed | PathInvalid | EndpointAmbiguous | JsonInvalid | RequestTimeout | TunnelIdle
             | BodyTooLarge | EncodingUnsupported | TokensOverRate | TemplateValueMissing | CallerLeft | bad_signature!() | TokenMissing
             | TokenHeaderMalformed | bad_token!() | denied!() | Internal | PlanUnknown | LedgerUnavailable | TargetBlocked
             | unreachable_upstream!() | ConnectTimeout | UpstreamTimeout | DeadlineExceeded | CircuitOpen | NoHealthyTarget

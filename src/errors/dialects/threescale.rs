@@ -77,7 +77,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
     use Reason::*;
     Some(match reason {
         TextInvalid => (400, "not_valid_data"),
-        RequestMalformed | PathInvalid | JsonInvalid | ValidationFailed | BodyTooLarge | ModelUnknown | untranslatable!() => (400, "bad_request"),
+        RequestMalformed | PathInvalid | EndpointAmbiguous | JsonInvalid | ValidationFailed | BodyTooLarge | ModelUnknown | untranslatable!() => (400, "bad_request"),
         EncodingUnsupported => (400, "content_type_invalid"),
         EndUsersUnsupported => (400, "end_users_no_longer_supported"),
         TransactionsBlank => (400, "transactions_is_blank"),

@@ -1,6 +1,5 @@
 //! Billing by the token: bound a call from its request, then read what it used from its answer.
 
-mod decoder;
 mod form;
 mod formats;
 mod model;
@@ -15,17 +14,18 @@ mod usage_event;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use decoder::Decoder;
 use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
 pub use model::{Model, listing};
 use path::Task;
 use report::{COUNT_MAX, Items, Usage};
 pub use request::ModelRequest;
+use scanner::Scanner;
 use seen::{Seen, estimate_tokens};
 use usage_event::UsageEventFilter;
 pub use usage_event::ask_for_usage;
 
+use super::decoder::Decoder;
 use crate::base::media;
 use crate::domain::{Cost, Item, Metered, Money, Tokens};
 
@@ -40,7 +40,7 @@ pub struct Meter {
     asked: ModelRequest,
     task: Task,
     is_streamed: bool,
-    decoder: Decoder,
+    decoder: Decoder<Scanner>,
     filter: Option<UsageEventFilter>,
 }
 
@@ -54,7 +54,7 @@ pub struct Reading<'a> {
 
 impl Meter {
     pub fn new(model: Arc<Model>, asked: ModelRequest, task: Task) -> Self {
-        let decoder = Decoder::new(None);
+        let decoder = Decoder::new(None, Scanner::default);
         Self { model, asked, task, is_streamed: false, decoder, filter: None }
     }
 
@@ -96,7 +96,7 @@ impl Meter {
     pub fn begin_answer(&mut self, headers: &HeaderMap) {
         let encoding = headers.get(CONTENT_ENCODING);
         self.is_streamed = media::is_event_stream(headers);
-        self.decoder = Decoder::new(encoding);
+        self.decoder = Decoder::new(encoding, Scanner::default);
         self.filter.take_if(|_| !self.is_streamed || !media::is_identity(encoding));
     }
 
@@ -109,12 +109,12 @@ impl Meter {
     }
 
     pub fn saw_failure(&self) -> bool {
-        self.decoder.seen().failed
+        self.seen().failed
     }
 
     /// Whether the model has given anything yet. An opening event or a keep-alive is nothing.
     pub fn has_output(&self) -> bool {
-        let seen = self.decoder.seen();
+        let seen = self.seen();
         // Anthropic's opening event counts one token.
         seen.is_recognised
             || seen.report.output > Some(1)
@@ -124,7 +124,7 @@ impl Meter {
 
     /// Whether the provider has done its work, and only the report of it is still to come.
     pub fn awaits_report(&self) -> bool {
-        let seen = self.decoder.seen();
+        let seen = self.seen();
         let is_one_document =
             !self.is_streamed && !seen.is_event_stream && !seen.has_whole_document;
         seen.awaits_report || is_one_document
@@ -132,7 +132,7 @@ impl Meter {
 
     /// An estimate fills in only what was not reported.
     pub fn reading(&self, flat: Money, complete: bool) -> Reading<'_> {
-        let seen = self.decoder.seen();
+        let seen = self.seen();
         let (mut usage, input_reported) = seen.report.usage();
         usage.service_tier = usage.service_tier.or_else(|| self.asked.service_tier.clone());
         let is_sold =
@@ -152,6 +152,17 @@ impl Meter {
             metered: Metered { model: &self.model.name, tokens, estimated, items },
             is_unreadable: complete && !(seen.report.has_tokens() || used_no_tokens || needs_none),
         }
+    }
+
+    fn seen(&self) -> Seen {
+        let mut seen = self.decoder.scanner().seen();
+        // A compressed byte is taken for a token, so that an odd encoding is no discount.
+        if let Some(unread) = self.decoder.unread_bytes() {
+            seen.unreported_output += unread;
+            seen.output_past_zeros += unread;
+            seen.has_strange_usage = true;
+        }
+        seen
     }
 
     /// Returns whether anything was missing.

@@ -6,8 +6,9 @@ use schemars::JsonSchema;
 use serde_json::{Value, json};
 
 use super::prices::Prices;
+use super::report::Usage;
 use crate::config::{ConfigError, ConfigFile, ModelConfig};
-use crate::domain::Money;
+use crate::domain::{Money, Tokens};
 
 const MEDIA_TOKENS_DEFAULT: u32 = 2000;
 const OUTPUT_TOKENS_DEFAULT: u32 = 4096;
@@ -75,6 +76,12 @@ impl Model {
             }));
         }
         Ok(models)
+    }
+
+    /// What these many tokens of plain text cost.
+    pub fn price_of(&self, input: u64, output: u64) -> Money {
+        let tokens = Tokens { input, output, ..Tokens::default() };
+        self.prices.of(&Usage { tokens, ..Usage::default() })
     }
 
     /// The most that these many tokens can cost.

@@ -2,6 +2,7 @@
 
 use super::formats::{ANSWER_FIELDS, AnswerField};
 use super::seen::{Document, Seen};
+use crate::protocols::decoder::Scan;
 use crate::protocols::selector::{Found, JsonScanner};
 
 const DATA_FIELD: &[u8] = b"data:";
@@ -44,8 +45,8 @@ impl Default for Scanner {
     }
 }
 
-impl Scanner {
-    pub fn feed(&mut self, mut bytes: &[u8]) {
+impl Scan for Scanner {
+    fn feed(&mut self, mut bytes: &[u8]) {
         self.seen.body_bytes += bytes.len() as u64;
         while let Some((&byte, rest)) = bytes.split_first() {
             bytes = match self.place {
@@ -81,7 +82,9 @@ impl Scanner {
             };
         }
     }
+}
 
+impl Scanner {
     /// Including the document that is still open.
     pub fn seen(&self) -> Seen {
         let mut seen = self.seen.clone();

@@ -6,8 +6,9 @@ use bytes::{Bytes, BytesMut};
 
 use crate::api::{models, stored_responses};
 use crate::auth::Caller;
-use crate::catalog::Api;
+use crate::catalog::{Api, Candidates};
 use crate::errors::{Failure, Reply};
+use crate::incoming::body::Trust;
 use crate::incoming::{Incoming, body, spend};
 use crate::proxy::forward::{Attempts, Forward, RequestBody, Response, Selection};
 use crate::proxy::kinds::{self, Intent};
@@ -30,7 +31,11 @@ pub async fn admit(
     let (caller, nonce) = request.identify(&api.auth).await?;
 
     // Authorize, and learn what is asked for.
-    let (mut selection, intent) = authorize(request, api, &caller, rest_at)?;
+    let mut candidates = authorize(request, api, &caller, rest_at)?;
+    if candidates.have_conditions() {
+        Box::pin(apply_conditions(request, &mut candidates)).await?;
+    }
+    let (mut selection, intent) = select(request, api, &caller, candidates, rest_at)?;
     let watcher = match intent {
         Intent::Flat => None,
         Intent::Priced(kind) => Some(Box::pin(kind.read(request, &caller, &mut selection)).await?),
@@ -60,6 +65,10 @@ pub async fn admit(
 
     // Reserve.
     let mut admission = control.reserve(rated, &caller, cost).await?;
+    if api.sends_cost_headers {
+        // A header whose figure is not known is left out.
+        let _ = Box::pin(control.learn_budgets(&caller, &admission)).await;
+    }
 
     // Check the target.
     let head = request.session.req_header();
@@ -72,26 +81,52 @@ pub async fn admit(
     ))
 }
 
+/// Returns the endpoints that the request's path and method may mean.
+fn authorize<'a>(
+    request: &Incoming<'_>,
+    api: &'a Api,
+    caller: &Caller,
+    rest_at: usize,
+) -> Result<Candidates<'a>, Failure> {
+    let head = request.session.req_header();
+    caller.check_api(&api.id)?;
+    api.check_method(&head.method)?;
+    if api.max_body_bytes.is_some() {
+        api.check_body_size(body::content_length(&head.headers).unwrap_or(0))?;
+    }
+    Ok(api.endpoints.candidates(&request.upstream_path(rest_at)?, head))
+}
+
+/// Narrows the candidates by their `when`, and reads the body first if that could matter.
+async fn apply_conditions(
+    request: &mut Incoming<'_>,
+    candidates: &mut Candidates<'_>,
+) -> Result<(), Failure> {
+    let mut body = Bytes::new();
+    if !request.session.is_body_empty() && candidates.need_body(request.session.req_header()) {
+        body = request.whole_body(body::BYTES_MAX_DEFAULT, Trust::Proven).await?;
+    }
+    let (bytes, head) = (body.len(), request.session.req_header());
+    let work = candidates.apply_conditions(head, body);
+    candidates.narrow(body::parse(bytes, work).await?);
+    Ok(())
+}
+
 /// Selects the endpoint whose price applies, and finds what the request is for.
-fn authorize(
+fn select(
     request: &mut Incoming<'_>,
     api: &Arc<Api>,
     caller: &Caller,
+    mut candidates: Candidates<'_>,
     rest_at: usize,
 ) -> Result<(Selection, Intent), Failure> {
-    caller.check_api(&api.id)?;
-    let has_body = !request.session.is_body_empty();
-    api.check_method(&request.session.req_header().method)?;
-    if api.max_body_bytes.is_some() {
-        api.check_body_size(body::content_length(request.headers()).unwrap_or(0))?;
-    }
-    let path = request.upstream_path(rest_at)?;
-    let intent = Intent::of(api, request, rest_at, &path, has_body);
+    let selection = Selection::flat(api, candidates.choose()?, rest_at);
+    let intent = Intent::of(request, &selection, &candidates)?;
     // Any key may list the models that it may use.
     if intent != Intent::Models {
-        caller.check_endpoints(api.endpoints.candidates(&path).map(|(_, it)| &*it.id))?;
+        caller.check_endpoints(candidates.iter().map(|endpoint| &*endpoint.id))?;
     }
-    Ok((Selection::flat(api, api.endpoints.charged_for(&path), rest_at), intent))
+    Ok((selection, intent))
 }
 
 /// Fills in the endpoint's `upstream_path`, if it has one.

@@ -1,6 +1,7 @@
 //! The answer to a call: its head, each piece of its body, its charge, and the record of it.
 
 mod caching;
+mod cost_headers;
 mod headers;
 pub mod record;
 mod redirects;
@@ -51,6 +52,11 @@ fn judge_head(admitted: &mut Admitted<'_>, response: &mut ResponseHeader) -> Res
     if let Some(watcher) = &mut forward.watcher {
         let address = forward.attempts.node.address;
         watcher.on_head(response, HeadFacts { is_billable, has_body, address })?;
+    }
+    if forward.selection.api.sends_cost_headers {
+        for (name, value) in cost_headers::of(worker, forward) {
+            response.insert_header(name, value)?;
+        }
     }
     if status == StatusCode::SWITCHING_PROTOCOLS {
         // A tunnel is one charge, and lasts while either side speaks within `websocket_idle`.

@@ -15,6 +15,7 @@ use crate::proxy::forward::{self, Response};
 const LOGGED_BYTES_MAX: usize = 512;
 const UNREADABLE_USAGE: &str =
     "the answer has no usage in a known format, so an estimate was charged";
+const UNREADABLE_UNITS: &str = "the answer does not report its units, so one was charged";
 
 pub fn record(worker: &Worker, session: &Session, context: &mut forward::Context) {
     let (gateway, call, forward) = (&worker.gateway, &mut context.call, context.forward.as_deref());
@@ -77,7 +78,11 @@ pub fn record(worker: &Worker, session: &Session, context: &mut forward::Context
             (_, true) => "warn",
             _ => "info",
         },
-        warning: response.is_unreadable.then_some(UNREADABLE_USAGE),
+        warning: match (response.is_unreadable, response.tokens) {
+            (false, _) => None,
+            (true, Some(_)) => Some(UNREADABLE_USAGE),
+            (true, None) => Some(UNREADABLE_UNITS),
+        },
         left_out: forward.and_then(|forward| forward.selection.left_out.as_deref()),
         request_id: call.id.as_str(),
         client: call.client,

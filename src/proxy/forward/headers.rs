@@ -1,7 +1,7 @@
 //! The only changes made to a request on its way through.
 
 use bytes::Bytes;
-use http::header::{CONNECTION, COOKIE, HOST};
+use http::header::{CONNECTION, COOKIE, HOST, RANGE};
 use http::uri::PathAndQuery;
 use http::{HeaderName, HeaderValue};
 use pingora::Result;
@@ -36,6 +36,7 @@ pub fn prepare_request(request: &mut RequestHeader, call: &Call, forward: &Forwa
     };
     let unwanted = |name: &HeaderName| {
         is_withheld(name)
+            || (selection.needs_whole_answer && name == RANGE)
             || (signed && is_signature(name))
             || added.iter().any(|ours| ours.is_forged_by(name))
     };

@@ -66,7 +66,7 @@ pub struct Response {
     /// Set while the upstream's error is being replaced by ours.
     pub mapping: Option<Box<Mapping>>,
     pub tokens: Option<Tokens>,
-    /// A model's answer had no usage in a known format.
+    /// It had no report of its tokens or units that could be read.
     pub is_unreadable: bool,
     /// A model's answer was an error. Unlike a call's `failure`, that changes nothing that is sent.
     pub has_failed: bool,

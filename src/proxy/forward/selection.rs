@@ -33,6 +33,8 @@ pub struct Selection {
     pub path: Option<String>,
     /// What the kind sets on the upstream's request.
     pub headers: Vec<(HeaderName, HeaderValue)>,
+    /// The price is read from the answer's body, so the caller may not ask for a part of that.
+    pub needs_whole_answer: bool,
     /// In place of the API's `timeout`, once an event stream has begun.
     pub stream_silence_max: Option<Duration>,
     /// How long to read on after a hang-up, if the caller could still collect the answer elsewhere.
@@ -45,7 +47,7 @@ impl Selection {
             api: api.clone(),
             endpoint,
             provider: 0,
-            cost_max: Cost::of_call(api.endpoints[endpoint].price, 0),
+            cost_max: api.endpoints[endpoint].cost_of(api.endpoints[endpoint].units_max()),
             buys_nothing: false,
             label: None,
             model: None,
@@ -55,6 +57,7 @@ impl Selection {
             rendered_path: None,
             path: None,
             headers: Vec::new(),
+            needs_whole_answer: false,
             stream_silence_max: None,
             collection_wait: None,
         }

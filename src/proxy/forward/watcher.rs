@@ -30,6 +30,11 @@ pub trait Watcher: Send + Sync {
         Standing::default()
     }
 
+    /// What a whole answer costs, if its head is enough to tell.
+    fn cost_at_head(&self) -> Option<Cost> {
+        None
+    }
+
     /// `None` if it costs just what was reserved.
     fn usage(&self, _is_complete: bool) -> Option<Usage<'_>> {
         None

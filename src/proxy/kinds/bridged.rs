@@ -18,6 +18,7 @@ use crate::base::ids::AccountId;
 use crate::base::media;
 use crate::base::request_id::RequestId;
 use crate::catalog::Api;
+use crate::domain::Cost;
 use crate::downstream::{Barrier, Connection};
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
@@ -74,7 +75,8 @@ pub async fn read(
     // The balance is checked first, so that a caller with no money cannot make the store read a
     // whole conversation.
     let cheapest = api.models.iter().map(|model| model.price_at_most(1, 1)).min();
-    gateway.admission.check_balance(&caller, cheapest.unwrap_or_default()).await?;
+    let cheapest = Cost::of_call(cheapest.unwrap_or_default(), 0);
+    gateway.admission.check_balance(&request.catalog.plans, &caller, &cheapest).await?;
     let work = move |gateway: &Gateway| translate_request(gateway, &api, &caller, body);
     let Translation { translator, body, meter, left_out, kept } = gateway.off_thread(work).await?;
     let body = request.replace_body(body.as_bytes()).await?;

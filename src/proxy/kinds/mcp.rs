@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderValue, Method};
 use pingora::http::ResponseHeader;
 use tokio::sync::oneshot;
 
-use super::tokens::{IDENTITY, PARSED_IN_PLACE_BYTES_MAX};
+use super::tokens::IDENTITY;
 use crate::auth::Caller;
 use crate::base::ids::AccountId;
 use crate::base::media;
@@ -20,7 +20,7 @@ use crate::downstream::{Barrier, Connection};
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
 use crate::incoming::Incoming;
-use crate::incoming::body::Trust;
+use crate::incoming::body::{self, Trust};
 use crate::protocols::mcp::{
     AnswerWatch, MESSAGE_BYTES_MAX, Message, Owner, RequestGuard, SESSION_ID, Subject, Verdict,
 };
@@ -190,11 +190,7 @@ async fn read_message(
     let body = request.whole_body(MESSAGE_BYTES_MAX, Trust::Proven).await?;
     match body.len() {
         0 if !is_post => Ok(Message::default()),
-        ..=PARSED_IN_PLACE_BYTES_MAX => Message::read(&body),
-        // The bound on buffered bodies is what bounds this queue.
-        _ => tokio::task::spawn_blocking(move || Message::read(&body))
-            .await
-            .map_err(|_| Reason::Internal)?,
+        bytes => body::parse(bytes, move || Message::read(&body)).await?,
     }
 }
 

@@ -6,6 +6,7 @@
 mod bridged;
 mod mcp;
 mod models;
+mod reported;
 mod tokens;
 
 use http::Method;
@@ -14,11 +15,10 @@ pub use models::check_rendered;
 use super::forward::{Selection, Watcher};
 use crate::api::models::lists_models;
 use crate::auth::Caller;
-use crate::catalog::Api;
+use crate::catalog::Candidates;
 use crate::errors::Failure;
 use crate::incoming::Incoming;
 use crate::protocols::bridge::Resource;
-use crate::protocols::path::Readings;
 
 /// What a request is for, as far as its head tells.
 #[derive(Clone, Copy, PartialEq)]
@@ -32,6 +32,7 @@ pub enum Intent {
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
+    Reported,
     Tokens,
     Bridged,
     Mcp,
@@ -39,27 +40,32 @@ pub enum Kind {
 
 impl Intent {
     pub fn of(
-        api: &Api,
-        request: &Incoming<'_>,
-        rest_at: usize,
-        path: &Readings<'_>,
-        has_body: bool,
-    ) -> Self {
+        request: &mut Incoming<'_>,
+        selection: &Selection,
+        candidates: &Candidates<'_>,
+    ) -> Result<Self, Failure> {
+        let (api, rest_at) = (&selection.api, selection.rest_at);
+        let by_the_unit = match selection.endpoint().unit_source() {
+            Some(_) => Self::Priced(Kind::Reported),
+            None => Self::Flat,
+        };
         if api.models.is_empty() {
-            return if api.mcp.is_some() { Self::Priced(Kind::Mcp) } else { Self::Flat };
+            return Ok(if api.mcp.is_some() { Self::Priced(Kind::Mcp) } else { by_the_unit });
         }
+        let has_body = !request.session.is_body_empty();
+        let path = request.upstream_path(rest_at)?;
         let method = &request.session.req_header().method;
         let resource =
             if api.bridges_responses { Resource::of(request.path_from(rest_at)) } else { None };
-        match resource {
-            _ if lists_models(method, path) => Self::Models,
+        Ok(match resource {
+            _ if lists_models(method, &path) => Self::Models,
             Some(Resource::Response(_)) => Self::StoredResponse,
             Some(Resource::Responses) if method == Method::POST => Self::Priced(Kind::Bridged),
-            _ if tokens::is_metered(api, request.session, path, has_body) => {
+            _ if tokens::is_metered(api, request.session, candidates, has_body) => {
                 Self::Priced(Kind::Tokens)
             }
-            _ => Self::Flat,
-        }
+            _ => by_the_unit,
+        })
     }
 }
 
@@ -72,6 +78,7 @@ impl Kind {
         selection: &mut Selection,
     ) -> Result<Box<dyn Watcher>, Failure> {
         Ok(match self {
+            Self::Reported => Box::new(reported::read(request, selection)),
             Self::Tokens => Box::new(tokens::read(request, caller, selection).await?),
             Self::Bridged => Box::new(bridged::read(request, caller, selection).await?),
             Self::Mcp => Box::new(mcp::read(request, caller, selection).await?),

@@ -11,7 +11,7 @@ use pingora_proxy::Session;
 use super::models::{ANOTHER_MODEL, choose_model};
 use crate::auth::Caller;
 use crate::base::media;
-use crate::catalog::Api;
+use crate::catalog::{Api, Candidates};
 use crate::domain::{Money, Tokens};
 use crate::errors::{Failure, Reason};
 use crate::incoming::Incoming;
@@ -20,8 +20,6 @@ use crate::protocols::metering::{self, Meter, ModelRequest, Reading};
 use crate::protocols::path::Readings;
 use crate::proxy::forward::{HeadFacts, Selection, Standing, Usage, Watcher};
 
-/// Parsing more than this would hold up the worker's other calls.
-pub const PARSED_IN_PLACE_BYTES_MAX: usize = 256 * 1024;
 pub const IDENTITY: HeaderValue = HeaderValue::from_static("identity");
 const COMPLETIONS: &str = "/completions";
 
@@ -52,7 +50,7 @@ pub async fn read(
 impl TokenCall {
     /// Selects the meter's model.
     pub fn select(meter: Meter, selection: &mut Selection) -> Self {
-        let flat_price = selection.endpoint().price;
+        let flat_price = selection.cost_max.money;
         (selection.provider, selection.cost_max) = (meter.provider(), meter.bound(flat_price));
         selection.model = Some(meter.model_name().into());
         Self { meter, flat_price, is_billable: true, is_success: false }
@@ -98,8 +96,13 @@ impl Watcher for TokenCall {
 }
 
 /// Anything that could carry a prompt is metered, or it would be a way to get tokens free.
-pub fn is_metered(api: &Api, session: &Session, path: &Readings<'_>, has_body: bool) -> bool {
-    api.endpoints.candidates(path).any(|(_, endpoint)| endpoint.metered)
+pub fn is_metered(
+    api: &Api,
+    session: &Session,
+    candidates: &Candidates<'_>,
+    has_body: bool,
+) -> bool {
+    candidates.iter().any(|endpoint| endpoint.metered)
         && (session.req_header().method == Method::POST || has_body || is_tunnel(api, session))
 }
 
@@ -172,16 +175,12 @@ async fn meter(
     body: Bytes,
 ) -> Result<(Meter, Option<String>), Failure> {
     let RequestTarget { task, model: addressed, is_chat, content_type } = target;
-    let (is_large, edits) = (body.len() > PARSED_IN_PLACE_BYTES_MAX, api.requests_usage && is_chat);
+    let (bytes, edits) = (body.len(), api.requests_usage && is_chat);
     let parse = move || {
         let edited = if edits { metering::ask_for_usage(&body)? } else { None };
         Ok::<_, Failure>((ModelRequest::read(body, &content_type)?, edited))
     };
-    let (asked, edited) = match is_large {
-        false => parse()?,
-        // The bound on buffered bodies is what bounds this queue.
-        true => tokio::task::spawn_blocking(parse).await.map_err(|_| Reason::Internal)??,
-    };
+    let (asked, edited) = body::parse(bytes, parse).await??;
     let mut meter = Meter::new(choose_model(api, caller, addressed, &asked)?.clone(), asked, task);
     if edited.is_some() {
         meter.hide_usage_event();

@@ -1,4 +1,4 @@
-//! Credits, and how far each journal has been folded.
+//! Credits, reported usage, and how far each journal has been folded.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -11,7 +11,10 @@ use crate::base::clock::Timestamp;
 use crate::base::ids::AccountId;
 use crate::domain::{BudgetId, Charge, Money, record};
 use crate::errors::Failure;
-use crate::store::{Books, Credit, EntryKind, MONEY_IN_VAULT, Payer, Posted, Result, StoreError};
+use crate::store::{
+    Books, Credit, EntryKind, Holder, MONEY_IN_VAULT, Payer, Posted, Result, StoreError,
+    UsageReport,
+};
 
 const RETENTION_REST: Duration = Duration::from_millis(900);
 
@@ -33,6 +36,36 @@ impl Books for SqlStore {
                     .and_then(|id| once.remember(db, id, now).map(|()| id))?,
             };
             posted(db, credit.account, id, earlier.is_some())
+        })
+    }
+
+    fn recall_usage(&self, report: &UsageReport, now: Timestamp) -> Result<Option<Posted>> {
+        self.post_accounts([report.account]);
+        self.snapshot(|db| {
+            let earlier = once(report).recall(db, now)?;
+            earlier.map(|entry| posted(db, report.account, entry, true)).transpose()
+        })
+    }
+
+    fn post_usage(
+        &self,
+        report: &UsageReport,
+        holder: Holder,
+        charge: &Charge<'_>,
+        now: Timestamp,
+    ) -> Result<Posted> {
+        self.post_accounts([report.account]);
+        // The balance's lock is what makes copies of a request take turns.
+        let (once, balance) = (once(report), BudgetId::balance(report.account));
+        let mut budgets = posting::budgets([charge]);
+        budgets.push(&balance);
+        self.transact(Access::Budgets(&budgets), Durability::Synced, |db| {
+            if let Some(entry) = once.recall(db, now)? {
+                return posted(db, report.account, entry, true);
+            }
+            let entry = posting::post_now(db, holder, charge)?;
+            once.remember(db, entry, now)?;
+            posted(db, report.account, entry, false)
         })
     }
 
@@ -86,6 +119,11 @@ impl Books for SqlStore {
     fn retire(&self, cutoff: Timestamp, now: Timestamp) -> Result<bool> {
         self.paced("retired_at", RETENTION_REST, now, |db| retention::retire(db, cutoff, now))
     }
+}
+
+fn once(report: &UsageReport) -> IdempotentRequest<'_> {
+    let key = report.idempotency_key.as_deref();
+    IdempotentRequest::new(report.account, "usage", key, &report.fingerprint)
 }
 
 /// Returns the new entry's id.

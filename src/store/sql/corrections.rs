@@ -1,10 +1,11 @@
 //! The operator's corrections: adjustments, refunds and forgiveness.
 
+use serde_json::Value;
+
 use super::entries::{Details, NewEntry};
 use super::idempotency::IdempotentRequest;
 use super::{
-    Access, Db, Durability, Row, SqlStore, allowances, books, debts, reports, reversals, usage,
-    vaults,
+    Access, Db, Durability, SqlStore, allowances, books, debts, reports, reversals, usage, vaults,
 };
 use crate::base::clock::Timestamp;
 use crate::base::ids::AccountId;
@@ -120,9 +121,9 @@ fn refund(db: &Db, charge: i64, entry: NewEntry<'_>) -> Result<i64> {
     if db.number("SELECT count(*) FROM refunds WHERE charge = ?", [charge])? > 0 {
         return Err(refusal(Reason::EntryRefunded));
     }
-    let sql = "SELECT owed, collected FROM debts WHERE entry = ?";
-    let (owed, collected): (i64, i64) = db.first(sql, [charge], Row::tuple)?.unwrap_or_default();
-    db.run("UPDATE debts SET owed = 0 WHERE entry = ?", [charge])?;
+    let debt = original.details.get("debt").and_then(Value::as_i64).unwrap_or(charge);
+    let incurred = original.details.get("owed").and_then(|it| it.as_str()?.parse().ok());
+    let (owed, collected) = debts::cancel(db, debt, incurred.map_or(0, Money::units))?;
     let paid = -original.amount.units();
     usage::reduce(db, entry.account, &original, paid + collected + owed)?;
     let owed = (owed > 0).then_some(Money::from_units(-owed));

@@ -37,7 +37,41 @@ pub fn incur(db: &Db, entry: i64, account: AccountId, amount: i64) -> Result<()>
     let budget = BudgetId::balance(account).to_string();
     let sql = "INSERT INTO debts (entry, account, budget, owed) VALUES (?, ?, ?, ?)";
     db.run(sql, (entry, account.0, &budget, amount))?;
+    // It leaves less under the credit limit than processes may have been granted.
+    recall_allowances(db, &BudgetId::overdraft(account).to_string())?;
     recall_allowances(db, &budget)
+}
+
+/// The debt that the account's charges of `day` under its credit limit share, if one is open.
+pub fn shared(db: &Db, account: AccountId, day: Timestamp) -> Result<Option<i64>> {
+    let sql = "SELECT entry FROM debts WHERE budget = ? AND owed > 0 AND day = ? ORDER BY entry DESC LIMIT 1";
+    db.first(sql, (BudgetId::balance(account).to_string(), day.0), |row| row.get(0))
+}
+
+/// Adds to the shared debt that is named after `entry`, which may be new.
+pub fn incur_shared(
+    db: &Db,
+    entry: i64,
+    account: AccountId,
+    day: Timestamp,
+    amount: i64,
+) -> Result<()> {
+    let budget = BudgetId::balance(account).to_string();
+    let sql = "INSERT INTO debts (entry, account, budget, owed, day) VALUES (?, ?, ?, ?, ?)
+        ON CONFLICT (entry) DO UPDATE SET owed = debts.owed + excluded.owed";
+    db.run(sql, (entry, account.0, &budget, amount, day.0))?;
+    recall_allowances(db, &budget)
+}
+
+/// Takes a refunded charge's `amount` out of a debt. Returns how much of it was still owed, and how much
+/// had been collected. The rest was forgiven.
+pub fn cancel(db: &Db, debt: i64, amount: i64) -> Result<(i64, i64)> {
+    let sql = "SELECT owed, collected FROM debts WHERE entry = ?";
+    let (owed, collected): (i64, i64) = db.first(sql, [debt], Row::tuple)?.unwrap_or_default();
+    let owed = owed.min(amount);
+    let collected = collected.min(amount - owed);
+    let sql = "UPDATE debts SET owed = owed - ?, collected = collected - ? WHERE entry = ?";
+    db.run(sql, (owed, collected, debt)).map(|_| (owed, collected))
 }
 
 /// Asks every process to hand back what it holds of the budget.

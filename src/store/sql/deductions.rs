@@ -6,10 +6,7 @@ use crate::base::clock::Timestamp;
 use crate::base::ids::AccountId;
 use crate::domain::{BudgetId, Charge, Money, Purchase};
 use crate::errors::{Failure, Reason};
-use crate::store::{
-    Deducted, Deduction, DeductionState, Deductions, Holder, NewDeduction, Payer, Result,
-    StoreError,
-};
+use crate::store::{Deducted, Deduction, DeductionState, Deductions, Holder, NewDeduction, Result};
 
 /// What an idempotency key remembers: whether its request made the deduction or found it made.
 const MADE: i64 = 0;
@@ -32,22 +29,20 @@ impl Deductions for SqlStore {
         &self,
         new: &NewDeduction,
         holder: Holder,
-        charges: &[Charge<'_>],
+        charge: &Charge<'_>,
         now: Timestamp,
     ) -> Result<Deducted> {
         self.post_accounts([new.account]);
         // The balance's lock is what makes copies of a request take turns.
         let (once, balance) = (once(new), BudgetId::balance(new.account));
-        let mut budgets = posting::budgets(charges);
+        let mut budgets = posting::budgets([charge]);
         budgets.push(&balance);
         self.transact(Access::Budgets(&budgets), Durability::Synced, |db| {
             if let Some(found) = repeat(db, new, &once, now)? {
                 return Ok(found);
             }
-            for charge in charges {
-                post(db, holder, charge)?;
-            }
-            let entry = db.number("SELECT max(id) FROM entries WHERE account = ? AND kind IS NULL", [new.account.0])?;
+            let api = usage::bounded_api(db, &charge.purchase)?;
+            let entry = posting::post_now(db, holder, &charge.relabelled(Purchase { api, ..charge.purchase.clone() }))?;
             let queued = outbox::queue_deduction(db, new, now)?;
             let state = if queued { DeductionState::Pending } else { DeductionState::Settled };
             db.run("DELETE FROM deductions WHERE account = ? AND request_id = ?", (new.account.0, &new.request_id))?;
@@ -65,15 +60,6 @@ impl Deductions for SqlStore {
     fn deduction(&self, account: AccountId, request_id: &str) -> Result<Option<Deduction>> {
         self.read(|db| deduction(db, account, request_id))
     }
-}
-
-fn post(db: &Db, holder: Holder, charge: &Charge<'_>) -> Result<()> {
-    let api = usage::bounded_api(db, &charge.purchase)?;
-    let purchase = Purchase { api, ..charge.purchase.clone() };
-    let charge = Charge { purchase, draws: charge.draws.clone() };
-    // The holder's count of writes, which would show a rewind, is the bookkeeper's to check.
-    let left_out = posting::post(db, &[(Payer::Recovering(holder), &charge)])?;
-    if left_out.is_empty() { Ok(()) } else { Err(StoreError::UnknownAccount) }
 }
 
 fn once(new: &NewDeduction) -> IdempotentRequest<'_> {

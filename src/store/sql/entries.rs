@@ -26,6 +26,16 @@ pub struct Details<'a> {
     pub reason: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub refund_of: Option<i64>,
+    #[serde(flatten)]
+    pub period: Option<PaidPeriod<'a>>,
+}
+
+/// What a fee bought.
+#[derive(PartialEq, Serialize)]
+pub struct PaidPeriod<'a> {
+    pub plan: Option<&'a str>,
+    pub starts_at: Timestamp,
+    pub ends_at: Timestamp,
 }
 
 impl<'a> NewEntry<'a> {
@@ -47,13 +57,18 @@ impl<'a> NewEntry<'a> {
     /// Adds the amount to the account's credits, and pays what the account owes from it. Returns the
     /// entry's id.
     pub fn credit(&self, db: &Db) -> Result<i64> {
+        let id = self.post(db)?;
+        super::debts::collect(db, &BudgetId::balance(self.account).to_string(), self.at).map(|_| id)
+    }
+
+    /// The same, but it pays no debt.
+    pub fn post(&self, db: &Db) -> Result<i64> {
         let budget = BudgetId::balance(self.account).to_string();
         let credited = db.number("SELECT credited FROM budgets WHERE name = ?", [&budget])?;
         let credited = credited.checked_add(self.amount.units()).ok_or(StoreError::Overflow)?;
         db.run("UPDATE budgets SET credited = ? WHERE name = ?", (credited, &budget))?;
         announce(db, self.account)?;
-        let id = self.insert(db)?;
-        super::debts::collect(db, &budget, self.at).map(|_| id)
+        self.insert(db)
     }
 
     /// Writes the row alone, and returns its id.

@@ -4,6 +4,7 @@ use foldhash::HashMap;
 
 use super::{Db, Row, debts};
 use crate::base::clock::Timestamp;
+use crate::domain::{BudgetId, Owner, Unit};
 use crate::store::{AllowanceRequest, Grant, Holder, Result};
 
 /// A live holder sends heartbeats more often than every 1,500 ms.
@@ -37,7 +38,13 @@ pub fn answer(
     now: Timestamp,
 ) -> Result<Vec<Grant>> {
     let names: Vec<_> = asks.iter().map(|ask| [ask.budget.to_string()]).collect();
-    let positions = positions(db, holder, &names)?;
+    let mut positions = positions(db, holder, &names)?;
+    for (ask, [name]) in asks.iter().zip(&names) {
+        if let (Unit::Overdraft, Owner::Account(account)) = (&ask.budget.unit, ask.budget.owner) {
+            let owed = debts::owed(db, &BudgetId::balance(account).to_string())?;
+            positions.entry(name.clone()).or_default().spent = owed;
+        }
+    }
     let (mut grants, mut kept, mut emptied, mut recalled, mut in_debt) =
         (vec![], vec![], vec![], vec![], vec![]);
     for (ask, [name]) in asks.iter().zip(&names) {

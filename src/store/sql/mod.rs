@@ -3,6 +3,7 @@
 mod activity;
 mod allowances;
 mod books;
+mod charge_entries;
 mod corrections;
 mod db;
 mod debts;
@@ -16,6 +17,8 @@ mod mcp;
 mod notices;
 mod outbox;
 mod payments;
+mod plan_audit;
+mod plan_changes;
 mod poster;
 mod postgres;
 mod posting;
@@ -56,6 +59,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("004_mcp.sql"),
     include_str!("005_portal.sql"),
     include_str!("006_rewinds_and_free_cuts.sql"),
+    include_str!("007_plans.sql"),
 ];
 const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) STRICT, WITHOUT ROWID";
 

@@ -89,11 +89,12 @@ fn compare(
         set_low(false)?;
     }
     if account.balance < threshold && charged > Money::ZERO && set_low(true)? > 0 {
-        let notice = Notice::low_balance(&account, threshold, now);
-        db.run(
-            "INSERT INTO notices (id, body, due_at) VALUES (?, ?, ?)",
-            (notice.id, notice.body, now.0),
-        )?;
+        queue(db, &Notice::low_balance(&account, threshold, now), now)?;
     }
     Ok(())
+}
+
+pub fn queue(db: &Db, notice: &Notice, now: Timestamp) -> Result<()> {
+    let sql = "INSERT INTO notices (id, body, due_at) VALUES (?, ?, ?)";
+    db.run(sql, (&notice.id, &notice.body, now.0)).map(drop)
 }

@@ -110,9 +110,8 @@ impl Poster {
     ) -> Result<()> {
         let traceable = Purchase { endpoint: SAFE_LABEL, metered: None, ..charge.purchase.clone() };
         let bare = Purchase { api: SAFE_LABEL, request_id: "", ..traceable.clone() };
-        let relabelled = |purchase| Charge { purchase, draws: charge.draws.clone() };
-        if self.try_whole(db, &[(payer, &relabelled(traceable))])?.is_some() {
-            self.post_whole(db, &[(payer, &relabelled(bare))])?;
+        if self.try_whole(db, &[(payer, &charge.relabelled(traceable))])?.is_some() {
+            self.post_whole(db, &[(payer, &charge.relabelled(bare))])?;
         }
         let purchase = serde_json::to_string(&charge.purchase).unwrap_or_default();
         self.alerts.push(Alert::Relabelled { purchase, error });

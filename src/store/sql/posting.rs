@@ -4,43 +4,12 @@ use std::collections::BTreeMap;
 use std::collections::hash_map::Entry;
 
 use foldhash::{HashMap, HashSet};
-use serde::Serialize;
-use serde_json::value::RawValue;
 
-use super::value::{Param, Value};
-use super::{Db, Json, allowances, debts, exchange, usage};
+use super::charge_entries::{self, SplitCharge};
+use super::{Db, allowances, debts, exchange, usage};
 use crate::base::ids::AccountId;
-use crate::domain::{BudgetId, Charge, Draw, Epoch, Metered, Money, Purchase, Unit};
-use crate::store::{Payer, Result};
-
-const ENTRY_COLUMNS: &str = "at, account, amount, key, api, endpoint, request_id, metered";
-
-/// A charge, with its price divided by how it is paid.
-struct SplitCharge<'a> {
-    purchase: &'a Purchase<'a>,
-    draws: &'a [Draw],
-    payer: Payer,
-    /// The payer's current epoch.
-    epoch: Option<Epoch>,
-    /// Out of the holder's allowance.
-    covered: i64,
-    /// The rest of the price: first all of it, and then what the balance could not pay.
-    uncollected: i64,
-    paid: i64,
-    /// The part of `uncollected` that became a debt: all of it, short of an absurd sum.
-    owed: i64,
-}
-
-#[derive(Serialize)]
-struct ChargeDetails<'a> {
-    #[serde(flatten)]
-    metered: Option<&'a Metered<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    items: Option<&'a RawValue>,
-    uncollected: Money,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    owed: Option<Money>,
-}
+use crate::domain::{BudgetId, Charge, Money, Unit};
+use crate::store::{Holder, Payer, Result, StoreError};
 
 /// The budgets that posting these charges will change.
 pub fn budgets<'a>(charges: impl IntoIterator<Item = &'a Charge<'a>>) -> Vec<&'a BudgetId> {
@@ -65,46 +34,20 @@ pub fn post(db: &Db, charges: &[(Payer, &Charge<'_>)]) -> Result<Vec<(AccountId,
     limit_to_allowances(db, &mut splits)?;
     let left_out = leave_out_lost_accounts(db, &mut splits)?;
     collect_excess(db, &mut splits)?;
-    add_entries(db, &splits)?;
+    charge_entries::add(db, &splits)?;
     let sales: Vec<_> = splits.iter().map(|it| (it.purchase, it.paid + it.owed)).collect();
     usage::add(db, &sales)?;
     spend(db, &splits)?;
     Ok(left_out)
 }
 
-impl<'a> SplitCharge<'a> {
-    fn of(charge: &'a Charge<'a>, payer: Payer, epoch: Option<Epoch>) -> Self {
-        let (covered, uncollected) = charge.payment().map(|it| it.split(epoch)).unwrap_or_default();
-        let Charge { purchase, draws } = charge;
-        Self { purchase, draws, payer, epoch, covered, uncollected, paid: covered, owed: 0 }
+/// Posts a charge that is in no journal, and returns its entry's id.
+pub fn post_now(db: &Db, holder: Holder, charge: &Charge<'_>) -> Result<i64> {
+    // The holder's count of writes, which would show a rewind, is the bookkeeper's to check.
+    if !post(db, &[(Payer::Recovering(holder), charge)])?.is_empty() {
+        return Err(StoreError::UnknownAccount);
     }
-
-    fn budget(&self) -> String {
-        BudgetId::balance(self.purchase.account).to_string()
-    }
-
-    fn entry(&self) -> [Value<'a>; 8] {
-        let Self { purchase, paid, uncollected, owed, .. } = *self;
-        let details = (purchase.metered.is_some() || uncollected > 0).then(|| ChargeDetails {
-            metered: purchase.metered.as_ref(),
-            items: purchase
-                .metered
-                .as_ref()
-                .and_then(|it| serde_json::from_str(it.items.as_ref()?).ok()),
-            uncollected: Money::from_units(uncollected),
-            owed: (owed > 0).then_some(Money::from_units(owed)),
-        });
-        [
-            purchase.at.0.value(),
-            purchase.account.0.value(),
-            Value::Int(-paid),
-            purchase.key.map_or(Value::Null, |key| Value::Int(key.0)),
-            purchase.api.value(),
-            purchase.endpoint.value(),
-            purchase.request_id.value(),
-            details.map(Json).value().into_owned(),
-        ]
-    }
+    charge_entries::id_of(db, &charge.purchase)
 }
 
 /// A power cut or a rewind can lose a refill and keep the charges made from it. Those count as
@@ -144,40 +87,22 @@ fn leave_out_lost_accounts(
 
 /// Takes each excess from the part of the balance that is in no allowance. The rest is owed.
 fn collect_excess(db: &Db, splits: &mut [SplitCharge<'_>]) -> Result<()> {
-    let mut rooms = HashMap::default();
-    for charge in splits.iter_mut().filter(|charge| charge.uncollected > 0) {
-        let budget = charge.budget();
-        let collected = debts::free(db, &budget)?.clamp(0, charge.uncollected);
-        db.run("UPDATE budgets SET spent = spent + ? WHERE name = ?", (collected, &budget))?;
-        (charge.paid, charge.uncollected) =
-            (charge.paid + collected, charge.uncollected - collected);
-        if charge.uncollected > 0 {
-            let room = match rooms.entry(charge.purchase.account) {
-                Entry::Occupied(known) => known.into_mut(),
-                Entry::Vacant(new) => new.insert(debts::room(db, &budget)?),
-            };
-            charge.owed = charge.uncollected.min(*room);
-            *room -= charge.owed;
+    // They are in order of account.
+    for run in splits.chunk_by_mut(|one, next| one.purchase.account == next.purchase.account) {
+        let Some(budget) = run.iter().find(|it| it.uncollected > 0).map(SplitCharge::budget) else {
+            continue;
+        };
+        let (free, mut room) = (debts::free(db, &budget)?.max(0), debts::room(db, &budget)?);
+        let mut collected = 0;
+        for charge in run {
+            let part = charge.uncollected.min(free - collected);
+            (charge.paid, charge.uncollected) = (charge.paid + part, charge.uncollected - part);
+            charge.owed = charge.uncollected.min(room);
+            (collected, room) = (collected + part, room - charge.owed);
         }
+        db.run("UPDATE budgets SET spent = spent + ? WHERE name = ?", (collected, &budget))?;
     }
     Ok(())
-}
-
-/// In bulk, but for an entry whose id a debt needs.
-fn add_entries(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
-    let mut values = Vec::with_capacity(splits.len() * 8);
-    for charge in splits.iter().filter(|charge| charge.paid > 0 || charge.uncollected > 0) {
-        if charge.owed == 0 {
-            values.extend(charge.entry());
-            continue;
-        }
-        db.insert_many("entries", ENTRY_COLUMNS, &std::mem::take(&mut values))?;
-        let sql = format!(
-            "INSERT INTO entries ({ENTRY_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?) RETURNING id"
-        );
-        debts::incur(db, db.number(&sql, charge.entry())?, charge.purchase.account, charge.owed)?;
-    }
-    db.insert_many("entries", ENTRY_COLUMNS, &values)
 }
 
 /// Moves what was drawn from the holders' allowances to the budgets' spending.
@@ -187,17 +112,22 @@ fn spend(db: &Db, splits: &[SplitCharge<'_>]) -> Result<()> {
     for (draw, split) in splits.iter().flat_map(|it| it.draws.iter().map(move |draw| (draw, it))) {
         let (covered, over_quota) = match draw.budget.unit {
             Unit::Balance => (split.covered, 0),
+            Unit::Overdraft => (draw.split(split.epoch).0, 0),
             _ => draw.split(split.epoch),
         };
         if over_quota > 0 {
             overrun.insert((&draw.budget, split.payer.holder().0));
         }
-        let total = spent.entry(&draw.budget).or_default();
-        *total = total.saturating_add(covered).saturating_add(over_quota);
+        // What is spent of a credit limit is in the debts.
+        if draw.budget.unit != Unit::Overdraft {
+            let total = spent.entry(&draw.budget).or_default();
+            *total = total.saturating_add(covered).saturating_add(over_quota);
+        }
         *drawn.entry((&draw.budget, split.payer.holder().0)).or_default() += covered;
     }
-    let row =
-        |(budget, spent): (&BudgetId, _)| (budget.to_string(), spent, budget.end().map(|it| it.0));
+    let row = |(budget, spent): (&BudgetId, _)| {
+        (budget.to_string(), spent, budget.over_by().map(|it| it.0))
+    };
     // The `least` keeps an absurd report from overflowing, which would stop every later fold.
     db.run_rows(
         "INSERT INTO budgets (name, spent, ends_at) VALUES {rows} ON CONFLICT (name)

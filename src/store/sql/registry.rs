@@ -47,8 +47,7 @@ impl Registry for SqlStore {
         self.transact(Access::Registry, Durability::Synced, |db| {
             let mut row = account(db, name)?;
             edit(&mut row.record)?;
-            let sql = "UPDATE accounts SET record = ?, revision = ? WHERE id = ?";
-            db.run(sql, (Json(&row.record), next_revision(db)?, row.id.0)).map(|_| row)
+            save_account(db, &row).map(|()| row)
         })
     }
 
@@ -249,6 +248,11 @@ pub fn add_account(
     (inserted > 0)
         .then(|| db.run("INSERT INTO budgets (name) VALUES (?)", [balance]).map(|_| id))
         .transpose()
+}
+
+pub fn save_account(db: &Db, row: &AccountRow) -> Result<()> {
+    let sql = "UPDATE accounts SET record = ?, revision = ? WHERE id = ?";
+    db.run(sql, (Json(&row.record), next_revision(db)?, row.id.0)).map(drop)
 }
 
 fn check_room_for_key(db: &Db, account: AccountId, keys_max: u16) -> Result<()> {

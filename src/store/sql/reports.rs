@@ -2,9 +2,10 @@
 
 use foldhash::HashMap;
 use serde::Deserialize;
+use serde_json::Map;
 
 use super::registry::owned_by;
-use super::{Db, Json, Row, SqlStore};
+use super::{Db, Json, Row, SqlStore, plan_audit};
 use crate::base::clock::Timestamp;
 use crate::base::ids::{AccountId, KeyId};
 use crate::domain::{BudgetId, Money, SignedMoney};
@@ -109,12 +110,13 @@ impl Reports for SqlStore {
                 audit.faults.push(format!("{name}: {fault}"));
                 Ok(())
             })?;
+            audit.faults.extend(plan_audit::faults(db)?);
             Ok(audit)
         })
     }
 }
 
-/// The sum of the `owed` fields of each account's entries.
+/// The sum of the `owed` fields of each account's entries, the retired ones included.
 fn owed_by_entries(db: &Db) -> Result<HashMap<i64, Money>> {
     #[derive(Deserialize)]
     struct Details {
@@ -126,6 +128,11 @@ fn owed_by_entries(db: &Db) -> Result<HashMap<i64, Money>> {
     db.each(sql, (), |row| {
         let sum = sums.entry(row.get(0)?).or_default();
         *sum = sum.saturating_add(row.get::<Json<Details>>(1)?.0.owed.0);
+        Ok(())
+    })?;
+    db.each("SELECT account, retired FROM debts WHERE retired > 0", (), |row| {
+        let sum = sums.entry(row.get(0)?).or_default();
+        *sum = sum.saturating_add(Money::from_units(row.get(1)?));
         Ok(())
     })?;
     Ok(sums)
@@ -142,16 +149,23 @@ pub fn entry(db: &Db, id: i64) -> Result<Entry> {
 fn entry_row(row: &Row<'_>) -> Result<Entry> {
     let stored: Option<String> = row.get(8)?;
     let kind = EntryKind::NAMES.into_iter().find(|(_, name)| *name == stored.as_deref());
+    let kind = kind.map_or(EntryKind::Charge, |(kind, _)| kind);
+    let mut details: Map<_, _> =
+        row.get::<Option<Json<_>>>(7)?.map(|json| json.0).unwrap_or_default();
+    // A call is one unit unless more is stored.
+    if kind == EntryKind::Charge && !details.contains_key("model") {
+        details.entry("units").or_insert(1.into());
+    }
     Ok(Entry {
         id: row.get(0)?,
         at: Timestamp(row.get(1)?),
-        kind: kind.map_or(EntryKind::Charge, |(kind, _)| kind),
+        kind,
         amount: Money::from_units(row.get(2)?),
         key: row.get::<Option<i64>>(3)?.map(KeyId),
         api: row.get(4)?,
         endpoint: row.get(5)?,
         request_id: row.get(6)?,
-        details: row.get::<Option<Json<_>>>(7)?.map(|json| json.0).unwrap_or_default(),
+        details,
     })
 }
 

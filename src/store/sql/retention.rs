@@ -1,9 +1,13 @@
 //! Keeping the store bounded: old charges live on only in their daily totals.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Db, Row, usage};
+use serde::Deserialize;
+
+use super::{Db, Json, Row, usage};
 use crate::base::clock::Timestamp;
+use crate::domain::Money;
 use crate::store::{DeductionState, Result};
 
 /// Small enough that a refill waiting behind a batch is not noticed.
@@ -12,6 +16,16 @@ const BATCH_ROWS: i64 = 2000;
 const ENDED_BUDGET_KEPT: Duration = Duration::from_hours(48);
 /// However short the retention, a deduction outlives its idempotency key.
 const DEDUCTION_KEPT_MIN: Duration = Duration::from_hours(48);
+
+/// A quote inside a JSON string is escaped, so the pattern matches only the field's name.
+const SHARES_A_DEBT: &str = r#"metered LIKE '%,"debt":%'"#;
+
+/// An entry's part of a shared debt.
+#[derive(Deserialize)]
+struct Share {
+    debt: i64,
+    owed: Money,
+}
 
 pub fn retire(db: &Db, cutoff: Timestamp, now: Timestamp) -> Result<bool> {
     let charges = retire_charges(db, cutoff)?;
@@ -46,7 +60,7 @@ pub fn retire(db: &Db, cutoff: Timestamp, now: Timestamp) -> Result<bool> {
 }
 
 /// Entries are nearly in order of time, so the old ones are found at the start with no index.
-/// Credits stay: they are few, and each one is somebody's payment. So do charges that left a debt,
+/// Credits stay: they are few, and each one is somebody's payment. So do charges that began a debt,
 /// since the audit traces what is owed to them.
 fn retire_charges(db: &Db, cutoff: Timestamp) -> Result<usize> {
     let after = db.counter("retired")?;
@@ -63,6 +77,19 @@ fn retire_charges(db: &Db, cutoff: Timestamp) -> Result<usize> {
          WHERE (usage.account, usage.day, usage.api) = (old.account, old.day, old.api)"
     );
     db.run(&roll_up, (after, last, cutoff.0))?;
+    let (mut retired, sql) = (
+        BTreeMap::<i64, i64>::new(),
+        format!("SELECT metered FROM {old_charges} AND {SHARES_A_DEBT}"),
+    );
+    db.each(&sql, (after, last, cutoff.0), |row| {
+        let Json(Share { debt, owed }) = row.get(0)?;
+        *retired.entry(debt).or_default() += owed.units();
+        Ok(())
+    })?;
+    db.run_each(
+        "UPDATE debts SET retired = retired + ?2 WHERE entry = ?1",
+        &Vec::from_iter(retired),
+    )?;
     let deleted = db.run(&format!("DELETE FROM {old_charges}"), (after, last, cutoff.0))?;
     if let Some((passed, _)) = oldest.iter().take_while(is_old).last() {
         db.set_counter("retired", *passed)?;

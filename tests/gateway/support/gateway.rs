@@ -287,6 +287,26 @@ impl Gateway {
         entries
     }
 
+    /// Changes `acme`'s terms.
+    #[track_caller]
+    pub fn set(&self, terms: Value) -> Value {
+        self.patch("/admin/accounts/acme", terms)
+    }
+
+    /// What a request that passes is charged, as the access log has it.
+    #[track_caller]
+    pub fn price_of(&self, request: Request) -> String {
+        let response = self.send(request);
+        assert_eq!(response.verdict(), (200, ""));
+        self.log_of(&response)["charge"].as_str().unwrap_or("0.00").to_owned()
+    }
+
+    /// Charges `acme` for units of an API through the admin API.
+    #[track_caller]
+    pub fn use_units(&self, api: &str, units: u64) -> Value {
+        self.admin_ok("/admin/accounts/acme/usage", json!({ "api": api, "units": units }))
+    }
+
     pub fn advance_clock(&self, by: Duration) {
         self.moved_clock(by);
     }

@@ -172,6 +172,14 @@ impl Origin {
         Self::on(ClosedPort::new().listen(), None, Arc::new(handler))
     }
 
+    /// Like [`Self::start`], but it answers a request's `X-Cost` with the same header.
+    pub fn reporting() -> Self {
+        Self::with(|exchange| match exchange.request.header("x-cost") {
+            Some(units) => exchange.respond(200, &format!("X-Cost: {units}\r\n"), "ok"),
+            None => exchange.as_asked(),
+        })
+    }
+
     /// Calls `handler` as soon as a request's head has come, and never reads its body.
     pub fn eager(
         handler: impl Fn(&mut Exchange<'_>) -> io::Result<()> + Send + Sync + 'static,

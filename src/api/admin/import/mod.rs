@@ -262,7 +262,7 @@ fn read_row(
     let describe = |detail: &Detail| {
         format!("{}: {}", detail.field.trim_start_matches("body."), detail.message)
     };
-    let terms = terms::of_key(catalog, fields)
+    let terms = terms::of_key(catalog, fields, None)
         .map_err(|failure| failure.details().iter().map(describe).collect::<String>())?;
     Ok(ImportedKey {
         account,

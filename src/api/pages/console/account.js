@@ -3,7 +3,8 @@
 import { ask, button, card, code, el, empty, facts, field, fill, form } from "../shared/dom.js";
 import { heading, link, notify, paged, region, table, time } from "../shared/dom.js";
 import { path } from "../shared/http.js";
-import { amountInput, inCurrency, isZero, money } from "../shared/money.js";
+import { amountInput, inCurrency, isZero, money, percent } from "../shared/money.js";
+import { periodCard } from "../shared/plans.js";
 import { SPEND_DAYS, ledgerColumns, limitTable } from "../shared/statement.js";
 import { spendChart, spendDays } from "../shared/statement.js";
 import { accountState } from "./accounts.js";
@@ -79,6 +80,7 @@ function sections(first, route, state) {
       card("Balance", [summary, creditForm(route, onPosted)], adjusting),
       card(`Spend, last ${SPEND_DAYS} days`, region(() => spend(account.id)).node),
     ),
+    periodCard(account),
     card("Limits", limits.node),
     keysCard(account.id),
     settings.portal_url && portalCard(route),
@@ -93,6 +95,8 @@ const balanceFacts = (account, forgiving) => [
     ["Owed", !isZero(account.owed) && [money(account.owed), " ", forgiving]],
     ["Free cuts, last 30 days", account.free_cuts > 0 && String(account.free_cuts)],
     ["Plan", account.plan],
+    ["Own discount", account.discount && percent(account.discount)],
+    ["Credit limit", account.credit_limit && money(account.credit_limit)],
     ["Email", account.email],
     ["Low-balance notice at", account.low_balance && money(account.low_balance)],
     ["Created", time(account.created_at)],

@@ -4,6 +4,7 @@ import { accountLink, badge, card, code, count, el, empty, facts, field, form } 
 import { heading, hint, input, milliseconds, region, table, time } from "../shared/dom.js";
 import { path } from "../shared/http.js";
 import { money } from "../shared/money.js";
+import { pricingInWords } from "../shared/plans.js";
 import { get } from "./api.js";
 
 const ENTRY_COLUMNS = [
@@ -12,6 +13,7 @@ const ENTRY_COLUMNS = [
   ["Kind", (entry) => entry.kind],
   ["API", (entry) => entry.api],
   ["Details", entryDetails],
+  ["Pricing", pricingInWords],
   ["Amount", (entry) => money(entry.amount), "number"],
 ];
 

@@ -1,7 +1,8 @@
 // What is for sale, what it costs, and how to call it.
 
-import { card, code, command, count, el, empty, heading, hint, link, table } from "../shared/dom.js";
-import { isZero, money } from "../shared/money.js";
+import { card, code, command, count, counted, el, empty, heading, hint, link, table } from "../shared/dom.js";
+import { isZero, money, percent } from "../shared/money.js";
+import { tiersInWords } from "../shared/plans.js";
 import { site, visitor } from "./api.js";
 
 /** A model's further prices. Each is shown only if it differs from the one that it defaults to. */
@@ -21,6 +22,7 @@ export function pricesPage() {
   return [
     heading("Prices"),
     el("p", {}, "Calls are paid from your balance. In each command, ", code("$KEY"), " is ", keys, "."),
+    site.plans.length > 0 && card("Plans", planTable(site.plans)),
     site.apis.map(offer),
   ];
 }
@@ -33,13 +35,38 @@ const offer = (api) =>
     command(api.curl, `Copy the command for ${api.slug}`),
   ]);
 
+function planTable(plans) {
+  const counting = (meter) => site.apis.filter((api) => api.meter === meter).map((api) => api.slug);
+  const included = (plan) => [
+    ...Object.entries(plan.tiers)
+      .filter(([meter]) => counting(meter).length > 0)
+      .map(([meter, tiers]) => `Units of ${counting(meter).join(" and ")}: ${tiersInWords(tiers, plan.overage)}.`),
+    !isZero(plan.credit) && `${money(plan.credit)} of credit.`,
+    !isZero(plan.discount) && `${percent(plan.discount)} off list prices.`,
+  ];
+  const columns = [
+    ["Plan", (plan) => plan.name],
+    ["In each period", (plan) => included(plan).filter(Boolean).join(" ")],
+    ["Period", (plan) => `A ${plan.period}`],
+    ["Fee", (plan) => priced(plan.fee), "number"],
+  ];
+  return table(columns, plans);
+}
+
 function priceTable({ prices, models }) {
-  function subject({ per, name }) {
-    if (name) return [per === "call" ? "A call to " : `The ${per} `, code(name)];
+  function subject({ per, name, endpoint }) {
+    const when = endpoint?.when.map((it, index) => [index > 0 ? " and " : " with ", code(it)]);
+    const call = endpoint?.methods.join(" or ") || "call";
+    if (name) return [per === "call" ? `A ${call} to ` : `The ${per} `, code(name), when];
     const other = prices.some((line) => line.per === per && line.name) ? "other " : "";
     return `Any ${other}${per}${models.length > 0 ? ", on top of its tokens" : ""}`;
   }
-  return table([["What", subject], ["Price", (line) => priced(line.price), "number"]], prices);
+  function units({ endpoint }) {
+    if (endpoint?.units_reported) return `As many as it returns; ${count(endpoint.units)} are held meanwhile`;
+    return endpoint?.units > 1 && counted(endpoint.units, "unit");
+  }
+  const price = (line) => [priced(line.price), line.endpoint?.units_reported && " a unit"];
+  return table([["What", subject], ["Units", units], ["Price", price, "number"]], prices);
 }
 
 function modelTable(models) {

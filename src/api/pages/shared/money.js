@@ -25,6 +25,10 @@ export const inCurrency = (text) => (label ? `${text} (${label})` : text);
 
 export const isZero = (amount) => amount === "0.00";
 
+/** A discount such as "0.20", as "20%". */
+export const percent = (fraction) =>
+  Number(fraction).toLocaleString("en-US", { style: "percent", maximumFractionDigits: 5 });
+
 export const amountInput = (name, attributes) =>
   input(name, {
     inputmode: "decimal",

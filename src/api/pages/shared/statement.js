@@ -3,6 +3,7 @@
 import { chart, dayLabel } from "./charts.js";
 import { badge, code, count, counted, empty, hint, meter, table, time } from "./dom.js";
 import { isZero, money, sumMoney } from "./money.js";
+import { pricingInWords } from "./plans.js";
 
 export const SPEND_DAYS = 30;
 const DAY_MS = 86_400_000;
@@ -89,6 +90,7 @@ export const ledgerColumns = (request) => [
   ["Time", (entry) => time(entry.at)],
   ["Kind", (entry) => [entry.kind, entry.reason ?? MEANINGS[entry.kind]].filter(Boolean).join(": ")],
   ["API", (entry) => entry.api && [entry.api, entry.model].filter(Boolean).join(" · ")],
+  ["Pricing", pricingInWords],
   ["Key", (entry) => code(entry.key)],
   ["Request", (entry) => entry.request_id && request(entry.request_id)],
   ["Owed", (entry) => entry.owed && money(entry.owed), "number"],

@@ -3,6 +3,7 @@
 use proptest::prelude::*;
 
 use super::{ANSWER_FIELDS, FORMATS, REQUEST_FIELDS};
+use crate::protocols::decoder::Scan;
 use crate::protocols::metering::scanner::Scanner;
 use crate::protocols::metering::seen::Seen;
 use crate::protocols::selector::CAPTURE_BYTES_MAX;

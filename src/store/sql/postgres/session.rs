@@ -178,7 +178,8 @@ impl Statements for Session {
         if budgets.is_empty() {
             return Ok(());
         }
-        let rows = budgets.iter().map(|budget| (budget.to_string(), budget.end().map(|end| end.0)));
+        let rows =
+            budgets.iter().map(|budget| (budget.to_string(), budget.over_by().map(|end| end.0)));
         let (names, ends): (Vec<_>, Vec<_>) = rows.unzip();
         let statement = self.describe(
             "INSERT INTO budgets (name, ends_at) SELECT DISTINCT * FROM unnest(?::text[], ?::bigint[]) ORDER BY 1
