@@ -89,8 +89,9 @@ class Gateway:
         *,
         credit: Decimal = CREDIT,
         limits: Mapping[str, int] | None = None,
+        plan: str | None = None,
     ) -> Customer:
-        self._admin("POST", "/admin/accounts", {"id": account})
+        self._admin("POST", "/admin/accounts", {"id": account, "plan": plan})
         if credit:
             self._admin("POST", f"/admin/accounts/{account}/credits", {"amount": str(credit)})
         limits = {"rpm": AMPLE_RPM} if limits is None else limits
@@ -113,8 +114,14 @@ class Gateway:
         self._admin("GET", "/admin/vaults")
 
     def charges(self, customer: Customer) -> int:
-        """How many calls at `PRICE` a customer who began with `CREDIT` has paid for."""
-        balance = Decimal(self._admin("GET", f"/admin/accounts/{customer.account}")["balance"])
+        """How many calls at `PRICE` a customer who began with `CREDIT` has paid for.
+
+        For a customer whose plan has tiers, it is the units that they have counted.
+        """
+        account = self._admin("GET", f"/admin/accounts/{customer.account}")
+        if "period" in account:
+            return sum(int(meter["used"]) for meter in account["period"]["meters"].values())
+        balance = Decimal(account["balance"])
         calls, remainder = divmod(CREDIT - balance, PRICE)
         require(remainder == 0, f"a balance of {balance} is not a whole number of calls")
         return int(calls)

@@ -12,7 +12,19 @@ from .contest import SLUG, Contender, abandoned_max, compete
 from .options import Options
 
 LOGGED, THREADED = "Access log on", "Two threads, one account"
-TARGETS = {LOGGED: "rate at least 0.9x", THREADED: "CPU at most 1.25x"}
+IN_FREE_TIER, IN_PAID_TIER = "In a plan's free tier", "In a plan's paid tier"
+TARGETS = {
+    LOGGED: "rate at least 0.9x",
+    THREADED: "CPU at most 1.25x",
+    IN_FREE_TIER: "CPU at most 1.1x",
+    IN_PAID_TIER: "CPU at most 1.1x",
+}
+PLAN_NAMES = {IN_FREE_TIER: "free", IN_PAID_TIER: "paid"}
+PLANS = f"""
+[plans]
+free.tiers.{SLUG} = [{{ up_to = 1_000_000_000, price = "0" }}]
+paid.tiers.{SLUG} = [{{ up_to = 10, price = "0" }}, {{ price = "0.00005" }}]
+"""
 # No payment is ordered, so nothing calls `api_url`.
 PORTAL = """
 [portal]
@@ -35,9 +47,14 @@ def run(lab: Lab, options: Options) -> None:
         LOGGED: Gateway(lab, binary, apis, access_log="access.log"),
         '`store.sync = "always"`': Gateway(lab, binary, apis, store={"sync": "always"}),
         "Portal and payments on": Gateway(lab, binary, apis + PORTAL),
+        IN_FREE_TIER: Gateway(lab, binary, apis + PLANS),
+        IN_PAID_TIER: Gateway(lab, binary, apis + PLANS),
         THREADED: _start_on_both_cores(lab, options, apis),
     }
-    customers = {name: gateway.enrol("bench", [SLUG]) for name, gateway in gateways.items()}
+    customers = {
+        name: gateway.enrol("bench", [SLUG], plan=PLAN_NAMES.get(name))
+        for name, gateway in gateways.items()
+    }
     contenders = {
         name: Contender(Proxy(name, "paid call", each.address, each.pid), customers[name].key)
         for name, each in gateways.items()

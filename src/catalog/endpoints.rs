@@ -6,6 +6,7 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::request::Parts;
 use smallvec::SmallVec;
 
@@ -101,22 +102,18 @@ impl Candidates<'_> {
     pub fn need_body(&self, head: &Parts) -> bool {
         let mut all = self.found.iter().flat_map(|&(position, _)| &self.all[position].conditions);
         all.any(|it| it.is_on_json())
-            || conditions::is_form(conditions::content_type(&head.headers))
+            || conditions::has_parameters(conditions::content_type(&head.headers))
     }
 
     /// Returns the work of applying the conditions, which owns all that it needs, so that another thread
     /// can do it for a large body. Its result is for [`Self::narrow`].
-    pub fn apply_conditions<B: AsRef<[u8]>>(
-        &self,
-        head: &Parts,
-        body: B,
-    ) -> impl FnOnce() -> Vec<Fit> + use<B> {
+    pub fn apply_conditions(&self, head: &Parts, body: Bytes) -> impl FnOnce() -> Vec<Fit> + use<> {
         let query = head.uri.query().unwrap_or_default().to_owned();
         let content_type = conditions::content_type(&head.headers).to_owned();
         let sets: Vec<_> =
             self.found.iter().map(|&(at, _)| self.all[at].conditions.clone()).collect();
         move || {
-            let request = Parameters::new(&query, &content_type, body.as_ref());
+            let request = Parameters::new(&query, &content_type, &body);
             let worst = sets.iter().map(|set| set.iter().map(|it| it.fit(&request)).min());
             worst.map(|fit| fit.unwrap_or(Fit::Yes)).collect()
         }

@@ -148,8 +148,9 @@ fn endpoint_of<'a>(
     let path = Readings::of(&head.uri.path()[rest_at..])
         .context("the path is ambiguous, and would be refused")?;
     let mut candidates = api.endpoints.candidates(&path, head);
-    candidates
-        .narrow(candidates.apply_conditions(head, options.data.clone().unwrap_or_default())());
+    candidates.narrow(candidates
+        .apply_conditions(head, options.data.clone().unwrap_or_default().into())(
+    ));
     let chosen = api.check_method(&head.method).and_then(|()| candidates.choose());
     let endpoint = &api.endpoints
         [chosen.map_err(|refusal| anyhow!("it would be refused: {}", refusal.message()))?];

@@ -233,7 +233,7 @@ catalogue! {
     QuotaMetric "quota.metric.period" Client 429 retry=true "Too Many Requests: a usage limit is reached",
         cause: "A limit in `metrics` has no room in its current period.",
         remedy: "Wait for `Retry-After`.";
-    QuotaUnits "quota.units.period" Client 429 retry=true "Too Many Requests: the plan's units are used up",
+    QuotaUnits "quota.units.period" Client 429 retry=true "Too Many Requests: the plan has too few units left for the most that this call can use",
         cause: "The plan has `overage = false`, and its tiers have no room for the most that this call can use.",
         remedy: "Wait for `Retry-After`, or take a larger plan.";
     LifetimeRequests "quota.requests.lifetime" Client 403 retry=false "Forbidden: the request quota is used up",

@@ -5,14 +5,15 @@
 
 use std::borrow::Cow;
 
-use http::header::CONTENT_TYPE;
+use bytes::Bytes;
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use http::{HeaderMap, Method};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::json_limit;
 use super::path::decode_repeatedly;
 use super::pattern::Fit;
+use super::{json_limit, multipart};
 use crate::base::json::{Members, Pointer};
 use crate::base::media;
 
@@ -20,6 +21,7 @@ use crate::base::media;
 const OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 const OVERRIDE_PARAMETER: &str = "_method";
 const FORM: &str = "application/x-www-form-urlencoded";
+const JSON: &str = "application/json";
 const TRUE_WORDS: [&str; 6] = ["true", "1", "yes", "on", "y", "t"];
 const FALSE_WORDS: [&str; 6] = ["false", "0", "no", "off", "n", "f"];
 /// Arrays within arrays, where an object was expected, are followed this far.
@@ -36,11 +38,14 @@ pub struct Parameters<'a> {
     query: &'a str,
     /// The body, if it is sent as a form. Some frameworks merge it with the query.
     form: Cow<'a, str>,
+    /// The same, if it comes in parts. `None` if those cannot be read.
+    fields: Option<Vec<(String, String)>>,
     body: Body<'a>,
 }
 
 enum Body<'a> {
-    Empty,
+    /// It is empty, or no parser would take it for JSON.
+    Other,
     /// With whether its media type says so too.
     Json(&'a RawValue, bool),
     /// It is compressed or malformed, and may yet mean something to the upstream.
@@ -74,46 +79,77 @@ pub fn fit_method(wanted: &[Method], method: &Method, headers: &HeaderMap, query
     Fit::of(is_certain, is_possible)
 }
 
-/// Upstreams differ in which of two such headers they heed, so it may be either.
+/// The type that the body may be read as.
 pub fn content_type(headers: &HeaderMap) -> &str {
     if headers.get_all(CONTENT_TYPE).iter().count() > 1 {
+        // Upstreams differ in which of two such headers they heed, so it may be either.
         FORM
+    } else if !media::is_identity(headers.get(CONTENT_ENCODING)) {
+        JSON
     } else {
         media::content_type(headers)
     }
 }
 
-pub fn is_form(content_type: &str) -> bool {
+/// Whether some frameworks merge a body of this type with the query.
+pub fn has_parameters(content_type: &str) -> bool {
+    is_form(content_type) || multipart::is_declared(content_type) || is_json(content_type)
+}
+
+fn is_form(content_type: &str) -> bool {
     content_type.to_ascii_lowercase().contains(FORM)
 }
 
+fn is_json(content_type: &str) -> bool {
+    media::essence(content_type).to_ascii_lowercase().ends_with("json")
+}
+
+/// Lenient parsers skip a byte order mark and comments, and detect UTF-16.
+fn may_be_json(body: &[u8]) -> bool {
+    let start = body.iter().find(|byte| byte.is_ascii_graphic());
+    start.is_some_and(|byte| b"{[/#".contains(byte))
+}
+
 impl<'a> Parameters<'a> {
-    pub fn new(query: &'a str, content_type: &str, body: &'a [u8]) -> Self {
+    pub fn new(query: &'a str, content_type: &str, body: &'a Bytes) -> Self {
         let form = if is_form(content_type) { String::from_utf8_lossy(body) } else { "".into() };
-        let is_declared = media::essence(content_type).to_ascii_lowercase().ends_with("json");
-        let body = match serde_json::from_slice(body) {
-            _ if body.is_empty() => Body::Empty,
-            Ok(json) if json_limit::check(body).is_ok() => Body::Json(json, is_declared),
-            _ => Body::Unreadable,
+        let fields = match multipart::is_declared(content_type) {
+            true => multipart::text_fields(content_type, body.clone()),
+            false => Some(Vec::new()),
         };
-        Self { query, form, body }
+        let is_declared = is_json(content_type);
+        let body = match serde_json::from_slice(body) {
+            Ok(json) if json_limit::check(body).is_ok() => Body::Json(json, is_declared),
+            _ if may_be_json(body) || (is_declared && !body.is_empty()) => Body::Unreadable,
+            _ => Body::Other,
+        };
+        Self { query, form, fields, body }
     }
 
     /// What the query and the form may say of `name`, as opposed to what they plainly say.
     fn readings(&self, wanted: &str) -> impl Iterator<Item = String> {
         let pairs = self.query.split(['&', ';']).chain(self.form.split(['&', ';']));
-        pairs.filter(|pair| !pair.is_empty()).filter_map(move |pair| {
+        let pairs = pairs.filter(|pair| !pair.is_empty()).map(|pair| {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+            (decode(name), value, true)
+        });
+        let fields = self.fields.iter().flatten().map(|(name, it)| (name.clone(), &**it, false));
+        pairs.chain(fields).filter_map(move |(name, value, is_encoded)| {
             // PHP and Rails read `a[]`, `a[0]` and `a[b]` as parts of `a`.
-            let name = decode(name);
             let mut parts = name.split(['[', ']']);
             (is_alike(&name, wanted) || parts.any(|part| is_alike(part, wanted)))
-                .then(|| decode(value))
+                .then(|| if is_encoded { decode(value) } else { value.into() })
         })
     }
 
     fn may_have(&self, name: &str, wanted: &str) -> bool {
-        self.readings(name).any(|value| may_equal(&value, wanted))
+        self.fields.is_none() || self.readings(name).any(|value| may_equal(&value, wanted))
+    }
+
+    /// Rails merges the members of a JSON body with the query.
+    fn may_have_member(&self, name: &str, wanted: &str) -> bool {
+        let Body::Json(json, true) = self.body else { return false };
+        json.get().starts_with('{') && fit_json(json, &[name.into()], &wanted.into(), 0) > Fit::No
     }
 }
 
@@ -124,11 +160,13 @@ impl Condition {
                 let pairs = url::form_urlencoded::parse(request.query.as_bytes());
                 let exact = pairs.filter(|(it, value)| it == name && value == wanted).count();
                 let is_certain = exact > 0 && exact == request.readings(name).count();
-                Fit::of(is_certain, exact > 0 || request.may_have(name, wanted))
+                let may_have =
+                    || request.may_have(name, wanted) || request.may_have_member(name, wanted);
+                Fit::of(is_certain, exact > 0 || may_have())
             }
             Self::Json(Pointer(steps), wanted) => {
                 let in_body = match request.body {
-                    Body::Empty => Fit::No,
+                    Body::Other => Fit::No,
                     Body::Json(json, true) => fit_json(json, steps, wanted, 0),
                     Body::Json(json, false) => fit_json(json, steps, wanted, 0).min(Fit::Maybe),
                     Body::Unreadable => Fit::Maybe,
@@ -157,6 +195,8 @@ impl std::fmt::Display for Condition {
 
 fn fit_json(json: &RawValue, steps: &[String], wanted: &Value, batch_depth: usize) -> Fit {
     let fitted = match (json.get().as_bytes().first(), steps) {
+        // Any text or array is true to Python and JavaScript.
+        (Some(b'[' | b'"'), []) if *wanted == true => Ok(Fit::Maybe),
         (Some(b'['), _) => fit_elements(json, steps, wanted, batch_depth),
         (Some(b'{'), [step, rest @ ..]) => fit_members(json, step, rest, wanted),
         (Some(b'{'), []) => Ok(Fit::of(false, *wanted == true)),
@@ -222,6 +262,10 @@ fn may_equal(value: &str, wanted: &str) -> bool {
 
 /// A lenient parser drops a fraction, or whatever follows the digits.
 fn may_be_number(text: &str, wanted: f64) -> bool {
+    // Python reads the digits of every script.
+    if text.chars().any(|it| it.is_numeric() && !it.is_ascii()) {
+        return true;
+    }
     let text = text.replace('_', "");
     let hexadecimal = text.strip_prefix("0x").and_then(|it| u32::from_str_radix(it, 16).ok());
     let end = text.find(|it: char| !(it.is_ascii_digit() || "+-.".contains(it)));
@@ -277,13 +321,41 @@ mod tests {
             ("100", "max_depth=1e2", Maybe),
             ("100", "max_depth=100px", Maybe),
             ("100", "max_depth=0x64", Maybe),
+            ("100", "max_depth=١٠٠", Maybe),
             ("100", "max_depth=10", No),
         ] {
             let condition = Condition::Query("max_depth".into(), wanted.into());
-            assert_eq!(condition.fit(&Parameters::new(query, "", b"")), fit, "{wanted} in {query}");
+            assert_eq!(
+                condition.fit(&Parameters::new(query, "", &Bytes::new())),
+                fit,
+                "{wanted} in {query}"
+            );
         }
-        let form = Parameters::new("", "application/x-www-form-urlencoded", b"depth=deep");
-        assert_eq!(Condition::Query("depth".into(), "deep".into()).fit(&form), Maybe);
+    }
+
+    #[test]
+    fn a_body_may_stand_in_for_the_query_and_only_json_for_json() {
+        let part = |name: &str| {
+            format!("--b\r\nContent-Disposition: form-data; {name}\r\n\r\ndeep\r\n--b--\r\n")
+        };
+        let parts = "multipart/form-data; boundary=b";
+        for (content_type, body, as_query, as_json) in [
+            (FORM, "depth=deep".into(), Maybe, Maybe),
+            (FORM, "url=x".into(), No, No),
+            (parts, part("name=depth"), Maybe, Maybe),
+            (parts, part("name*=utf-8''depth"), Maybe, Maybe),
+            (parts, part("name=file; filename=a"), No, No),
+            (JSON, r#"{"depth":"deep"}"#.into(), Maybe, Yes),
+            (JSON, r#"{"depth":"basic"}"#.into(), No, No),
+            ("application/pdf", "%PDF-1.7".into(), No, No),
+            ("text/plain", "\u{feff}{}".into(), No, Maybe),
+        ] {
+            let body = Bytes::from(body);
+            let request = Parameters::new("", content_type, &body);
+            let query = Condition::Query("depth".into(), "deep".into()).fit(&request);
+            let json = Condition::Json("/depth".parse().unwrap(), json!("deep")).fit(&request);
+            assert_eq!((query, json), (as_query, as_json), "{body:?}");
+        }
     }
 
     #[test]
@@ -301,6 +373,7 @@ mod tests {
             (json!("deep"), r#"{"a":{"search":"basic"}}{"a":{"search":"deep"}}"#, Maybe),
             (json!(true), r#"{"a":{"search":true}}"#, Yes),
             (json!(true), r#"{"a":{"search":"yes"}}"#, Maybe),
+            (json!(true), r#"{"a":{"search":"false"}}"#, Maybe),
             (json!(true), r#"{"a":{"search":false}}"#, No),
             (json!(true), r#"{"a":{"search":null}}"#, No),
             (json!(4), r#"{"a":{"search":4.0}}"#, Maybe),
@@ -308,8 +381,8 @@ mod tests {
             (json!("0.5"), r#"{"a":{"search":0.5}}"#, Yes),
         ] {
             let condition = Condition::Json("/a/search".parse().unwrap(), wanted);
-            let request = Parameters::new("", "application/json", body.as_bytes());
-            assert_eq!(condition.fit(&request), fit, "{condition} in {body}");
+            let found = condition.fit(&Parameters::new("", JSON, &Bytes::from(body)));
+            assert_eq!(found, fit, "{condition} in {body}");
         }
     }
 

@@ -7,6 +7,7 @@ pub mod decoder;
 pub mod json_limit;
 pub mod mcp;
 pub mod metering;
+pub mod multipart;
 pub mod path;
 pub mod pattern;
 pub mod payment;

@@ -38,7 +38,9 @@ fn a_mistyped_credit_is_taken_back_but_no_more_than_the_balance_has() {
     assert_eq!(gateway.call("", &key).status(), 402);
     assert_eq!(gateway.admin(adjustment("0.01")).json()["balance"], "0.02");
     assert_eq!(gateway.call("", &key).status(), 200);
-    assert!(gateway.admin(get("/admin/accounts/acme/ledger.csv")).text().contains(",'=a typo\n"));
+    assert!(
+        gateway.admin(get("/admin/accounts/acme/ledger.csv")).text().contains(",'=a typo,,,,,,\n")
+    );
     gateway.verify();
 }
 

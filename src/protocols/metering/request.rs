@@ -9,6 +9,7 @@ use super::formats::{REQUEST_FIELDS, RequestField};
 use super::report::tier_name;
 use crate::base::json::Members;
 use crate::errors::{Failure, Reason};
+use crate::protocols::multipart;
 use crate::protocols::selector::{Found, JsonScanner};
 
 const OUTPUT_CAPS: [&str; 3] = ["max_tokens", "max_completion_tokens", "max_output_tokens"];
@@ -34,8 +35,8 @@ pub struct ModelRequest {
 
 impl ModelRequest {
     pub fn read(body: Bytes, content_type: &str) -> Result<Self, Failure> {
-        match form::boundary(content_type, &body) {
-            Some(boundary) => form::read(body, boundary),
+        match multipart::boundary(content_type, &body) {
+            Some(boundary) => form::read(&multipart::parts(body, boundary)?),
             None => Self::read_json(&body),
         }
     }

@@ -15,7 +15,8 @@ use crate::store::{
 };
 
 const ENTRIES: &str =
-    "SELECT id, at, amount, key, api, endpoint, request_id, metered, kind, account FROM entries";
+    "SELECT id, at, amount, key, api, endpoint, request_id, metered, kind, account,
+    (SELECT value FROM counters WHERE name = 'units_floor') AS units_floor FROM entries";
 const FOUND_MAX: u32 = 100;
 
 const AUDIT: &str = "
@@ -44,7 +45,7 @@ impl Reports for SqlStore {
                 "SELECT e.*, a.name FROM ({ENTRIES} WHERE id > ? AND request_id = ? ORDER BY id DESC LIMIT {FOUND_MAX}) e
                  JOIN accounts a ON a.id = e.account ORDER BY e.id DESC"
             );
-            let entries = db.all(&sql, (after, request_id), |row| Ok(OwnedEntry { entry: entry_row(row)?, account: row.get(10)? }))?;
+            let entries = db.all(&sql, (after, request_id), |row| Ok(OwnedEntry { entry: entry_row(row)?, account: row.get(11)? }))?;
             // Credits outlive the charges around them.
             let sql = "SELECT at FROM entries WHERE id > ? ORDER BY id LIMIT 1";
             let entries_since = db.first(sql, [after.max(db.counter("retired")?)], |row| row.get(0).map(Timestamp))?;
@@ -153,7 +154,8 @@ fn entry_row(row: &Row<'_>) -> Result<Entry> {
     let mut details: Map<_, _> =
         row.get::<Option<Json<_>>>(7)?.map(|json| json.0).unwrap_or_default();
     // A call is one unit unless more is stored.
-    if kind == EntryKind::Charge && !details.contains_key("model") {
+    let has_units = row.get::<i64>(0)? > row.get(10)?;
+    if has_units && kind == EntryKind::Charge && !details.contains_key("model") {
         details.entry("units").or_insert(1.into());
     }
     Ok(Entry {

@@ -44,6 +44,11 @@ const OUTCOMES: &[&str] = &[
     "billing.request.conflict",
     "billing.deduction.unfunded",
     "billing.field.invalid",
+    "a credit limit was used",
+    "a race went through tiers",
+    "a paid plan was upgraded",
+    "admin.fee.uncovered",
+    "quota.units.period",
 ];
 
 pub struct History {
@@ -75,11 +80,16 @@ impl History {
 
     pub fn assert_complete<'a>(&self, steps: impl Iterator<Item = &'a str>) {
         println!("{} steps: {:#?}", self.steps, self.counts);
+        let missing = self.unreached(steps);
+        assert!(missing.is_empty(), "the run never reached {missing:?}");
+    }
+
+    pub fn unreached<'a>(&self, steps: impl Iterator<Item = &'a str>) -> Vec<String> {
         let mut missing: Vec<String> = steps.map(str::to_owned).collect();
         missing.extend(OUTCOMES.iter().map(|outcome| outcome.to_string()));
         missing.extend(Kind::ALL.map(|kind| format!("{kind:?}")));
         missing.retain(|outcome| !self.counts.contains_key(outcome));
-        assert!(missing.is_empty(), "the run never reached {missing:?}");
+        missing
     }
 
     fn keep(&mut self, line: String) {

@@ -20,6 +20,7 @@ use world::Store;
 
 const SHORT_SEED: u64 = 1;
 const SHORT_ROUNDS: usize = 3;
+const EXTRA_ROUNDS_MAX: usize = 5;
 const LONG_ROUNDS: usize = 40;
 
 fn simulate(store: Store, default_seed: u64, rounds: usize) {
@@ -30,6 +31,13 @@ fn simulate(store: Store, default_seed: u64, rounds: usize) {
     println!("SIMULATION_SEED={seed} on {store:?}");
     let mut simulation = Simulation::start(store, seed);
     for _ in 0..rounds {
+        simulation.play_round();
+    }
+    // Races make a run depend on more than its seed, so a rare outcome can take longer to reach.
+    for _ in 0..EXTRA_ROUNDS_MAX {
+        if simulation.has_reached_all() {
+            break;
+        }
         simulation.play_round();
     }
     simulation.finish();

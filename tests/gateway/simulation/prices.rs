@@ -9,6 +9,27 @@ pub const LISTED_TOOL: &str = "forecast";
 /// Any translated request is longer, so a bridged call's reservation does not depend on its length.
 pub const BRIDGE_INPUT_TOKENS_MAX: i64 = 20;
 
+/// What a call of the API `units` reserves.
+pub const UNITS_MAX: i64 = 4;
+
+pub struct Plan {
+    pub fee: i64,
+    pub free_up_to: i64,
+    pub cheap_up_to: i64,
+    pub cheap_price: i64,
+    pub credit: i64,
+    pub has_overage: bool,
+}
+
+/// In rising order of fee. Each is named `p` and its position.
+#[rustfmt::skip]
+pub const PLANS: [Plan; 4] = [
+    Plan { fee: 7 * CENT,  free_up_to: 5,  cheap_up_to: 11, cheap_price: 33_333, credit: 3 * CENT, has_overage: true },
+    Plan { fee: 19 * CENT, free_up_to: 7,  cheap_up_to: 9,  cheap_price: 70_001, credit: CENT,     has_overage: false },
+    Plan { fee: 31 * CENT, free_up_to: 13, cheap_up_to: 40, cheap_price: 12_345, credit: 9 * CENT, has_overage: true },
+    Plan { fee: 53 * CENT, free_up_to: 29, cheap_up_to: 90, cheap_price: 9_999,  credit: 7 * CENT, has_overage: true },
+];
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Prices {
     pub flat: i64,
@@ -56,9 +77,12 @@ impl Prices {
         let (llm, bridge) = (api("llm", self.chat_fee), api("bridge", 0));
         let (tides, search) = (api("tides", self.other_tool), api("search", self.hit));
         let (listed_tool, export) = (decimal(self.listed_tool), decimal(self.export));
+        let (units, plans) = (api("units", self.flat), plans());
         format!(
             "access_log = 'access.log'\ndrain_timeout = '1h'\njwt.secret = '{JWT_SECRET}'
              clients.auth_failures_per_minute = 0
+             {plans}
+             {units}\nunits = {{ header = 'X-Cost', max = {UNITS_MAX} }}
              {shop}\nwebsocket = true\nendpoints = [{{ path = '/free', price = 0 }}]
              {signed}\nauth = 'signed'
              {llm}\n{model}
@@ -69,6 +93,18 @@ impl Prices {
              metrics = [{{ name = 'export', parent = 'hits', price = '{export}' }}]"
         )
     }
+}
+
+fn plans() -> String {
+    let describe = |(position, plan): (usize, &Plan)| {
+        let [fee, price, credit] = [plan.fee, plan.cheap_price, plan.credit].map(decimal);
+        let Plan { free_up_to, cheap_up_to, has_overage, .. } = plan;
+        format!(
+            "[plans.p{position}]\nfee = {fee}\ncredit = {credit}\noverage = {has_overage}
+             tiers.units = [{{ up_to = {free_up_to}, price = 0 }}, {{ up_to = {cheap_up_to}, price = {price} }}]\n"
+        )
+    };
+    PLANS.iter().enumerate().map(describe).collect()
 }
 
 pub fn decimal(units: i64) -> String {

@@ -24,6 +24,11 @@ impl Upstream {
         let scripts = Arc::<Mutex<HashMap<usize, Arc<Script>>>>::default();
         let known = scripts.clone();
         let origin = Origin::with(move |exchange| {
+            match exchange.request.header("x-cost") {
+                Some("fail") => return exchange.respond(500, "", "it failed"),
+                Some(units) => return exchange.respond(200, &format!("X-Cost: {units}\r\n"), "ok"),
+                None => {}
+            }
             let message: Value = serde_json::from_slice(&exchange.request.body).unwrap_or_default();
             // The REST tool route passes no header on, and shakes hands before it calls.
             let number = match exchange.request.header("x-call") {

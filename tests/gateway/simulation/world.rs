@@ -24,6 +24,7 @@ pub struct World {
     pub upstream: Upstream,
     /// For each account, in the model's order.
     pub keys: Vec<Vec<Credential>>,
+    pub subscriber_keys: Vec<String>,
     nodes: Vec<Node>,
     /// The key of an account whose only use is to show how far a node has followed the store.
     marker_key: String,
@@ -55,6 +56,7 @@ impl World {
         let mut world = Self {
             upstream: Upstream::start(),
             keys: Vec::new(),
+            subscriber_keys: Vec::new(),
             nodes: Vec::new(),
             marker_key: String::new(),
             is_marker_suspended: false,

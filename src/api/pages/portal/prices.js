@@ -55,7 +55,7 @@ function planTable(plans) {
 
 function priceTable({ prices, models }) {
   function subject({ per, name, endpoint }) {
-    const when = endpoint?.when.map((it, index) => [index > 0 ? " and " : " with ", code(it)]);
+    const when = endpoint?.when.map((it, index) => [index > 0 ? " and " : " with ", code(it), it[0] === "/" && " in its JSON"]);
     const call = endpoint?.methods.join(" or ") || "call";
     if (name) return [per === "call" ? `A ${call} to ` : `The ${per} `, code(name), when];
     const other = prices.some((line) => line.per === per && line.name) ? "other " : "";

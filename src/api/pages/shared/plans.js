@@ -30,8 +30,8 @@ export function periodCard({ period }) {
   const columns = [
     ["What", (row) => row.name],
     ["Used", (row) => row.used],
-    ["Included and left", (row) => row.left],
-    ["Share", (row) => row.share],
+    ["Left", (row) => row.left],
+    ["Share used", (row) => row.share],
   ];
   const next = period.next_plan;
   const summary = facts([

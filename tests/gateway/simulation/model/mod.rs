@@ -4,12 +4,14 @@ mod books;
 mod corrections;
 mod costs;
 mod deductions;
+mod subscribers;
 
 use books::Books;
 pub use corrections::{Action, Correction};
 use costs::Cost;
 pub use costs::Unit;
 pub use deductions::Deduction;
+pub use subscribers::Subscriber;
 
 use super::call::{Call, Ending, Kind};
 use super::prices::Prices;
@@ -32,6 +34,7 @@ pub const UNFUNDED: Refusal = (402, "billing.balance.insufficient");
 pub struct Model {
     pub prices: Prices,
     pub accounts: Vec<Account>,
+    pub subscribers: Vec<Subscriber>,
 }
 
 #[derive(Default)]

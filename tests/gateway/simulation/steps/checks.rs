@@ -19,6 +19,9 @@ pub fn checkpoint(sim: &mut Simulation) {
     for account in 0..ACCOUNTS {
         sim.await_agreement(account);
     }
+    for subscriber in 0..sim.model.subscribers.len() {
+        sim.await_subscriber(subscriber);
+    }
     sim.world.node(0).verify();
 }
 

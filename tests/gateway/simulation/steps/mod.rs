@@ -8,6 +8,7 @@ mod deductions;
 mod keys;
 mod lifecycle;
 mod open_calls;
+mod subscribers;
 
 use open_calls::OpenCall;
 
@@ -42,6 +43,12 @@ const STEPS: &[(&str, usize, Step)] = &[
     ("replace a key", 2, keys::replace),
     ("change a quota", 3, keys::change_quota),
     ("suspend or resume", 2, keys::suspend_or_resume),
+    ("use units", 40, subscribers::call),
+    ("race through tiers", 2, subscribers::race_through_tiers),
+    ("report usage", 3, subscribers::report_usage),
+    ("take a dearer plan", 8, subscribers::upgrade),
+    ("change a subscriber's terms", 4, subscribers::change_terms),
+    ("refund a subscriber", 3, subscribers::refund),
     ("reload", 1, lifecycle::reload),
     ("upgrade", 1, lifecycle::upgrade),
     ("restart", 1, lifecycle::restart),
@@ -63,10 +70,14 @@ impl Simulation {
     pub fn start(store: Store, seed: u64) -> Self {
         let (history, mut dice) = (History::new(seed), Dice::new(seed));
         let prices = Prices::roll(&mut dice);
-        let (model, world) = (Model { prices, accounts: Vec::new() }, World::start(store, &prices));
+        let model = Model { prices, accounts: Vec::new(), subscribers: Vec::new() };
+        let world = World::start(store, &prices);
         let mut sim = Self { dice, model, open: Vec::new(), numbers_given: 0, world, history };
         for _ in 0..ACCOUNTS {
             keys::open_account(&mut sim);
+        }
+        for _ in 0..subscribers::SUBSCRIBERS {
+            subscribers::open_account(&mut sim);
         }
         sim.world.spread_changes(0);
         sim
@@ -85,6 +96,10 @@ impl Simulation {
     }
 
     /// Compares once more after a restart, when nothing that is only in memory can hide a fault.
+    pub fn has_reached_all(&self) -> bool {
+        self.history.unreached([].into_iter()).is_empty()
+    }
+
     pub fn finish(mut self) {
         self.history.begin_step("finish");
         for node in 0..self.world.node_count() {
