@@ -10,13 +10,18 @@ use super::headers::passed_header;
 use super::{Catalog, Cors, Endpoints, McpPrices, Provider, Service};
 use crate::auth::AuthPolicy;
 use crate::config::{
-    ApiConfig, Config, ConfigError, ConfigFile, HistoryConfig, StatusRange, UpstreamErrors,
+    AfterHangUp, ApiConfig, Config, ConfigError, ConfigFile, HistoryConfig, StatusRange, Unlisted,
+    UpstreamErrors,
 };
 use crate::domain::Plans;
 use crate::errors::{Dialect, Failure, Reason};
 use crate::observe::ApiMetrics;
 use crate::protocols::metering::Model;
 use crate::upstream::{Node, Upstream};
+
+/// Long enough for the report of an answer that had all but ended, and short enough that a caller who
+/// stops a model does stop it.
+const AFTER_HANG_UP: AfterHangUp = AfterHangUp::For(Duration::from_secs(2));
 
 /// What `Allow` lists for an API that has no `methods`.
 static USUAL_METHODS: [Method; 7] = [
@@ -33,7 +38,7 @@ pub struct Api {
     pub id: Box<str>,
     pub slug: Box<str>,
     pub dialect: Dialect,
-    pub maps_errors: bool,
+    pub upstream_errors: UpstreamErrors,
     pub security_headers: bool,
     /// The caller's headers that go upstream although they would otherwise be removed.
     pub passed_headers: Vec<HeaderName>,
@@ -55,6 +60,10 @@ pub struct Api {
     pub cors: Option<Cors>,
     /// Never empty: the first is the API's own.
     pub providers: Vec<Provider>,
+    /// The statuses on which a call goes elsewhere. Empty if it never does.
+    pub failover: Vec<StatusRange>,
+    pub unlisted: Option<Unlisted>,
+    pub after_hang_up: AfterHangUp,
     pub requests_usage: bool,
     pub bridges_responses: bool,
     pub bridge_is_strict: bool,
@@ -75,14 +84,21 @@ impl Api {
         previous: Option<&Catalog>,
     ) -> Result<Self, ConfigError> {
         let (id, service) = (api.id(), Service::build(api, source)?);
-        if api.upstream.is_none() && (service.is_none() || api.path_prefix.is_some()) {
+        if api.own_upstream().is_none() && (service.is_none() || api.path_prefix.is_some()) {
             return Err(source.error(api.slug.span(), "missing field `upstream`"));
         }
         if let Some(bridge) = api.bridge.as_ref().filter(|_| api.models.is_empty()) {
             return Err(source.error(bridge.span(), "`bridge` needs at least one [[apis.models]]"));
         }
-        if let Some(setting) = api.request_usage.as_ref().filter(|_| api.models.is_empty()) {
-            return Err(source.error(setting.span(), "`request_usage` needs [[apis.models]]"));
+        let for_models = [
+            ("request_usage", api.request_usage.as_ref().map(Spanned::span)),
+            ("unlisted", api.unlisted.as_ref().map(Spanned::span)),
+            ("after_hang_up", api.after_hang_up.as_ref().map(Spanned::span)),
+        ];
+        for (name, span) in for_models {
+            if let Some(span) = span.filter(|_| api.models.is_empty()) {
+                return Err(source.error(span, format!("`{name}` needs [[apis.models]]")));
+            }
         }
         let previous =
             previous.and_then(|catalog| catalog.api(id)).map_or(&[][..], |it| &it.providers);
@@ -96,7 +112,11 @@ impl Api {
             slug: api.slug.get_ref().0.as_str().into(),
             dialect: api.errors.unwrap_or(config.errors),
             // MCP clients choose a revision by the upstream's own 400, 404 and 405.
-            maps_errors: api.upstream_errors == UpstreamErrors::Map && api.protocol.is_none(),
+            upstream_errors: if api.protocol.is_none() {
+                api.upstream_errors
+            } else {
+                UpstreamErrors::Pass
+            },
             security_headers: api.security_headers.unwrap_or(config.security_headers),
             passed_headers: api.pass_headers.iter().map(passed).collect::<Result<_, _>>()?,
             rewrites_redirects: api.rewrite_redirects.unwrap_or(true),
@@ -118,6 +138,9 @@ impl Api {
             deadline: api.deadline.map(|span| span.0),
             cors: api.cors.as_ref().or(config.cors.as_ref()).map(Cors::build),
             providers,
+            failover: failover(api, source)?,
+            unlisted: api.unlisted.as_ref().map(|it| *it.get_ref()),
+            after_hang_up: api.after_hang_up.as_ref().map_or(AFTER_HANG_UP, |it| it.get_ref().0),
             requests_usage: api.request_usage.as_ref().is_some_and(|it| *it.get_ref()),
             bridges_responses: api.bridge.is_some(),
             bridge_is_strict: api.bridge_strict,
@@ -151,10 +174,15 @@ impl Api {
     /// the model's own name upstream, or where it is a deployment's name.
     pub fn model_known_as(&self, name: &str) -> Option<&Arc<Model>> {
         let means = |model: &&Arc<Model>| {
+            let provider = &self.providers[model.sources[0].provider];
             model.aliases.iter().any(|alias| **alias == *name)
-                || name.split_once('/') == Some((&self.providers[model.provider].name, &model.name))
+                || name.split_once('/') == Some((&provider.name, &model.name))
         };
         self.model(name).or_else(|| self.models.iter().find(means))
+    }
+
+    pub fn fails_over_on(&self, status: StatusCode) -> bool {
+        self.failover.iter().any(|range| range.contains(status))
     }
 
     pub fn is_billable(&self, status: StatusCode) -> bool {
@@ -182,4 +210,15 @@ impl Api {
             _ => Ok(()),
         }
     }
+}
+
+fn failover(api: &ApiConfig, source: &ConfigFile) -> Result<Vec<StatusRange>, ConfigError> {
+    let Some(listed) = &api.failover else { return Ok(Vec::new()) };
+    let ranges: Vec<_> = listed.get_ref().0.iter().map(|range| range.0).collect();
+    if !ranges.iter().all(|range| range.is_of_errors()) {
+        return Err(
+            source.error(listed.span(), r#"`failover` lists errors, such as "429" and "5xx""#)
+        );
+    }
+    Ok(ranges)
 }

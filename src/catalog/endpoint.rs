@@ -147,6 +147,18 @@ impl Endpoint {
         }
     }
 
+    pub fn path(&self) -> Option<&str> {
+        self.path.as_deref()
+    }
+
+    pub fn is_usual(&self) -> bool {
+        self.path.is_none()
+    }
+
+    pub fn meter(&self) -> Option<&Arc<str>> {
+        self.meter.as_ref()
+    }
+
     pub fn units_max(&self) -> u64 {
         let (UnitRule::Fixed(max) | UnitRule::Reported { max, .. }) = self.units;
         max

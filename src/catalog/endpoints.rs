@@ -142,6 +142,12 @@ impl Candidates<'_> {
         })
     }
 
+    /// Those that every upstream would take the request for.
+    pub fn certain(&self) -> impl Iterator<Item = &Endpoint> {
+        let certain = self.found.iter().filter(|(_, fit)| *fit == Fit::Yes);
+        certain.map(|&(position, _)| &self.all[position])
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Endpoint> {
         self.found.iter().map(|&(position, _)| &self.all[position])
     }

@@ -14,6 +14,7 @@ mod provider;
 mod routes;
 mod service;
 mod template;
+mod warnings;
 
 use std::sync::Arc;
 

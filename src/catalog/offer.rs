@@ -201,7 +201,7 @@ fn usual_call(config: &ApiConfig, api: &Api) -> (String, Option<String>) {
             None,
         );
     };
-    let targets = &api.providers[model.provider].upstream.settings.targets;
+    let targets = &api.providers[model.sources[0].provider].upstream.settings.targets;
     let base = targets.first().map(|target| target.join(prefix, None)).unwrap_or_default();
     let is_version = |segment: &str| matches!(segment.as_bytes(), [b'v', b'0'..=b'9', ..]);
     let version = if base.split('/').any(is_version) { "" } else { "/v1" };

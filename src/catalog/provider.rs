@@ -6,12 +6,15 @@ use super::AddedHeader;
 use crate::config::{
     ApiConfig, ConfigError, ConfigFile, Headers, OneOrMany, Parsed, Target, UpstreamsConfig,
 };
+use crate::observe::AttemptMetrics;
 use crate::upstream::{Upstream, UpstreamSettings};
 
 pub struct Provider {
     pub name: Box<str>,
     pub upstream: Arc<Upstream>,
     pub headers: Vec<AddedHeader>,
+    /// Counted only for an API with `failover`.
+    pub attempts: Option<AttemptMetrics>,
 }
 
 impl Provider {
@@ -41,10 +44,12 @@ impl Provider {
                 name: name.into(),
                 upstream: unchanged.cloned().unwrap_or_else(|| Arc::new(Upstream::new(settings))),
                 headers,
+                attempts: api.failover.is_some().then(|| AttemptMetrics::new(api.id(), name)),
             })
         };
+        let (targets, headers) = api.own_upstream().unzip();
         let mut all: Vec<Self> =
-            vec![build(&api.slug.get_ref().0, api.upstream.as_ref(), &api.headers)?];
+            vec![build(&api.slug.get_ref().0, targets, headers.unwrap_or(&api.headers))?];
         for config in &api.providers {
             let name = config.name.get_ref().0.as_str();
             if all.iter().any(|other| *other.name == *name) {

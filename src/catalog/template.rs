@@ -48,8 +48,10 @@ impl PathTemplate {
             .ok_or("a path starts with `/`, is percent-encoded, and has no `..` or `#`")
     }
 
-    pub fn contains(&self, text: &str) -> bool {
-        self.0.iter().any(|part| matches!(part, Part::Text(it) if it.contains(text)))
+    /// Without the query, and with a letter for each placeholder.
+    pub fn example_path(&self) -> String {
+        let example = self.fill(|_| Some("x".into())).unwrap_or_default();
+        example.split('?').next().unwrap_or_default().into()
     }
 
     /// The caller's query follows the template's, less the parameters that the template sets.

@@ -43,6 +43,9 @@ pub enum LedgerCommand {
 pub fn check(path: &Path) -> Result<()> {
     let setup = Setup::load(path, None)?;
     warn_of_unusable_targets(&setup.catalog)?;
+    for warning in setup.catalog.warnings() {
+        let _ = writeln!(std::io::stderr(), "warning: {warning}");
+    }
     let apis = setup.config.apis;
     for api in apis.iter().filter(|api| !api.models.is_empty() && api.request_usage.is_none()) {
         let _ = writeln!(

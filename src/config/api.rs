@@ -11,10 +11,10 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::{
-    CorsConfig, EndpointConfig, ExampleConfig, OneOrMany, Parsed, Secret, Span, StatusRange,
-    Target, UnitRule,
+    AfterHangUp, CorsConfig, EndpointConfig, ExampleConfig, ModelConfig, OneOrMany, Parsed, Secret,
+    Span, StatusRange, Target, UnitRule, Unlisted,
 };
-use crate::domain::{Item, Limits, Money, Name};
+use crate::domain::{Limits, Money, Name};
 use crate::errors::Dialect;
 
 #[derive(Debug, Deserialize)]
@@ -61,7 +61,9 @@ pub struct ApiConfig {
     pub prompts: Vec<NamedPrice>,
     #[serde(default)]
     pub resources: Vec<NamedPrice>,
+    pub unlisted: Option<Spanned<Unlisted>>,
     pub request_usage: Option<Spanned<bool>>,
+    pub after_hang_up: Option<Spanned<Parsed<AfterHangUp>>>,
     pub bridge: Option<Spanned<Bridge>>,
     #[serde(default)]
     pub bridge_strict: bool,
@@ -80,7 +82,7 @@ pub struct ApiConfig {
     pub websocket_idle: Option<Span>,
     pub cors: Option<CorsConfig>,
 
-    /// Required, unless the API is only a 3scale service.
+    /// Required, unless the API has `providers` or is only a 3scale service.
     pub upstream: Option<OneOrMany<Parsed<Target>>>,
     pub upstream_path: Option<Spanned<String>>,
     #[serde(default)]
@@ -97,6 +99,7 @@ pub struct ApiConfig {
     pub deadline: Option<Span>,
     pub keepalive: Option<Span>,
     pub retries: Option<Spanned<u8>>,
+    pub failover: Option<Spanned<OneOrMany<Parsed<StatusRange>>>>,
     pub max_in_flight: Option<NonZeroU32>,
     #[serde(default)]
     pub breaker: BreakerConfig,
@@ -162,6 +165,12 @@ impl ApiConfig {
         self.meter.as_ref().map_or(self.id(), |name| &name.get_ref().0)
     }
 
+    /// Where a call goes unless its model names a provider, and the headers that it gets.
+    pub fn own_upstream(&self) -> Option<(&OneOrMany<Parsed<Target>>, &Headers)> {
+        let first_provider = self.providers.first().map(|it| (&it.upstream, &it.headers));
+        self.upstream.as_ref().map(|targets| (targets, &self.headers)).or(first_provider)
+    }
+
     /// Empty if the seller has not limited them.
     pub fn allowed_methods(&self) -> Vec<Method> {
         self.methods.as_ref().map(OneOrMany::in_upper_case).unwrap_or_default()
@@ -170,7 +179,7 @@ impl ApiConfig {
     /// Whether any of its calls is sold by the unit, and not by the token or as a tool.
     pub fn sells_units(&self) -> bool {
         let has_unmetered = self.endpoints.iter().any(|it| it.metered == Some(false));
-        self.upstream.is_some()
+        self.own_upstream().is_some()
             && self.protocol.is_none()
             && (self.models.is_empty() || has_unmetered)
     }
@@ -182,6 +191,8 @@ pub enum UpstreamErrors {
     #[default]
     Pass,
     Map,
+    /// Only those that are about the seller's account are mapped.
+    Mask,
 }
 
 #[derive(Debug, Deserialize)]
@@ -219,48 +230,6 @@ impl Default for HistoryConfig {
     fn default() -> Self {
         Self { retention: Span::seconds(30 * 86_400), depth: 64 }
     }
-}
-
-/// Prices are per million tokens.
-#[derive(Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct ModelConfig {
-    pub name: Spanned<String>,
-    pub provider: Option<Spanned<Name>>,
-    #[serde(default)]
-    pub aliases: Vec<Spanned<String>>,
-    /// Required, unless the model is sold by the item.
-    pub input_price: Option<Money>,
-    #[serde(default)]
-    pub output_price: Money,
-    pub cached_input_price: Option<Money>,
-    pub cache_write_price: Option<Money>,
-    pub cache_write_1h_price: Option<Money>,
-    pub audio_input_price: Option<Money>,
-    pub audio_output_price: Option<Money>,
-    #[serde(default)]
-    pub tiers: Vec<TierConfig>,
-    /// The price of one item of each kind.
-    #[serde(default)]
-    pub item_prices: BTreeMap<Item, Money>,
-    pub media_tokens: Option<u32>,
-    pub max_input_tokens: Option<u32>,
-    pub max_output_tokens: Option<u32>,
-}
-
-/// Prices that replace a model's own for some calls.
-#[derive(Debug, Default, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct TierConfig {
-    pub service_tier: Option<Name>,
-    pub above_input_tokens: Option<u32>,
-    pub input_price: Option<Money>,
-    pub output_price: Option<Money>,
-    pub cached_input_price: Option<Money>,
-    pub cache_write_price: Option<Money>,
-    pub cache_write_1h_price: Option<Money>,
-    pub audio_input_price: Option<Money>,
-    pub audio_output_price: Option<Money>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

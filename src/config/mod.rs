@@ -5,6 +5,7 @@ mod api;
 mod connector;
 mod endpoint;
 mod file;
+mod model;
 mod plan;
 mod portal;
 mod postgres;
@@ -20,10 +21,11 @@ use std::path::PathBuf;
 pub use allowlist::Allowlist;
 pub use api::{
     ApiConfig, AuthMethod, BreakerConfig, Headers, HealthCheckConfig, HistoryConfig, KeyPlace,
-    ModelConfig, NamedPrice, TierConfig, UpstreamErrors,
+    NamedPrice, UpstreamErrors,
 };
 pub use endpoint::{EndpointConfig, UnitRule, UnitSource, WhenConfig};
 pub use file::{ConfigError, ConfigFile};
+pub use model::{AfterHangUp, ModelConfig, TierConfig, Unlisted, UpstreamModel};
 pub use plan::{PlanConfig, PlanTierConfig};
 pub use portal::{ExampleConfig, OidcConfig, PortalConfig, SignUpConfig, StripeConfig};
 pub use postgres::PostgresSettings;

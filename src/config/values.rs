@@ -148,6 +148,10 @@ pub struct StatusRange(u16, u16);
 impl StatusRange {
     pub const SUCCESS: Self = Self(200, 299);
 
+    pub fn is_of_errors(self) -> bool {
+        self.0 >= 400
+    }
+
     pub fn contains(self, status: StatusCode) -> bool {
         (self.0..=self.1).contains(&status.as_u16())
     }

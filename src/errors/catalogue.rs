@@ -183,6 +183,9 @@ catalogue! {
     AddressDenied "access.address.denied" Client 403 retry=false "Forbidden: IP address not allowed",
         cause: "The caller's address is outside the key's `allowed_ips`.",
         remedy: "Call from an allowed address.";
+    RouteUnlisted "access.route.unlisted" Client 403 retry=false "Forbidden: this API does not sell this route, or not with this method",
+        cause: "The API is billed by the token, and the route neither runs a model nor is one of its endpoints.",
+        remedy: "Call an inference route with `POST`. The operator can list another route as an endpoint.";
     EndpointDenied "access.endpoint.denied" Client 403 retry=false "Forbidden: API key lacks required scope",
         cause: "The endpoint is outside the key's scopes.",
         remedy: "Ask for a wider key.";
@@ -321,7 +324,7 @@ catalogue! {
         remedy: "Wait for `Retry-After`.";
 
     ProviderRateLimit "upstream.status.rate_limit" Upstream 429 retry=true "Rate limit exceeded",
-        cause: "The upstream answered 429, and the API has `upstream_errors = \"map\"`.",
+        cause: "The upstream answered 429 and the API maps or masks its errors, or all of a model's providers are resting after one.",
         remedy: "Wait for `Retry-After`.";
     ProviderTimeout "upstream.status.timeout" Upstream 408 retry=true "Request timed out",
         cause: "The upstream answered 408, and the API maps its errors.",
@@ -329,6 +332,9 @@ catalogue! {
     ProviderServerError "upstream.status.server_error" Upstream 502 retry=true "Upstream provider error",
         cause: "The upstream answered with a 5xx, and the API maps its errors.",
         remedy: "Retry if the call is safe to repeat.";
+    ProviderAccount "upstream.status.account" Upstream 502 retry=false "The provider is not serving this API at present, and nothing was charged",
+        cause: "The upstream's error is about the operator's account with it, and the API has `upstream_errors = \"mask\"`.",
+        remedy: "The operator checks the provider's key and billing; the log has its status and code.";
     ProviderFailed "upstream.response.failed" Upstream 502 retry=true "The upstream reported an error in its response",
         cause: "A model's 2xx response is an error, or its stream ends in one. It passes unchanged and is free, so this reason is only logged and counted.",
         remedy: "Retry if the call is safe to repeat.";

@@ -6,6 +6,7 @@ mod json_rpc;
 pub mod manual;
 mod proxy_status;
 mod reply;
+mod sdks;
 pub mod transport;
 
 use std::borrow::Cow;
@@ -18,6 +19,7 @@ use http::header::{ALLOW, RETRY_AFTER};
 use http::{HeaderName, HeaderValue, Method};
 use proxy_status::PROXY_STATUS;
 pub use reply::Reply;
+pub use sdks::Sdk;
 use serde::Serialize;
 
 const TOLLGATE_ERROR: HeaderName = HeaderName::from_static("tollgate-error");
@@ -125,6 +127,9 @@ impl Failure {
 
     pub fn render(&self, dialect: Dialect, request_id: &str) -> Reply {
         let mut reply = dialect.render(self, request_id);
+        if dialect == Dialect::Openai {
+            sdks::say_whether_to_retry(self, &mut reply);
+        }
         let needs_wait = matches!(reply.status.as_u16(), 429 | 503);
         let wait = self.retry_after.or(needs_wait.then_some(RETRY_AFTER_UNKNOWN));
         reply.headers.insert(TOLLGATE_ERROR, HeaderValue::from_static(self.reason.info().name));

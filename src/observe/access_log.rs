@@ -50,6 +50,11 @@ pub struct LogLine<'a> {
     pub failure: Option<FailureFields<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub upstream: Option<SocketAddr>,
+    /// These two are for an API with `failover`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub provider: Option<&'a str>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    pub earlier_attempts: &'a [Attempt],
     pub attempts: u8,
     /// The time until the upstream's response head.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -62,6 +67,20 @@ pub struct LogLine<'a> {
     pub charge: Money,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub free_cut: Option<bool>,
+}
+
+#[derive(Serialize)]
+pub struct Attempt {
+    provider: Box<str>,
+    upstream: SocketAddr,
+    /// A status, or the reason why there was none.
+    outcome: Box<str>,
+}
+
+impl Attempt {
+    pub fn new(provider: &str, upstream: SocketAddr, outcome: &str) -> Self {
+        Self { provider: provider.into(), upstream, outcome: outcome.into() }
+    }
 }
 
 #[derive(Serialize)]

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use http::StatusCode;
 use once_cell::sync::{Lazy, OnceCell};
 use prometheus::core::Collector;
 use prometheus::{
@@ -47,6 +48,10 @@ static CHARGED: Lazy<IntCounterVec> = Lazy::new(|| {
 });
 static RETRIES: Lazy<IntCounterVec> = Lazy::new(|| {
     counters("tollgate_upstream_retries_total", "Attempts after a call's first.", &["api"])
+});
+static ATTEMPTS: Lazy<IntCounterVec> = Lazy::new(|| {
+    let help = "Attempts of the APIs that fail over, by the answer that each got.";
+    counters("tollgate_upstream_attempts_total", help, &["api", "provider", "status"])
 });
 static UNREADABLE_USAGE: Lazy<IntCounterVec> = Lazy::new(|| {
     let help = "Answers charged by estimate, or as one unit, because they had no report that could be read.";
@@ -128,7 +133,7 @@ impl ApiMetrics {
     }
 
     pub fn record(&self, status: u16, reason: Option<Reason>, duration: Duration, charge: Money) {
-        self.requests[usize::from(status / 100).clamp(1, STATUS_CLASSES.len()) - 1].inc();
+        self.requests[class_of(status)].inc();
         self.duration.observe(duration.as_secs_f64());
         if let Some(reason) = reason {
             let series = || FAILURES.with_label_values(&[&*self.api, reason.info().name]);
@@ -143,6 +148,36 @@ impl ApiMetrics {
             self.charged.inc_by(charge.units().unsigned_abs());
         }
     }
+}
+
+/// One provider's series: one for each class of status, and these two.
+pub struct AttemptMetrics {
+    by_class: [IntCounter; STATUS_CLASSES.len()],
+    rate_limited: IntCounter,
+    unanswered: IntCounter,
+}
+
+impl AttemptMetrics {
+    pub fn new(api: &str, provider: &str) -> Self {
+        let series = |status| ATTEMPTS.with_label_values(&[api, provider, status]);
+        Self {
+            by_class: STATUS_CLASSES.map(series),
+            rate_limited: series("429"),
+            unanswered: series("none"),
+        }
+    }
+
+    pub fn count(&self, status: Option<StatusCode>) {
+        match status {
+            None => self.unanswered.inc(),
+            Some(StatusCode::TOO_MANY_REQUESTS) => self.rate_limited.inc(),
+            Some(status) => self.by_class[class_of(status.as_u16())].inc(),
+        }
+    }
+}
+
+fn class_of(status: u16) -> usize {
+    usize::from(status / 100).clamp(1, STATUS_CLASSES.len()) - 1
 }
 
 /// What became of an attempt to deduct from a vault.

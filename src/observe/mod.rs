@@ -8,10 +8,10 @@ mod recent;
 
 use std::sync::Arc;
 
-pub use access_log::{AccessLog, Context, FailureFields, LogLine, Sink};
+pub use access_log::{AccessLog, Attempt, Context, FailureFields, LogLine, Sink};
 pub use activity::{Activity, Chart, Range, Slot};
 pub use free_cuts::FreeCuts;
-pub use metrics::{ApiMetrics, Counts};
+pub use metrics::{ApiMetrics, AttemptMetrics, Counts};
 pub use recent::{CallSummary, Recent, Recollection};
 
 /// Where finished calls are recorded, besides the metrics.

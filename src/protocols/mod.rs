@@ -11,5 +11,6 @@ pub mod multipart;
 pub mod path;
 pub mod pattern;
 pub mod payment;
+pub mod provider_errors;
 mod selector;
 pub mod soroban;

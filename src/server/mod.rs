@@ -117,6 +117,7 @@ impl Server {
         let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors });
         gateway.catalog.load().maintain();
         warn_of_missing_plans(&gateway);
+        gateway.catalog.load().warnings().iter().for_each(|it| tracing::warn!("{it}"));
         jobs::start(&gateway, startup.retention);
         gateway.auth.catch_up.set_wanted(is_successor);
 
@@ -212,6 +213,7 @@ impl Server {
             );
         }
         setup.catalog.maintain();
+        setup.catalog.warnings().iter().for_each(|it| tracing::warn!("{it}"));
         self.tls.store(setup.tls);
         self.portal_tls.store(setup.portal_tls);
         self.gateway.catalog.store(Arc::new(setup.catalog));

@@ -303,6 +303,8 @@ pub trait Turns {
     /// It survives the process, but not a power cut.
     fn keep_turn(&self, account: AccountId, turn: &Turn, expires_at: Timestamp) -> Result<()>;
     fn turn(&self, account: AccountId, id: &str, now: Timestamp) -> Result<Option<Turn>>;
+    /// A turn's response, without its input, which can be far larger.
+    fn response(&self, account: AccountId, id: &str, now: Timestamp) -> Result<Option<String>>;
     fn forget_turn(&self, account: AccountId, id: &str) -> Result<()>;
 }
 

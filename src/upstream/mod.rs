@@ -5,6 +5,7 @@ mod dns;
 mod health;
 mod node;
 mod pool;
+mod rest;
 mod settings;
 mod split;
 
@@ -18,6 +19,7 @@ pub use breaker::Sender;
 pub use dns::diagnose;
 pub use node::Node;
 pub use pool::ConnectionPool;
+use rest::Rest;
 pub use settings::UpstreamSettings;
 pub use split::SplitStream;
 use tokio::sync::SetOnce;
@@ -26,6 +28,8 @@ use crate::errors::{Failure, Reason};
 
 pub struct Upstream {
     pub settings: UpstreamSettings,
+    /// Of the provider as a whole. Each node has one too.
+    pub rest: Rest,
     pool: ArcSwap<Addresses>,
     /// Set once the first pool is published, whatever it holds.
     resolved: SetOnce<()>,
@@ -42,8 +46,8 @@ struct Addresses {
 
 impl Upstream {
     pub fn new(settings: UpstreamSettings) -> Self {
-        let (pool, resolved, maintained, turn) = Default::default();
-        Self { settings, pool, resolved, maintained, turn }
+        let (rest, pool, resolved, maintained, turn) = Default::default();
+        Self { settings, rest, pool, resolved, maintained, turn }
     }
 
     /// Starts DNS and health checks on the current runtime, once. They end with the upstream.

@@ -15,8 +15,8 @@ use pingora::protocols::{Digest, Stream};
 use pingora::upstreams::peer::HttpPeer;
 use pingora::{Error, ErrorType, Result};
 
-use super::UpstreamSettings;
 use super::breaker::Breaker;
+use super::{Rest, UpstreamSettings};
 use crate::base::clock::millis;
 use crate::config::Target;
 
@@ -29,6 +29,7 @@ pub struct Node {
     pub address: SocketAddr,
     pub breaker: Breaker,
     pub healthy: AtomicBool,
+    pub rest: Rest,
     peer: HttpPeer,
     distrusted_until_ms: AtomicU64,
 }
@@ -67,6 +68,7 @@ impl Node {
             address,
             breaker: Breaker::new(settings.breaker.clone()),
             healthy: AtomicBool::new(true),
+            rest: Rest::default(),
             peer,
             distrusted_until_ms: AtomicU64::new(0),
         }

@@ -414,3 +414,24 @@ fn a_provider_that_fails_costs_nothing() {
     assert_eq!(whole("html").verdict(), (400, "bridge.response.invalid_output_format"));
     assert_eq!(gateway.balance(), "1.00");
 }
+
+#[test]
+fn an_item_reference_finds_the_accounts_own_stored_item() {
+    let (provider, gateway, key) = selling("");
+    let first = gateway.send(create(&key, json!({}))).json();
+    let reference = json!({ "type": "item_reference", "id": first["output"][0]["id"] });
+    let turn = |key: &str| {
+        gateway.send(create(
+            key,
+            json!({ "input": [said("user", "Hi"), reference, said("user", "More")] }),
+        ))
+    };
+    let second = turn(&key).json();
+    assert_eq!(provider.last().json()["messages"][1], said("assistant", GREETING));
+    assert_eq!(turn(&gateway.customer("other", "1")).verdict(), NOT_FOUND);
+
+    assert_eq!(gateway.send(stored("DELETE", &key, &first)).status(), 200);
+    assert_eq!(turn(&key).verdict(), NOT_FOUND);
+    assert_eq!(gateway.send(follow(&key, &second)).status(), 200);
+    assert_eq!(provider.last().json()["messages"][1], said("assistant", GREETING));
+}

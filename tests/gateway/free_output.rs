@@ -175,7 +175,7 @@ fn a_signed_body_is_metered_whatever_its_method_framing_and_size() {
         exchange
             .respond_json(&json!({ "usage": { "prompt_tokens": 1000, "completion_tokens": 0 } }))
     });
-    let (gateway, _) = Gateway::selling(&llm(&provider.url(), ""));
+    let (gateway, _) = Gateway::selling(&llm(&provider.url(), "unlisted = 'pass'"));
     let signer = Signer::issue(&gateway);
     gateway.patch("/admin/keys/key_2", json!({ "scopes": { "models": ["small"] } }));
     for (method, size) in [("PUT", 100), ("PUT", 100_000), ("GET", 100_000), ("DELETE", 100_000)] {

@@ -196,7 +196,7 @@ fn a_caller_who_leaves_at_the_finish_pays_for_the_report_that_follows() {
         head
     };
     let (late, never) = (leave(""), leave("/never"));
-    // This one is cut at once, so by its end the gateway has seen the other two leave as well.
+    // This one is cut soonest, so by its end the gateway has seen the other two leave as well.
     assert_eq!(gateway.log_of(&leave("/unfinished"))["charge"], "0.000045");
     wait_until("the provider to be stopped", || provider.closed() == 1);
     provider.release();
@@ -233,4 +233,71 @@ fn a_stream_that_has_a_length_arrives_event_by_event() {
         assert_eq!(&first, b"data: 1\n\n");
         client
     });
+}
+
+#[test]
+fn all_the_text_of_a_stream_without_usage_is_charged() {
+    let stream = Value::from(vec![chat_delta(&"four".repeat(1000)); 20]);
+    let provider = Origin::with(move |exchange| {
+        let events: String = stream.as_array().unwrap().iter().map(event).collect();
+        exchange.respond(200, "Content-Type: text/event-stream\r\n", events)
+    });
+    let (gateway, key) = Gateway::selling(&real_prices(&provider.url(), "", ""));
+    let response = gateway.send(post(CHAT, r#"{"model":"small"}"#).key(&key));
+    assert_eq!(gateway.log_of(&response)["tokens"]["output"], 20_000);
+}
+
+#[test]
+fn a_report_that_follows_any_hang_up_is_charged_and_a_seller_can_wait_for_all() {
+    let provider = Origin::with(|exchange| {
+        let is_streamed = exchange.request.json()["stream"] == true;
+        let usage = json!({ "usage": { "prompt_tokens": 0, "completion_tokens": 30_000 } });
+        if !is_streamed {
+            exchange.hold();
+            return exchange.respond_json(&usage);
+        }
+        exchange.write([CHUNKED_HEAD.as_bytes(), &chunk(event(&chat_delta("Hello")))].concat())?;
+        exchange.hold();
+        exchange.write([chunk(event(&chat_delta("!"))), chunk(event(&usage)), chunk("")].concat())
+    });
+    let (gateway, key) =
+        Gateway::selling(&real_prices(&provider.url(), "after_hang_up = 'end'", ""));
+    let mut streaming = gateway.connect();
+    streaming.begin(&post(CHAT, r#"{"model":"small","stream":true}"#).key(&key)).unwrap();
+    streaming.next_chunk().unwrap();
+    let mut waiting = gateway.connect();
+    waiting.write(post(CHAT, r#"{"model":"small"}"#).key(&key).bytes()).unwrap();
+    provider.await_hits(2);
+    drop((streaming, waiting));
+    provider.release();
+    wait_until("both to be charged", || gateway.balance() == "0.10");
+}
+
+#[test]
+fn bedrocks_frames_and_headers_are_read() {
+    fn frame(event: Value) -> Vec<u8> {
+        let inner = base64::Engine::encode(&base64::prelude::BASE64_STANDARD, event.to_string());
+        let (headers, payload) =
+            (b"\x0b:event-type\x07\x00\x05chunk", json!({ "bytes": inner }).to_string());
+        let lengths = [16 + headers.len() + payload.len(), headers.len(), 0];
+        let prelude = lengths.map(|it| (it as u32).to_be_bytes()).concat();
+        [&prelude, &headers[..], payload.as_bytes(), &[0; 4]].concat()
+    }
+    let provider = Origin::with(|exchange| {
+        if exchange.request.target().ends_with("/invoke") {
+            let counts = "X-Amzn-Bedrock-Input-Token-Count: 100\r\nX-Amzn-Bedrock-Output-Token-Count: 10\r\n";
+            return exchange.respond(200, counts, r#"{"outputs":[{"text":"Hello"}]}"#);
+        }
+        let metrics = json!({ "inputTokenCount": 100, "outputTokenCount": 10 });
+        let events = [
+            json!({ "outputText": "Hello" }),
+            json!({ "amazon-bedrock-invocationMetrics": metrics }),
+        ];
+        exchange.respond(200, "", events.map(frame).concat())
+    });
+    let (gateway, key) = Gateway::selling(&real_prices(&provider.url(), "", ""));
+    for action in ["invoke", "invoke-with-response-stream"] {
+        let request = post(&format!("/v1/call/llm/model/small/{action}"), "{}").key(&key);
+        assert_eq!(gateway.price_of(request), "0.00045", "{action}");
+    }
 }

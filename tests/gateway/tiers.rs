@@ -208,3 +208,19 @@ fn a_kill_under_load_neither_loses_nor_adds_a_free_unit() {
     );
     gateway.verify();
 }
+
+#[test]
+fn check_warns_of_tiers_that_would_sell_too_cheaply() {
+    let origin = Origin::start();
+    let tiers = "[plans.a]\ntiers.shop = [{ up_to = 5000, price = '0.008' }, { price = '0.001' }]";
+    let config = |endpoint: &str| api(&origin.url(), &format!("endpoints = [{endpoint}]\n{tiers}"));
+    let gateway = Gateway::start(&config(""));
+    assert!(!gateway.run(&["check"]).success().contains("warning"));
+    for (endpoint, warning) in [
+        ("{ path = '/a', price = 1 }", "replace the higher `price` of `/a`"),
+        ("{ path = '/a', units = 100 }", "can hold a whole tier"),
+    ] {
+        gateway.reload(&config(endpoint));
+        assert!(gateway.run(&["check"]).success().contains(warning), "{endpoint}");
+    }
+}

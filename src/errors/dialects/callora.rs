@@ -65,7 +65,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         over_rate!() | over_quota_for_now!() | ProviderRateLimit | SignUpRate | PaymentsTooMany => "TOO_MANY_REQUESTS",
         Internal | PlanUnknown => "INTERNAL_SERVER_ERROR",
         TargetBlocked => "UPSTREAM_TARGET_BLOCKED",
-        unreachable_upstream!() | ProviderServerError | BridgeOutput | BridgeStream | ProviderFailed => "BAD_GATEWAY",
+        unreachable_upstream!() | ProviderServerError | ProviderAccount | BridgeOutput | BridgeStream | ProviderFailed => "BAD_GATEWAY",
         LedgerUnavailable | HistoryUnavailable | CircuitOpen | NoHealthyTarget | short_of_room!()
             | IdentityProviderUnavailable | PaymentProviderUnavailable => "SERVICE_UNAVAILABLE",
         ConnectTimeout | UpstreamTimeout | DeadlineExceeded => "GATEWAY_TIMEOUT",

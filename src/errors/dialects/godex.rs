@@ -22,7 +22,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         HistoryNotFound | HistoryUnavailable => (entry.status, entry.name),
         ProviderRateLimit => (429, "provider.upstream.rate_limit"),
         ProviderTimeout | ConnectTimeout | UpstreamTimeout | DeadlineExceeded => (408, "provider.upstream.timeout"),
-        ProviderServerError | ProviderFailed | unreachable_upstream!() | TargetBlocked => (502, "provider.upstream.server_error"),
+        ProviderServerError | ProviderAccount | ProviderFailed | unreachable_upstream!() | TargetBlocked => (502, "provider.upstream.server_error"),
         ProviderRefused => (422, "provider.upstream.error"),
         over_rate!() | over_quota_for_now!() => (429, "rate_limit_exceeded"),
         Internal | PlanUnknown | LedgerUnavailable | CircuitOpen | NoHealthyTarget | short_of_room!() => (entry.status, "server_error"),

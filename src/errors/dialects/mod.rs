@@ -107,6 +107,7 @@ macro_rules! denied {
             | UserBanned
             | AddressDenied
             | EndpointDenied
+            | RouteUnlisted
             | ModelDenied
             | ToolDenied
             | ScopeMissing
@@ -144,7 +145,11 @@ macro_rules! unreachable_upstream {
 
 macro_rules! upstream_said_no {
     () => {
-        ProviderRateLimit | ProviderTimeout | ProviderServerError | ProviderRefused
+        ProviderRateLimit
+            | ProviderTimeout
+            | ProviderServerError
+            | ProviderRefused
+            | ProviderAccount
     };
 }
 
@@ -240,7 +245,7 @@ impl Dialect {
 }
 
 /// For the contracts that have no place for `details`.
-fn full_message(failure: &Failure) -> String {
+pub(super) fn full_message(failure: &Failure) -> String {
     let details =
         failure.details().iter().map(|detail| format!("; {}: {}", detail.field, detail.message));
     std::iter::once(failure.message().to_owned()).chain(details).collect()

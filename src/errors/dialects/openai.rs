@@ -1,16 +1,10 @@
 //! OpenAI's shape, with the statuses from which its SDKs choose an exception.
 
-use std::time::Duration;
-
-use http::{HeaderName, HeaderValue};
 use serde_json::json;
 
 use super::{Spelling, full_message};
 use crate::errors::{Failure, Reason, Reply};
 
-const SHOULD_RETRY: HeaderName = HeaderName::from_static("x-should-retry");
-/// Told to wait longer than this, the SDKs would try again at once instead.
-const SDK_WAIT_MAX: Duration = Duration::from_mins(1);
 const NO_QUOTA: &str = "insufficient_quota";
 
 pub fn render(failure: &Failure, (status, code): Spelling, _request_id: &str) -> Reply {
@@ -26,13 +20,7 @@ pub fn render(failure: &Failure, (status, code): Spelling, _request_id: &str) ->
     };
     let error =
         json!({ "message": full_message(failure), "type": kind, "param": param, "code": code });
-    let mut reply = Reply::json(status, &json!({ "error": error }));
-    let retry =
-        failure.reason.info().retry && failure.retry_after.is_none_or(|wait| wait <= SDK_WAIT_MAX);
-    if !retry {
-        reply.headers.insert(SHOULD_RETRY, HeaderValue::from_static("false"));
-    }
-    reply
+    Reply::json(status, &json!({ "error": error }))
 }
 
 #[rustfmt::skip]
@@ -52,7 +40,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
             | BodyTooLarge | EncodingUnsupported | TokensOverRate | TemplateValueMissing | CallerLeft | bad_signature!() | TokenMissing
             | TokenHeaderMalformed | bad_token!() | denied!() | Internal | PlanUnknown | LedgerUnavailable | TargetBlocked
             | unreachable_upstream!() | ConnectTimeout | UpstreamTimeout | DeadlineExceeded | CircuitOpen | NoHealthyTarget
-            | short_of_room!() | ProviderTimeout | ProviderServerError | ProviderRefused => (entry.status, entry.name),
+            | short_of_room!() | ProviderTimeout | ProviderServerError | ProviderAccount | ProviderRefused => (entry.status, entry.name),
         only_3scale!() | only_callora!() | only_mcp!() | only_deeting!() => return None,
     })
 }

@@ -89,7 +89,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         KeyMissing | AuthHeaderMalformed | TokenMissing | TokenHeaderMalformed | ApplicationAmbiguous => (403, "authentication_error"),
         ServiceCredentialMissing => (403, "provider_key_or_service_token_required"),
         ServiceTokenInvalid => (403, "service_token_invalid"),
-        SignatureMissing | SignatureInvalid | SignatureStale | NonceReused | AddressDenied | EndpointDenied | ModelDenied | ToolDenied
+        SignatureMissing | SignatureInvalid | SignatureStale | NonceReused | AddressDenied | EndpointDenied | RouteUnlisted | ModelDenied | ToolDenied
             | ScopeMissing => (403, "forbidden"),
         ApplicationUnknown => (404, "application_not_found"),
         bad_token!() => (404, "application_token_invalid"),
@@ -111,7 +111,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         // The contract gives these statuses no code, so they get its catch-all.
         TemplateValueMissing | MethodNotAllowed | RequestTimeout | TunnelIdle | CallerLeft | AuthFlood | Internal | PlanUnknown | LedgerUnavailable | TargetBlocked
             | unreachable_upstream!() | ConnectTimeout | UpstreamTimeout | DeadlineExceeded | CircuitOpen | NoHealthyTarget
-            | short_of_room!() | BridgeOutput | BridgeStream | ProviderFailed | HistoryUnavailable | ProviderRateLimit | ProviderTimeout | ProviderServerError => (reason.info().status, "error"),
+            | short_of_room!() | BridgeOutput | BridgeStream | ProviderFailed | HistoryUnavailable | ProviderRateLimit | ProviderTimeout | ProviderServerError | ProviderAccount => (reason.info().status, "error"),
         only_callora!() | only_mcp!() | only_deeting!() => return None,
     })
 }

@@ -20,12 +20,16 @@ pub fn messages(
     if messages.is_empty() { Err(invalid("input", "at least one item")) } else { Ok(messages) }
 }
 
+pub fn kind_of(item: &Value) -> &str {
+    let implied = if item["role"].is_null() { "item_reference" } else { "message" };
+    item["type"].as_str().unwrap_or(implied)
+}
+
 fn add(messages: &mut Vec<Value>, item: &Value, at: &str) -> Result<(), Failure> {
     let text = |name: &str| {
         item[name].as_str().ok_or_else(|| invalid(format_args!("{at}.{name}"), "a string"))
     };
-    let implied = if item["role"].is_null() { "item_reference" } else { "message" };
-    match item["type"].as_str().unwrap_or(implied) {
+    match kind_of(item) {
         "message" => match text("role")? {
             "assistant" => {
                 append(assistant(messages), "content", &only_text(&item["content"], at)?)

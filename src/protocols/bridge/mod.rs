@@ -7,6 +7,7 @@ mod events;
 pub mod history;
 mod input;
 mod output;
+mod provider_error;
 mod reduce;
 mod request;
 #[cfg(test)]
@@ -26,6 +27,7 @@ use crate::errors::{Failure, Reason};
 
 /// What takes the place of `/responses` at the end of the path.
 pub const UPSTREAM_PATH: &str = "/chat/completions";
+const ID_BYTES: usize = 16;
 
 /// What a path means to a bridged API.
 pub enum Resource<'a> {
@@ -43,7 +45,7 @@ impl<'a> Resource<'a> {
 }
 
 fn new_id(kind: &str) -> String {
-    format!("{kind}_{}", random_hex::<16>())
+    format!("{kind}_{}", random_hex::<ID_BYTES>())
 }
 
 /// Names the part of the request that has no translation.

@@ -131,6 +131,13 @@ impl Request {
         self.fields["input"].as_array().map_or(&[], Vec::as_slice)
     }
 
+    pub fn items_mut(&mut self) -> &mut [Value] {
+        self.fields
+            .get_mut("input")
+            .and_then(Value::as_array_mut)
+            .map_or(&mut [], Vec::as_mut_slice)
+    }
+
     /// `history` is the items of the earlier turns. `output_max` applies if the request has no cap.
     pub fn translate(
         &mut self,

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::events::Reader;
 use super::output::{Output, TextKind, Violation, text_in};
-use super::{Request, new_id};
+use super::{Request, new_id, provider_error};
 use crate::base::clock::Timestamp;
 use crate::domain::Tokens;
 use crate::errors::{Failure, Reason};
@@ -23,6 +23,8 @@ pub struct Translator {
     /// The provider has marked the end of its answer in another way than by a `finish_reason`.
     has_ending: bool,
     reasoning_tokens: u64,
+    /// The provider's own error, if the caller can mend it.
+    refusal: Option<Value>,
     /// Where the last event starts, until it has been taken.
     unsent_ending: Option<usize>,
 }
@@ -59,6 +61,7 @@ impl Translator {
             has_choice: false,
             has_ending: false,
             reasoning_tokens: 0,
+            refusal: None,
             unsent_ending: None,
         }
     }
@@ -105,7 +108,8 @@ impl Translator {
     pub fn fail(&mut self, failure: &Failure) {
         // The official clients take only their own few codes here.
         let message = format!("{}: {}", failure.reason.info().name, failure.message());
-        self.response["error"] = json!({ "code": "server_error", "message": message });
+        self.response["error"] =
+            self.refusal.clone().unwrap_or(json!({ "code": "server_error", "message": message }));
         if !self.output.events.enabled {
             // A failed response is not charged, so its partial output is withheld.
             self.output = Output::new("", false, Default::default());
@@ -179,7 +183,10 @@ impl Translator {
             .ok()
             .filter(Value::is_object)
             .ok_or("it is not a JSON object")?;
-        if !chunk["error"].is_null() {
+        let errors = [&chunk["error"], &chunk["choices"][0]["error"]];
+        let whole = Some(&chunk).filter(|it| it["object"] == "error");
+        if let Some(error) = errors.into_iter().find(|it| !it.is_null()).or(whole) {
+            self.refusal = provider_error::for_caller(error);
             return Err("the provider reported an error");
         }
         let reasoning_tokens =
@@ -226,10 +233,10 @@ impl Translator {
     }
 
     fn blame(&self, violation: Violation) -> Failure {
-        let reason = if matches!(self.source, ProviderBody::Stream(_)) {
-            Reason::BridgeStream
-        } else {
-            Reason::BridgeOutput
+        let reason = match self.source {
+            _ if self.refusal.is_some() => Reason::ProviderFailed,
+            ProviderBody::Stream(_) => Reason::BridgeStream,
+            ProviderBody::Whole(_) => Reason::BridgeOutput,
         };
         Failure::from(reason).because(violation)
     }

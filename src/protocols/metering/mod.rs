@@ -2,11 +2,16 @@
 
 mod form;
 mod formats;
+mod frames;
+mod head;
 mod model;
+mod other_models;
 pub mod path;
 mod prices;
+pub mod renaming;
 mod report;
 mod request;
+pub mod routes;
 mod scanner;
 mod seen;
 mod usage_event;
@@ -14,12 +19,13 @@ mod usage_event;
 use std::sync::Arc;
 
 use bytes::Bytes;
+pub use head::check_keeps_usage;
 use http::HeaderMap;
 use http::header::CONTENT_ENCODING;
 pub use model::{Model, listing};
 use path::Task;
-use report::{COUNT_MAX, Items, Usage};
-pub use request::ModelRequest;
+use report::{COUNT_MAX, Items, Report, Usage};
+pub use request::{ModelRequest, check_cache_lifetime};
 use scanner::Scanner;
 use seen::{Seen, estimate_tokens};
 use usage_event::UsageEventFilter;
@@ -41,6 +47,7 @@ pub struct Meter {
     task: Task,
     is_streamed: bool,
     decoder: Decoder<Scanner>,
+    in_headers: Option<Box<Report>>,
     filter: Option<UsageEventFilter>,
 }
 
@@ -55,7 +62,7 @@ pub struct Reading<'a> {
 impl Meter {
     pub fn new(model: Arc<Model>, asked: ModelRequest, task: Task) -> Self {
         let decoder = Decoder::new(None, Scanner::default);
-        Self { model, asked, task, is_streamed: false, decoder, filter: None }
+        Self { model, asked, task, is_streamed: false, decoder, in_headers: None, filter: None }
     }
 
     /// The request was edited by [`ask_for_usage`], so the caller must not see the result.
@@ -80,12 +87,13 @@ impl Meter {
         Cost::of_call(money.max(least).saturating_add(flat), input + output)
     }
 
-    pub fn model_name(&self) -> &str {
-        &self.model.name
+    pub fn model(&self) -> &Arc<Model> {
+        &self.model
     }
 
-    pub fn provider(&self) -> usize {
-        self.model.provider
+    /// The body's `model`, as it is written.
+    pub fn named(&self) -> Option<&str> {
+        self.asked.model.as_deref()
     }
 
     /// What an answer that has ended is charged for.
@@ -97,6 +105,7 @@ impl Meter {
         let encoding = headers.get(CONTENT_ENCODING);
         self.is_streamed = media::is_event_stream(headers);
         self.decoder = Decoder::new(encoding, Scanner::default);
+        self.in_headers = formats::report_in(headers).map(Box::new);
         self.filter.take_if(|_| !self.is_streamed || !media::is_identity(encoding));
     }
 
@@ -156,8 +165,12 @@ impl Meter {
 
     fn seen(&self) -> Seen {
         let mut seen = self.decoder.scanner().seen();
-        // A compressed byte is taken for a token, so that an odd encoding is no discount.
-        if let Some(unread) = self.decoder.unread_bytes() {
+        let lacks_counts = seen.report.input.is_none() || seen.report.output.is_none();
+        if let Some(report) = self.in_headers.as_ref().filter(|_| lacks_counts) {
+            seen.report.merge((**report).clone());
+            (seen.unreported_output, seen.output_past_zeros) = (0, 0);
+        } else if let Some(unread) = self.decoder.unread_bytes() {
+            // A compressed byte is taken for a token, so that an odd encoding is no discount.
             seen.unreported_output += unread;
             seen.output_past_zeros += unread;
             seen.has_strange_usage = true;
@@ -190,8 +203,10 @@ impl Meter {
         if is_unknown && complete && self.task == Task::Generate {
             missing = missing.max(estimate_tokens(seen.body_bytes));
         }
-        // The upstream may have ignored the request's cap.
-        let most = self.output_max().max(self.model.max_output_tokens);
+        // Text that was seen is charged whatever the cap. A guess from the body's size is not.
+        let is_guess = !seen.is_recognised || self.decoder.unread_bytes().is_some();
+        let cap = self.output_max().max(self.model.max_output_tokens);
+        let most = if is_guess { cap } else { COUNT_MAX };
         let missing = missing.min(most.saturating_sub(usage.tokens.output));
         usage.tokens.output += missing;
         lacks_input || missing > 0

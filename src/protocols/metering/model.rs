@@ -1,5 +1,6 @@
 //! A model for sale.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use schemars::JsonSchema;
@@ -7,19 +8,21 @@ use serde_json::{Value, json};
 
 use super::prices::Prices;
 use super::report::Usage;
-use crate::config::{ConfigError, ConfigFile, ModelConfig};
-use crate::domain::{Money, Tokens};
+use crate::config::{ConfigError, ConfigFile, ModelConfig, UpstreamModel};
+use crate::domain::{Item, Money, Tokens};
 
 const MEDIA_TOKENS_DEFAULT: u32 = 2000;
 const OUTPUT_TOKENS_DEFAULT: u32 = 4096;
+const NAME_BYTES: RangeInclusive<usize> = 1..=256;
+const SOURCES_MAX: usize = 16;
 
 #[derive(Debug, serde::Serialize, JsonSchema)]
 pub struct Model {
     pub name: Box<str>,
     pub aliases: Vec<Box<str>>,
-    /// Its position among the API's providers.
+    /// In order of preference, and never empty.
     #[serde(skip)]
-    pub provider: usize,
+    pub sources: Vec<Source>,
     #[serde(flatten)]
     pub(super) prices: Prices,
     /// Assumed for each image, recording or file of a request.
@@ -27,6 +30,15 @@ pub struct Model {
     pub max_input_tokens: Option<u64>,
     /// Assumed when a request sets no cap of its own.
     pub max_output_tokens: u64,
+}
+
+/// A provider that has a model.
+#[derive(Debug)]
+pub struct Source {
+    /// Its position among the API's providers.
+    pub provider: usize,
+    /// Its name for the model, if that is another.
+    pub name: Option<Box<str>>,
 }
 
 impl Model {
@@ -38,12 +50,10 @@ impl Model {
         let mut models: Vec<Arc<Self>> = Vec::new();
         for config in configs {
             let name = config.name.get_ref().as_str();
-            let provider = config.provider.as_ref().map_or(Ok(0), |wanted| {
-                let position = providers.iter().position(|it| **it == *wanted.get_ref().0);
-                position.ok_or_else(|| {
-                    source.error(wanted.span(), "no [[apis.providers]] has this name")
-                })
-            })?;
+            let sources = sources(config, providers, source)?;
+            let is_twin = |other: &Arc<Self>| {
+                *other.name == *name && other.sources[0].provider == sources[0].provider
+            };
             for alias in &config.aliases {
                 let uses = configs.iter().flat_map(|it| it.aliases.iter().chain([&it.name]));
                 if uses.filter(|other| other.get_ref() == alias.get_ref()).count() > 1 {
@@ -52,9 +62,7 @@ impl Model {
                     );
                 }
             }
-            if !(1..=256).contains(&name.len())
-                || models.iter().any(|model| *model.name == *name && model.provider == provider)
-            {
+            if !NAME_BYTES.contains(&name.len()) || models.iter().any(is_twin) {
                 return Err(source.error(
                     config.name.span(),
                     "each model of an API needs its own name, of 1 to 256 bytes",
@@ -67,7 +75,7 @@ impl Model {
                     .iter()
                     .map(|alias| alias.get_ref().as_str().into())
                     .collect(),
-                provider,
+                sources,
                 prices: Prices::build(config)
                     .map_err(|cause| source.error(config.name.span(), cause))?,
                 media_tokens: config.media_tokens.unwrap_or(MEDIA_TOKENS_DEFAULT).into(),
@@ -94,8 +102,64 @@ impl Model {
         let dearer = |(input, output)| {
             self.price_at_most(input, output) > other.price_at_most(input, output)
         };
-        [(SAMPLE, 0), (0, SAMPLE)].into_iter().any(dearer)
+        let has_dearer = |item| self.prices.of_item(item) > other.prices.of_item(item);
+        [(SAMPLE, 0), (0, SAMPLE)].into_iter().any(dearer) || Item::ALL.into_iter().any(has_dearer)
     }
+
+    pub fn sells(&self, item: Item) -> bool {
+        self.prices.sells(item)
+    }
+
+    pub fn is_renamed(&self) -> bool {
+        self.sources.iter().any(|source| source.name.is_some())
+    }
+}
+
+fn sources(
+    config: &ModelConfig,
+    providers: &[&str],
+    file: &ConfigFile,
+) -> Result<Vec<Source>, ConfigError> {
+    if let Some(one) = config.provider.as_ref().filter(|_| !config.providers.is_empty()) {
+        return Err(file.error(one.span(), "a model has `provider` or `providers`, not both"));
+    }
+    let mut sources = Vec::<Source>::new();
+    for wanted in config.provider.iter().chain(&config.providers) {
+        let position = providers.iter().position(|it| **it == *wanted.get_ref().0);
+        let provider = position
+            .ok_or_else(|| file.error(wanted.span(), "no [[apis.providers]] has this name"))?;
+        if sources.len() == SOURCES_MAX || sources.iter().any(|it| it.provider == provider) {
+            return Err(file.error(wanted.span(), "a model lists up to 16 providers, each once"));
+        }
+        sources.push(Source { provider, name: None });
+    }
+    if sources.is_empty() {
+        sources.push(Source { provider: 0, name: None });
+    }
+    if let Some(names) = &config.upstream_model {
+        let renamed = rename(&mut sources, names.get_ref(), providers);
+        renamed.map_err(|cause| file.error(names.span(), cause))?;
+    }
+    Ok(sources)
+}
+
+fn rename(sources: &mut [Source], names: &UpstreamModel, providers: &[&str]) -> Result<(), String> {
+    match names {
+        UpstreamModel::Everywhere(name) => {
+            sources.iter_mut().for_each(|source| source.name = Some(name.as_str().into()));
+        }
+        UpstreamModel::ByProvider(names) => {
+            for (provider, name) in names {
+                let source = sources.iter_mut().find(|it| providers[it.provider] == provider);
+                let source =
+                    source.ok_or(format!("`{provider}` is not a provider of this model"))?;
+                source.name = Some(name.as_str().into());
+            }
+        }
+    }
+    let is_name = |name: &str| NAME_BYTES.contains(&name.len()) && !name.contains(char::is_control);
+    let are_names = sources.iter().filter_map(|source| source.name.as_deref()).all(is_name);
+    are_names.then_some(()).ok_or("a model's name is one line of 1 to 256 bytes".into())
 }
 
 /// The answer to `GET /v1/models`, with the fields that OpenAI's and Anthropic's clients each expect.

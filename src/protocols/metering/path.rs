@@ -1,5 +1,7 @@
 //! What the path of a request says: which model it names, and what it asks of that model.
 
+use std::ops::Range;
+
 use percent_encoding::percent_decode;
 
 use crate::errors::Reason;
@@ -16,7 +18,7 @@ pub enum Task {
 }
 
 /// The endings of paths that generate no text, in lower case.
-const TASKS: [(&str, Task); 11] = [
+const TASKS: [(&str, Task); 14] = [
     ("/embeddings", Task::Read),
     ("/embed", Task::Read),
     ("/rerank", Task::Read),
@@ -25,6 +27,9 @@ const TASKS: [(&str, Task); 11] = [
     (":embedcontent", Task::Read),
     (":batchembedcontents", Task::Read),
     (":predict", Task::Read),
+    ("/cachedcontents", Task::Read),
+    (":computetokens", Task::Count),
+    ("/count-tokens", Task::Count),
     (":counttokens", Task::Count),
     ("/count_tokens", Task::Count),
     ("/input_tokens", Task::Count),
@@ -40,23 +45,46 @@ pub fn task(path: &Readings<'_>) -> Task {
 /// The model that the path names, as Azure's, Google's and Bedrock's do. A path that upstreams
 /// could read as naming different ones is refused.
 pub fn model_in(path: &Readings<'_>) -> Result<Option<String>, Reason> {
-    let decoded = |name| percent_decode(name).decode_utf8_lossy().into_owned();
-    match (&names(&path.strict)[..], &names(&path.loose)[..]) {
+    let decoded = |text| percent_decode(text).decode_utf8_lossy().into_owned();
+    let (strict, loose) = (&path.strict, &path.loose);
+    match (&names(strict)[..], &names(loose)[..]) {
         ([], []) => Ok(None),
-        ([strict], [loose]) if decoded(strict).as_bytes().eq_ignore_ascii_case(loose) => {
-            Ok(Some(decoded(strict)))
+        ([one], [other]) => {
+            let name = decoded(&strict[one.clone()]);
+            let agrees = name.as_bytes().eq_ignore_ascii_case(&loose[other.clone()]);
+            agrees.then_some(Some(name)).ok_or(Reason::PathInvalid)
         }
         _ => Err(Reason::PathInvalid),
     }
 }
 
-fn names(path: &[u8]) -> Vec<&[u8]> {
-    let segments: Vec<_> = path.split(|&byte| byte == b'/').collect();
-    let named = segments.windows(2).enumerate().filter_map(|(position, pair)| {
-        let has_more = position + 2 < segments.len();
-        match &*pair[0].to_ascii_lowercase() {
-            b"deployments" | b"engines" | b"model" if has_more => Some(pair[1]),
-            b"models" | b"tunedmodels" => memchr::memrchr(b':', pair[1]).map(|at| &pair[1][..at]),
+/// Where a path that [`model_in`] accepts has the name.
+pub fn model_at(path: &[u8]) -> Option<Range<usize>> {
+    names(path).into_iter().next()
+}
+
+/// The model that a provider's longer name for it ends in, such as `models/m` or a Bedrock ARN.
+pub fn short_name(name: &str) -> Option<&str> {
+    let (kind, short) = name.rsplit_once('/')?;
+    let is_googles = kind == "models" || kind.ends_with("publishers/google/models");
+    let is_bedrocks = kind.starts_with("arn:")
+        && (kind.ends_with(":foundation-model") || kind.ends_with(":inference-profile"));
+    (is_googles || is_bedrocks).then_some(short)
+}
+
+fn names(path: &[u8]) -> Vec<Range<usize>> {
+    let slashes: Vec<_> = memchr::memchr_iter(b'/', path).chain([path.len()]).collect();
+    let named = slashes.windows(3).filter_map(|at| {
+        let (kind, name) = (&path[at[0] + 1..at[1]], at[1] + 1..at[2]);
+        let is_arn = path[name.clone()].get(..3).is_some_and(|it| it.eq_ignore_ascii_case(b"arn"));
+        match &*kind.to_ascii_lowercase() {
+            b"models" | b"tunedmodels" => {
+                memchr::memrchr(b':', &path[name.clone()]).map(|end| name.start..name.start + end)
+            }
+            _ if name.end == path.len() => None,
+            // An ARN has slashes of its own, and so runs up to the action.
+            b"model" if is_arn => memchr::memrchr(b'/', path).map(|end| name.start..end),
+            b"deployments" | b"engines" | b"model" => Some(name),
             _ => None,
         }
     });
@@ -78,6 +106,9 @@ mod tests {
             ("/v1beta/models/gemini-2.5-pro:streamGenerateContent", Ok(Some("gemini-2.5-pro"))),
             ("/v1/projects/p/publishers/google/models/dear:generateContent", Ok(Some("dear"))),
             ("/model/us.dear-v1%3A0/invoke", Ok(Some("us.dear-v1:0"))),
+            ("/model/arn%3Aaws%3Ab%3Aprofile%2FDear/converse", Ok(Some("arn:aws:b:profile/Dear"))),
+            ("/model/arn:aws:b:profile/Dear/converse", Ok(Some("arn:aws:b:profile/Dear"))),
+            ("/model/arn:aws:b:profile/Dear;x/converse", refused),
             ("/openai/deployments//dear/chat/completions", refused),
             ("/openai/deployments%2Fdear/chat/completions", refused),
             ("/openai/deployments;x/dear/chat/completions", refused),

@@ -96,6 +96,10 @@ impl Prices {
             && self.item_prices.values().all(|price| *price == Money::ZERO)
     }
 
+    pub fn of_item(&self, item: Item) -> Money {
+        self.item_prices.get(&item).copied().unwrap_or_default()
+    }
+
     pub fn sells(&self, item: Item) -> bool {
         self.item_prices.contains_key(&item)
     }

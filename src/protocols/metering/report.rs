@@ -85,6 +85,14 @@ impl Items {
         Self(std::array::from_fn(|position| self.0[position].max(other.0[position])))
     }
 
+    pub fn add(&mut self, more: Self) {
+        more.iter().for_each(|(item, count)| self[item] += count);
+    }
+
+    pub fn without(self, other: Self) -> Self {
+        Self(std::array::from_fn(|position| self.0[position].saturating_sub(other.0[position])))
+    }
+
     pub fn iter(self) -> impl Iterator<Item = (Item, u64)> {
         Item::ALL.into_iter().zip(self.0).filter(|(_, count)| *count > 0)
     }

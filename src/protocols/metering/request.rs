@@ -6,6 +6,7 @@ use serde_json::Value;
 
 use super::form;
 use super::formats::{REQUEST_FIELDS, RequestField};
+use super::other_models::OtherModels;
 use super::report::tier_name;
 use crate::base::json::Members;
 use crate::errors::{Failure, Reason};
@@ -14,13 +15,15 @@ use crate::protocols::selector::{Found, JsonScanner};
 
 const OUTPUT_CAPS: [&str; 3] = ["max_tokens", "max_completion_tokens", "max_output_tokens"];
 const COPIES: [&str; 2] = ["n", "best_of"];
-const OTHER_MODELS_MAX: usize = 64;
+/// With one of these the answer is fetched later, and this one reports no usage.
+const DEFERRALS: [&str; 2] = ["background", "deferred"];
+/// Google's default. It bills a cache by the hour, which no report tells of.
+const CACHE_SECONDS_MAX: f64 = 3600.0;
 
 #[derive(Debug, Default, PartialEq)]
 pub struct ModelRequest {
     pub model: Option<String>,
-    /// Fallbacks and advisors.
-    pub other_models: Vec<String>,
+    pub others: OtherModels,
     pub output_cap: Option<u64>,
     /// How many answers are made, each up to the cap.
     pub copies: u64,
@@ -44,11 +47,11 @@ impl ModelRequest {
     pub fn read_json(body: &[u8]) -> Result<Self, Failure> {
         let members: Members<'_> = serde_json::from_slice(body).map_err(|_| Reason::JsonInvalid)?;
         let model = field(&members, "model", "a string")?.filter(|name: &String| !name.is_empty());
-        if field(&members, "background", "true or false")? == Some(true) {
-            return Err(Failure::invalid(
-                "body.background",
-                "a background response reports no usage, so it cannot be sold",
-            ));
+        for name in DEFERRALS {
+            if field(&members, name, "true or false")? == Some(true) {
+                let why = format_args!("a {name} response reports no usage, so it cannot be sold");
+                return Err(Failure::invalid(format!("body.{name}"), why));
+            }
         }
         // Upstreams differ in which of these they heed, so the largest is the bound.
         let largest = |names: &[&str]| {
@@ -59,6 +62,7 @@ impl ModelRequest {
         let tier = field::<String>(&members, "service_tier", "a string").ok().flatten();
         let mut asked = Self {
             model,
+            others: OtherModels::read(&members)?,
             output_cap: largest(&OUTPUT_CAPS)?,
             copies: largest(&COPIES)?.unwrap_or(1).max(1),
             service_tier: tier.as_deref().and_then(tier_name),
@@ -68,9 +72,6 @@ impl ModelRequest {
         JsonScanner::new(&REQUEST_FIELDS).feed(body, &mut |found| asked.note(found));
         // Some take a cap of zero to mean none.
         asked.output_cap.take_if(|cap| *cap == 0);
-        if asked.other_models.len() > OTHER_MODELS_MAX {
-            return Err(Failure::invalid("body", "a request names at most 64 other models"));
-        }
         Ok(asked)
     }
 
@@ -89,17 +90,24 @@ impl ModelRequest {
                     (RequestField::Copies, Value::Number(copies)) => {
                         self.copies = self.copies.max(copies.as_u64().unwrap_or(1));
                     }
-                    (RequestField::Model, Value::String(name))
-                        if self.other_models.len() <= OTHER_MODELS_MAX =>
-                    {
-                        self.other_models.push(name);
-                    }
                     _ => {}
                 }
             }
             _ => {}
         }
     }
+}
+
+/// Refuses to make a cache that is kept for longer than usual.
+pub fn check_cache_lifetime(body: &[u8]) -> Result<(), Failure> {
+    let members: Members<'_> = serde_json::from_slice(body).map_err(|_| Reason::JsonInvalid)?;
+    let seconds = |ttl: String| ttl.strip_suffix('s')?.parse::<f64>().ok();
+    let ttl = field(&members, "ttl", "a time")?.map_or(Some(0.0), seconds);
+    let has_end = members.0.iter().any(|(name, _)| name.to_lowercase().starts_with("expire"));
+    if has_end || !ttl.is_some_and(|ttl| ttl <= CACHE_SECONDS_MAX) {
+        return Err(Failure::invalid("body.ttl", "a cache has a `ttl` of at most \"3600s\""));
+    }
+    Ok(())
 }
 
 /// A field that sets the price must read the same here and upstream. Parsers disagree about

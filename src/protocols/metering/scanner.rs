@@ -1,6 +1,7 @@
-//! Watching a response body go by, as JSON or as server-sent events, in a bounded amount of memory.
+//! Watching a response body go by, as JSON or as a stream of events, in a bounded amount of memory.
 
 use super::formats::{ANSWER_FIELDS, AnswerField};
+use super::frames::Frames;
 use super::seen::{Document, Seen};
 use crate::protocols::decoder::Scan;
 use crate::protocols::selector::{Found, JsonScanner};
@@ -19,6 +20,7 @@ enum Place {
     /// In a line of an event that is not known to be data.
     Line,
     Data,
+    Frames,
 }
 
 pub struct Scanner {
@@ -27,6 +29,7 @@ pub struct Scanner {
     line_bytes: usize,
     after_carriage_return: bool,
     json: JsonScanner<AnswerField>,
+    frames: Frames,
     document: Document,
     seen: Seen,
 }
@@ -39,6 +42,7 @@ impl Default for Scanner {
             line_bytes: 0,
             after_carriage_return: false,
             json: JsonScanner::new(&ANSWER_FIELDS),
+            frames: Frames::default(),
             document: Document::default(),
             seen: Seen::default(),
         }
@@ -55,10 +59,16 @@ impl Scan for Scanner {
                 }
                 Place::Start => {
                     self.seen.is_event_stream = !matches!(byte, b'{' | b'[');
-                    self.place = if self.seen.is_event_stream { Place::Line } else { Place::Json };
+                    self.place = match byte {
+                        b'{' | b'[' => Place::Json,
+                        // It is the first of a length's four bytes.
+                        0 => Place::Frames,
+                        _ => Place::Line,
+                    };
                     bytes
                 }
                 Place::Json => return self.feed_json(bytes),
+                Place::Frames => return self.feed_frames(bytes),
                 _ if matches!(byte, b'\r' | b'\n') => {
                     self.end_line(byte);
                     rest
@@ -89,7 +99,24 @@ impl Scanner {
     pub fn seen(&self) -> Seen {
         let mut seen = self.seen.clone();
         seen.absorb(self.document.clone());
+        seen.count_items();
         seen
+    }
+
+    fn feed_frames(&mut self, bytes: &[u8]) {
+        let mut frames = std::mem::take(&mut self.frames);
+        frames.feed(bytes, &mut |frame| {
+            self.document.failed = frame.is_error;
+            self.feed_json(&frame.json);
+            self.end_event();
+        });
+        self.frames = frames;
+    }
+
+    /// JSON that an event left open must not swallow the next one's.
+    fn end_event(&mut self) {
+        self.seen.absorb(std::mem::take(&mut self.document));
+        self.json.reset();
     }
 
     fn feed_json(&mut self, bytes: &[u8]) {
@@ -110,9 +137,7 @@ impl Scanner {
         if line.strip_prefix(EVENT_FIELD).is_some_and(|name| name.trim_ascii() == b"error") {
             self.document.failed = true;
         } else if line.is_empty() && !(was_carriage_return && ending == b'\n') {
-            // The event has ended, so JSON that it left open must not swallow the next one's.
-            self.seen.absorb(std::mem::take(&mut self.document));
-            self.json.reset();
+            self.end_event();
         }
         self.place = Place::Line;
     }

@@ -4,6 +4,7 @@ use serde_json::Value;
 
 use super::formats::{AnswerField, Signal};
 use super::report::{Items, Report, tier_name};
+use crate::domain::Item;
 use crate::protocols::selector::Found;
 
 const BYTES_PER_TOKEN: u64 = 4;
@@ -28,6 +29,9 @@ struct Extras {
     has_strange_usage: bool,
     used: Items,
     listed: Items,
+    not_used: Items,
+    not_listed: Items,
+    bills_one_search: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -49,7 +53,10 @@ pub struct Seen {
     pub has_whole_document: bool,
     pub body_bytes: u64,
     /// The sum of the items that events told of one by one.
-    pub used: Items,
+    used: Items,
+    /// Those of them that turned out to be free.
+    not_used: Items,
+    bills_one_search: bool,
 }
 
 impl Document {
@@ -78,6 +85,9 @@ impl Document {
                     Some(Signal::Failed) => self.failed = true,
                     Some(Signal::Used(item)) => self.extras().used[item] += 1,
                     Some(Signal::Listed(item)) => self.extras().listed[item] += 1,
+                    Some(Signal::NotUsed(item)) => self.extras().not_used[item] += 1,
+                    Some(Signal::NotListed(item)) => self.extras().not_listed[item] += 1,
+                    Some(Signal::BillsOneSearch) => self.extras().bills_one_search = true,
                     None => {}
                 },
                 AnswerField::ServiceTier => self.extras().report.service_tier = tier_name(word()),
@@ -120,16 +130,31 @@ impl Seen {
         self.awaits_report |= finished;
         self.is_recognised |= finished || text_bytes > 0;
         let Some(extras) = extras else { return };
-        let Extras { mut report, has_strange_usage, used, listed } = *extras;
+        let Extras { mut report, has_strange_usage, used, listed, not_used, not_listed, .. } =
+            *extras;
+        self.bills_one_search |= extras.bills_one_search;
         if report.output.is_some() {
             self.unreported_output = 0;
         }
         if report.output > Some(0) {
             (self.output_past_zeros, self.awaits_report) = (0, false);
         }
-        used.iter().for_each(|(item, count)| self.used[item] += count);
-        report.items = report.items.max(listed).max(self.used);
+        self.used.add(used);
+        // An item can be described when it begins too, and must count only once.
+        if finished {
+            self.not_used.add(not_used);
+        }
+        report.items = report.items.max(listed.without(not_listed));
         self.report.merge(report);
         self.has_strange_usage |= has_strange_usage;
+    }
+
+    /// Brings the report's items up to date with what events have told of.
+    pub fn count_items(&mut self) {
+        let items = &mut self.report.items;
+        *items = items.max(self.used.without(self.not_used));
+        if self.bills_one_search {
+            items[Item::WebSearch] = items[Item::WebSearch].min(1);
+        }
     }
 }

@@ -35,7 +35,7 @@ pub async fn admit(
     if candidates.have_conditions() {
         Box::pin(apply_conditions(request, &mut candidates)).await?;
     }
-    let (mut selection, intent) = select(request, api, &caller, candidates, rest_at)?;
+    let (mut selection, intent, unlisted) = select(request, api, &caller, candidates, rest_at)?;
     let watcher = match intent {
         Intent::Flat => None,
         Intent::Priced(kind) => Some(Box::pin(kind.read(request, &caller, &mut selection)).await?),
@@ -51,6 +51,7 @@ pub async fn admit(
         }
     };
     render_path(request, &mut selection)?;
+    unlisted.map_or(Ok(()), Err)?;
 
     // Check the rates.
     let (cost, started) = (&selection.cost_max, request.call.started);
@@ -72,10 +73,11 @@ pub async fn admit(
 
     // Check the target.
     let head = request.session.req_header();
-    let attempts = Attempts::begin(control, &selection, &caller, head, started, now).await?;
+    let attempts = Attempts::begin(control, &mut selection, &caller, head, started, now).await?;
 
     admission.proceed();
-    let (body, response) = (take_body(request), Response::default());
+    let (mut body, response) = (take_body(request), Response::default());
+    selection.name_model_in(&mut body);
     Ok(Decision::Forward(
         Forward { selection, watcher, caller, admission, attempts, body, response }.into(),
     ))
@@ -113,31 +115,39 @@ async fn apply_conditions(
 }
 
 /// Selects the endpoint whose price applies, and finds what the request is for.
+///
+/// On an API that has not set `unlisted`, the refusal of a route is returned to be made last, so that a
+/// request which has another fault keeps its code.
 fn select(
     request: &mut Incoming<'_>,
     api: &Arc<Api>,
     caller: &Caller,
     mut candidates: Candidates<'_>,
     rest_at: usize,
-) -> Result<(Selection, Intent), Failure> {
+) -> Result<(Selection, Intent, Option<Failure>), Failure> {
     let selection = Selection::flat(api, candidates.choose()?, rest_at);
     let intent = Intent::of(request, &selection, &candidates)?;
     // Any key may list the models that it may use.
     if intent != Intent::Models {
         caller.check_endpoints(candidates.iter().map(|endpoint| &*endpoint.id))?;
     }
-    Ok((selection, intent))
+    let (head, rest) = (request.session.req_header(), request.path_from(rest_at));
+    let unlisted = match intent {
+        Intent::Models | Intent::StoredResponse => None,
+        _ => kinds::check_listed(api, head, rest, selection.endpoint(), &candidates).err(),
+    };
+    match unlisted {
+        Some(refusal) if api.unlisted.is_some() => Err(refusal),
+        unlisted => Ok((selection, intent, unlisted)),
+    }
 }
 
 /// Fills in the endpoint's `upstream_path`, if it has one.
 fn render_path(request: &Incoming<'_>, selection: &mut Selection) -> Result<(), Failure> {
-    let Some(template) = &selection.endpoint().upstream_path else { return Ok(()) };
-    let look_up = |fact| match fact {
-        Some(fact) => request.call.look_up(fact),
-        None => selection.model.clone(),
-    };
-    let rendered = template.render(look_up, request.session.req_header().uri.query())?;
-    if let Some(model) = &selection.model {
+    let model = selection.model.as_ref().map(|model| &*model.name);
+    let query = request.session.req_header().uri.query();
+    let Some(rendered) = selection.render_path(request.call, model, query)? else { return Ok(()) };
+    if let Some(model) = model {
         kinds::check_rendered(&selection.api, model, &rendered)?;
     }
     selection.rendered_path = Some(rendered.into());

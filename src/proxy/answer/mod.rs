@@ -18,9 +18,12 @@ use settle::conclude;
 
 use super::forward::{Admitted, Delivery, HeadFacts, Mapping, RequestBody};
 use crate::admission::outcome::{Answer, Ending};
+use crate::base::headers::names;
 use crate::base::test_hooks;
+use crate::config::UpstreamErrors;
 use crate::errors::Failure;
 use crate::incoming::body::content_length;
+use crate::protocols::provider_errors::is_account_header;
 
 pub fn on_head(admitted: &mut Admitted<'_>, response: &mut ResponseHeader) -> Result<()> {
     if !response.status.is_informational() || response.status == StatusCode::SWITCHING_PROTOCOLS {
@@ -34,9 +37,11 @@ fn judge_head(admitted: &mut Admitted<'_>, response: &mut ResponseHeader) -> Res
     test_hooks::panic_if_asked(&session.req_header().headers, "head");
     let (status, now) = (response.status, worker.gateway.clock.uptime());
     (forward.response.head_at, forward.body) = (Some(now), RequestBody::Gone);
+    forward.selection.named_body = None;
     forward.attempts.answered(status, now);
     let api = &forward.selection.api;
-    let mapping = if api.maps_errors { Mapping::of(response) } else { None };
+    let preview = forward.response.preview.take();
+    let mapping = Mapping::of(api.upstream_errors, response, preview, &worker.gateway.clock);
     let is_billable = mapping.is_none() && api.is_billable(status);
     let has_body = !has_no_body(&session.req_header().method, response);
     forward.response.answer = if is_billable { Answer::Billable } else { Answer::NotBillable };
@@ -52,6 +57,11 @@ fn judge_head(admitted: &mut Admitted<'_>, response: &mut ResponseHeader) -> Res
     if let Some(watcher) = &mut forward.watcher {
         let address = forward.attempts.node.address;
         watcher.on_head(response, HeadFacts { is_billable, has_body, address })?;
+    }
+    if forward.selection.api.upstream_errors == UpstreamErrors::Mask {
+        for name in names(&response.headers, is_account_header) {
+            response.remove_header(&name);
+        }
     }
     if forward.selection.api.sends_cost_headers {
         for (name, value) in cost_headers::of(worker, forward) {

@@ -60,7 +60,9 @@ pub fn record(worker: &Worker, session: &Session, context: &mut forward::Context
     );
 
     let is_error = reason.is_some_and(|reason| reason.info().source != FailureSource::Client);
-    if !(is_error || response.is_unreadable || gateway.telemetry.access_log.wants_every_call()) {
+    let earlier_attempts = forward.map_or(&[][..], |forward| &forward.attempts.earlier);
+    let is_warning = response.is_unreadable || !earlier_attempts.is_empty();
+    if !(is_error || is_warning || gateway.telemetry.access_log.wants_every_call()) {
         return;
     }
     let micros_until = |moment: Duration| (moment - call.started).as_micros() as u64;
@@ -68,12 +70,12 @@ pub fn record(worker: &Worker, session: &Session, context: &mut forward::Context
         method,
         path,
         provider: forward.map(|forward| &*forward.selection.provider().name),
-        model: forward.and_then(|forward| forward.selection.model.as_deref()),
+        model: forward.and_then(|forward| forward.selection.subject()),
         upstream_status: failure.upstream_answer().map(|answer| answer.status),
     };
     let line = LogLine {
         time: at,
-        level: match (is_error, response.is_unreadable) {
+        level: match (is_error, is_warning) {
             (true, _) => "error",
             (_, true) => "warn",
             _ => "info",
@@ -98,6 +100,10 @@ pub fn record(worker: &Worker, session: &Session, context: &mut forward::Context
             .as_ref()
             .map(|failure| FailureFields::new(failure, call.dialect, context(failure))),
         upstream: forward.map(|forward| forward.attempts.node.address),
+        provider: forward
+            .map(|forward| forward.selection.provider())
+            .and_then(|provider| provider.attempts.is_some().then_some(&*provider.name)),
+        earlier_attempts,
         attempts: forward.map_or(0, |forward| forward.attempts.count),
         head_us: response.head_at.map(micros_until),
         duration_us: micros_until(now),

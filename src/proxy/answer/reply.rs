@@ -2,17 +2,19 @@
 
 use std::time::Duration;
 
-use http::header::{CONTENT_LENGTH, WWW_AUTHENTICATE};
+use http::header::{CONTENT_LENGTH, USER_AGENT, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, StatusCode, Version};
 use pingora::Result;
+use pingora::http::RequestHeader;
 use pingora_proxy::Session;
 
 use super::{caching, headers};
 use crate::config::KeyPlace;
 use crate::errors::transport::response_head;
-use crate::errors::{Failure, FailureSource, Reason, Reply};
+use crate::errors::{Failure, FailureSource, Reason, Reply, Sdk};
 use crate::incoming::Call;
 use crate::incoming::body::{awaits_continue, content_length};
+use crate::protocols::metering::routes::{self, Family};
 use crate::proxy::forward::{Context, Cut, Forward};
 
 /// An unwanted body within these bounds is read and dropped, which keeps the connection usable.
@@ -27,6 +29,9 @@ pub async fn refuse(session: &mut Session, context: &mut Context, failure: Failu
         Some(id) => failure.render_json_rpc(id.as_deref(), call.id.as_str()),
         None => failure.render(call.dialect, call.id.as_str()),
     };
+    if call.api.as_ref().is_some_and(|api| !api.models.is_empty()) {
+        sdk_of(session.req_header()).adapt(&mut reply, &failure, call.dialect);
+    }
     // Some clients send Basic credentials only once they have been asked to.
     let places = call.api.as_ref().and_then(|api| api.auth.key_places.as_ref());
     if reply.status == 401 && places.is_some_and(|places| places.contains(&KeyPlace::Basic)) {
@@ -37,6 +42,17 @@ pub async fn refuse(session: &mut Session, context: &mut Context, failure: Failu
     }
     call.failure = Some(failure);
     send(session, context, reply).await
+}
+
+fn sdk_of(request: &RequestHeader) -> Sdk {
+    let agent = request.headers.get(USER_AGENT).and_then(|it| it.to_str().ok()).unwrap_or_default();
+    let is_known = request.headers.contains_key("x-stainless-lang") || agent.contains("ai-sdk/");
+    match routes::family(request.uri.path().to_ascii_lowercase().as_bytes()) {
+        Family::Google => Sdk::Google,
+        Family::Other => Sdk::Other,
+        Family::OpenAi if is_known => Sdk::OpenAi,
+        Family::OpenAi => Sdk::Unknown,
+    }
 }
 
 /// Answers after forwarding began. The connection is closed after this, come what may.

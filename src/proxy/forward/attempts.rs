@@ -13,14 +13,15 @@ use pingora::upstreams::peer::HttpPeer;
 use pingora_limits::inflight::Guard;
 use tokio::task::AbortHandle;
 
-use super::Selection;
+use super::{Selection, failover};
 use crate::admission::AdmissionControl;
 use crate::auth::Caller;
 use crate::base::clock::Clock;
 use crate::base::sys::tcp::TcpHandle;
 use crate::errors::{Failure, FailureSource, Reason};
 use crate::incoming::body::content_length;
-use crate::upstream::{Node, Sender, Upstream};
+use crate::observe::Attempt;
+use crate::upstream::{Node, Sender};
 
 /// Before the first retry; it doubles with each further one, and is jittered.
 const BACKOFF: Duration = Duration::from_millis(20);
@@ -30,8 +31,11 @@ pub struct Attempts {
     /// This attempt uses a new connection and closes it afterwards.
     pub fresh: bool,
     pub count: u8,
+    /// For the log of an API with `failover`: those that another followed.
+    pub earlier: Vec<Attempt>,
     /// For a WebSocket: how long it may be silent once it is open.
     tunnel_idle: Option<Duration>,
+    /// Those of the current provider.
     failed: Vec<Arc<Node>>,
     pinned: Option<SocketAddr>,
     sender: Sender,
@@ -73,7 +77,7 @@ impl Attempts {
     /// Checks that the API has room and a usable target.
     pub async fn begin(
         control: &AdmissionControl,
-        selection: &Selection,
+        selection: &mut Selection,
         caller: &Caller,
         request: &RequestHeader,
         started: Duration,
@@ -86,20 +90,25 @@ impl Attempts {
             _ => Err(Failure::briefly(Reason::UpstreamSaturated)),
         };
         let in_flight = upstream.settings.max_in_flight.map(take_slot).transpose()?;
-        upstream.resolved().await;
+        let tunnel_idle = upstream.settings.websocket_idle.filter(|_| asks_for_websocket(request));
+        let deadline = api.deadline.map(|deadline| started + deadline);
+        for source in 0..selection.source_count() {
+            selection.provider_at(source).upstream.resolved().await;
+        }
         let (pinned, idempotent) = (selection.address, request.method.is_idempotent());
-        let node = upstream.pick(sender, pinned, &[], now)?;
+        let node = failover::pick_provider(selection, 0, sender, now)?;
         Ok(Self {
             fresh: !idempotent && node.closes_early(now),
             node,
             count: 0,
-            tunnel_idle: upstream.settings.websocket_idle.filter(|_| asks_for_websocket(request)),
+            earlier: Vec::new(),
+            tunnel_idle,
             failed: Vec::new(),
             pinned,
             sender,
             idempotent,
             backoff: None,
-            deadline: api.deadline.map(|deadline| started + deadline),
+            deadline,
             connection: UpstreamConnection::default(),
             in_flight,
         })
@@ -111,7 +120,7 @@ impl Attempts {
                 .await;
         }
         self.check_deadline(clock)?;
-        self.count += 1;
+        self.count = self.count.saturating_add(1);
         let mut peer = self.node.peer(self.fresh);
         peer.options.read_timeout = self.tunnel_idle.or(peer.options.read_timeout);
         if let Some(left) = self.time_left(clock) {
@@ -183,7 +192,12 @@ impl Attempts {
     }
 
     /// Learns from a failed attempt, and returns whether another has been lined up.
-    pub fn retry(&mut self, failure: &AttemptFailure, upstream: &Upstream, now: Duration) -> bool {
+    pub fn retry(
+        &mut self,
+        failure: &AttemptFailure,
+        selection: &mut Selection,
+        now: Duration,
+    ) -> bool {
         let connection = std::mem::take(&mut self.connection);
         if failure.reason.info().source != FailureSource::Upstream {
             return false;
@@ -208,21 +222,57 @@ impl Attempts {
         {
             self.node.breaker.failed_to_connect(now);
         }
+        safe && failure.reason != Reason::DeadlineExceeded
+            && (self.line_up_target(selection, now) || self.line_up_provider(selection, now))
+    }
+
+    /// The answer has a status of the API's `failover`. Returns whether another attempt has been lined up.
+    pub fn leave_after(
+        &mut self,
+        status: StatusCode,
+        selection: &mut Selection,
+        now: Duration,
+    ) -> bool {
+        let node = self.node.clone();
+        // A model's answer is all that a call to it does, so one that was refused is safe to repeat.
+        let is_safe = self.idempotent || selection.model.is_some();
+        let is_lined_up = self.line_up_provider(selection, now)
+            || (is_safe && self.line_up_target(selection, now));
+        if is_lined_up {
+            node.breaker.answered(status, self.sender, now);
+            self.connection = UpstreamConnection::default();
+        }
+        is_lined_up
+    }
+
+    fn line_up_target(&mut self, selection: &Selection, now: Duration) -> bool {
+        let upstream = &selection.provider().upstream;
         self.failed.push(self.node.clone());
         let retries = self.failed.len() as u32;
-        if !safe
-            || retries > upstream.settings.retries.into()
-            || failure.reason == Reason::DeadlineExceeded
-        {
+        if retries > upstream.settings.retries.into() {
             return false;
         }
         let Ok(node) = upstream.pick(self.sender, self.pinned, &self.failed, now) else {
             return false;
         };
+        self.backoff = Some((BACKOFF * (1 << (retries - 1))).mul_f32(rand::random_range(0.5..1.0)));
+        self.move_to(node, now);
+        true
+    }
+
+    fn line_up_provider(&mut self, selection: &mut Selection, now: Duration) -> bool {
+        let next = selection.source + 1;
+        let Ok(node) = failover::pick_provider(selection, next, self.sender, now) else {
+            return false;
+        };
+        self.failed.clear();
+        self.move_to(node, now);
+        true
+    }
+
+    fn move_to(&mut self, node: Arc<Node>, now: Duration) {
         self.fresh = !self.idempotent && node.closes_early(now);
         self.node = node;
-        self.backoff = Some((BACKOFF * (1 << (retries - 1))).mul_f32(rand::random_range(0.5..1.0)));
-        true
     }
 
     fn time_left(&self, clock: &Clock) -> Option<Duration> {

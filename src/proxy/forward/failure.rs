@@ -8,6 +8,7 @@ use super::attempts::AttemptFailure;
 use super::{Admitted, RequestBody};
 use crate::errors::transport::classify;
 use crate::errors::{Failure, FailureSource, Reason};
+use crate::observe::Attempt;
 
 /// How much of a body can be written in the round trip that a refusal of the handshake takes.
 const FIRST_FLIGHT_BYTES_MAX: usize = 1024 * 1024;
@@ -28,10 +29,20 @@ pub fn of_attempt(admitted: &mut Admitted<'_>, error: &Error) -> Result<(), Fail
             && (failure.reason != Reason::DeadlineExceeded || session.is_body_empty()),
         replayable: !matches!(forward.body, RequestBody::Gone),
     };
-    let (upstream, now) = (&forward.selection.provider().upstream, worker.gateway.clock.uptime());
-    if !forward.attempts.retry(&attempt, upstream, now) {
+    let (provider, address) = (forward.selection.provider(), forward.attempts.node.address);
+    let noted = provider
+        .attempts
+        .as_ref()
+        .filter(|_| failure.reason.info().source == FailureSource::Upstream)
+        .map(|metrics| {
+            metrics.count(None);
+            Attempt::new(&provider.name, address, failure.reason.info().name)
+        });
+    if !forward.attempts.retry(&attempt, &mut forward.selection, worker.gateway.clock.uptime()) {
         return Err(failure);
     }
+    forward.attempts.earlier.extend(noted);
+    forward.selection.name_model_in(&mut forward.body);
     forward.selection.api.metrics.retries.inc();
     // Until there is another connection, the call does not wait for the caller.
     call.upload.stop();

@@ -7,11 +7,15 @@ use http::{HeaderName, HeaderValue};
 use pingora::Result;
 use pingora::http::RequestHeader;
 
-use super::Forward;
+use super::{Forward, Selection};
 use crate::base::headers::names;
 use crate::base::request_id::X_REQUEST_ID;
+use crate::catalog::RenderedPath;
+use crate::config::UpstreamErrors;
 use crate::errors::{Failure, Reason};
 use crate::incoming::Call;
+use crate::protocols::metering::renaming;
+use crate::protocols::provider_errors;
 
 /// The hop-by-hop headers and those that `Connection` names are gone by now, so a caller
 /// cannot have ours removed that way.
@@ -20,23 +24,28 @@ pub fn prepare_request(request: &mut RequestHeader, call: &Call, forward: &Forwa
     let added = &selection.provider().headers;
 
     let rest = request.uri.path().get(selection.rest_at..).unwrap_or_default();
-    let joined = match &selection.rendered_path {
+    let (path, query) = (selection.path.as_deref().unwrap_or(rest), request.uri.query());
+    let renamed = selection.upstream_model().map(|it| renamed(selection, call, it, path, query));
+    let joined = match renamed.transpose()?.as_ref().or(selection.rendered_path.as_deref()) {
         Some(rendered) => target.join(&rendered.path, rendered.query.as_deref()),
-        None => target.join(selection.path.as_deref().unwrap_or(rest), request.uri.query()),
+        None => target.join(path, query),
     };
     let joined = PathAndQuery::from_maybe_shared(Bytes::from(joined));
     request.set_uri(joined.map_err(|_| Failure::from(Reason::RequestMalformed))?.into());
 
     let signed = forward.caller.key().is_some_and(|key| key.record.load().signing_salt.is_some());
+    let masks = selection.api.upstream_errors == UpstreamErrors::Mask;
+    let is_passed = |name: &HeaderName| selection.api.passed_headers.contains(name);
     let is_withheld = |name: &HeaderName| {
         // A proxy overwrites the usual spelling, and lets the caller's `X_Forwarded_Host` through.
         let is_unvouched = || !call.is_proxied || name.as_str().contains('_');
         (stays_here(name) || (describes_original_request(name) && is_unvouched()))
-            && !selection.api.passed_headers.contains(name)
+            && !is_passed(name)
     };
     let unwanted = |name: &HeaderName| {
         is_withheld(name)
             || (selection.needs_whole_answer && name == RANGE)
+            || (masks && provider_errors::is_account_header(name) && !is_passed(name))
             || (signed && is_signature(name))
             || added.iter().any(|ours| ours.is_forged_by(name))
     };
@@ -60,6 +69,21 @@ pub fn prepare_request(request: &mut RequestHeader, call: &Call, forward: &Forwa
         request.insert_header(header.name.clone(), value)?;
     }
     Ok(())
+}
+
+/// The path and query for a provider whose name for the model is `model`.
+fn renamed(
+    selection: &Selection,
+    call: &Call,
+    model: &str,
+    path: &str,
+    query: Option<&str>,
+) -> Result<RenderedPath, Failure> {
+    let query = query.map(|query| renaming::in_query(query, model));
+    match selection.render_path(call, Some(model), query.as_deref())? {
+        Some(rendered) => Ok(rendered),
+        None => Ok(RenderedPath { path: renaming::in_path(path, model)?, query }),
+    }
 }
 
 /// Credentials, claims about the caller's address, and what Tollgate has already answered.

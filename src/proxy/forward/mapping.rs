@@ -1,4 +1,5 @@
-//! `upstream_errors = "map"`: an upstream's error response becomes one of ours as it passes.
+//! `upstream_errors = "map"`: an upstream's error response becomes one of ours as it passes. With
+//! `"mask"`, only one that tells of the seller's account does.
 //!
 //! The head is replaced at once. The upstream's body is read only for its error code, and ours
 //! follows when that has ended, so both connections stay usable.
@@ -6,14 +7,21 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{RETRY_AFTER, TRANSFER_ENCODING};
+use http::StatusCode;
+use http::header::{CONTENT_ENCODING, TRANSFER_ENCODING};
 use pingora::http::ResponseHeader;
 use serde_json::Value;
 
+use super::failover::asked_wait;
+use crate::base::clock::Clock;
+use crate::config::UpstreamErrors;
 use crate::errors::transport::response_head;
 use crate::errors::{Failure, Reason, UpstreamAnswer};
 use crate::incoming::Call;
+use crate::protocols::decoder::{Decoder, Scan};
+use crate::protocols::provider_errors::{is_about_account, is_about_content, is_about_money};
 
+const WAIT_USUAL: Duration = Duration::from_secs(1);
 const BODY_BYTES_READ: usize = 8 * 1024;
 const CODE_BYTES_MAX: usize = 64;
 
@@ -24,19 +32,32 @@ pub struct Mapping {
 }
 
 impl Mapping {
-    pub fn of(response: &ResponseHeader) -> Option<Self> {
+    /// `preview` is the start of the body, where [`Self::needs_preview`] asks for that.
+    pub fn of(
+        setting: UpstreamErrors,
+        response: &ResponseHeader,
+        preview: Option<Bytes>,
+        clock: &Clock,
+    ) -> Option<Self> {
         let status = response.status.as_u16();
-        let asked_wait =
-            response.headers.get(RETRY_AFTER).and_then(|wait| wait.to_str().ok()?.parse().ok());
-        let failure = match status {
-            ..400 => return None,
-            429 => Failure::from(Reason::ProviderRateLimit)
-                .retry_after(Duration::from_secs(asked_wait.unwrap_or(1))),
-            408 => Reason::ProviderTimeout.into(),
-            500.. => Reason::ProviderServerError.into(),
-            _ => Reason::ProviderRefused.into(),
+        let reason = match (setting, status) {
+            (UpstreamErrors::Pass, _) | (_, ..400) => return None,
+            (UpstreamErrors::Mask, _) => masked(response, &preview.unwrap_or_default())?,
+            (UpstreamErrors::Map, 429) => Reason::ProviderRateLimit,
+            (UpstreamErrors::Map, 408) => Reason::ProviderTimeout,
+            (UpstreamErrors::Map, 500..) => Reason::ProviderServerError,
+            (UpstreamErrors::Map, _) => Reason::ProviderRefused,
         };
+        let mut failure = Failure::from(reason);
+        if reason == Reason::ProviderRateLimit {
+            failure = failure
+                .retry_after(asked_wait(&response.headers, clock.now()).unwrap_or(WAIT_USUAL));
+        }
         Some(Self { failure, status, body: Vec::new() })
+    }
+
+    pub fn needs_preview(setting: UpstreamErrors, status: StatusCode) -> bool {
+        setting == UpstreamErrors::Mask && status.as_u16() >= 400
     }
 
     /// Puts our head, with nothing of the upstream's, in place of `head`.
@@ -76,6 +97,35 @@ impl Mapping {
             .into_iter()
             .find_map(|code| code.as_str().filter(is_identifier))
             .map(str::to_owned);
+        if self.failure.reason == Reason::ProviderAccount {
+            let cause = format!("it answered {} {}", self.status, code.unwrap_or_default());
+            return self.failure.clone().because(cause.trim_end());
+        }
         self.failure.clone().answered(UpstreamAnswer { status: self.status, code })
+    }
+}
+
+/// `None` for an error that the caller may see.
+fn masked(response: &ResponseHeader, preview: &[u8]) -> Option<Reason> {
+    let mut decoder = Decoder::new(response.headers.get(CONTENT_ENCODING), Start::default);
+    decoder.feed(preview);
+    let text = String::from_utf8_lossy(&decoder.scanner().0).to_lowercase();
+    match response.status.as_u16() {
+        401 | 402 | 407 => Some(Reason::ProviderAccount),
+        403 if !is_about_content(&text) => Some(Reason::ProviderAccount),
+        429 if is_about_money(&text) => Some(Reason::ProviderAccount),
+        429 => Some(Reason::ProviderRateLimit),
+        500.. if is_about_account(&text) => Some(Reason::ProviderServerError),
+        _ => is_about_account(&text).then_some(Reason::ProviderAccount),
+    }
+}
+
+/// The first bytes of a body.
+#[derive(Default)]
+struct Start(Vec<u8>);
+
+impl Scan for Start {
+    fn feed(&mut self, bytes: &[u8]) {
+        self.0.extend(bytes.iter().take(BODY_BYTES_READ - self.0.len()));
     }
 }

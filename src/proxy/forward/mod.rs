@@ -2,6 +2,7 @@
 
 mod attempts;
 mod delivery;
+pub mod failover;
 pub mod failure;
 pub mod headers;
 mod mapping;
@@ -12,6 +13,7 @@ mod watcher;
 use std::time::Duration;
 
 pub use attempts::Attempts;
+use bytes::Bytes;
 pub use delivery::Delivery;
 pub use mapping::Mapping;
 use pingora_proxy::Session;
@@ -63,6 +65,8 @@ pub struct Response {
     /// How much of a body the watcher has given to be sent.
     pub bytes_given: usize,
     pub delivery: Option<Box<Delivery>>,
+    /// The start of an error's body, if that was read before its head is judged.
+    pub preview: Option<Bytes>,
     /// Set while the upstream's error is being replaced by ours.
     pub mapping: Option<Box<Mapping>>,
     pub tokens: Option<Tokens>,

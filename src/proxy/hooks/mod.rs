@@ -4,6 +4,7 @@
 //! request_filter           resolve API -> authenticate -> authorize -> rate -> reserve -> check target
 //! upstream_peer            an address that was resolved and checked off the request path
 //! upstream_request_filter  strip credentials, add our headers
+//! upstream_response_filter go on to another provider or target, if the API fails over
 //! response filters         watch status and usage, change no body byte, settle the reservation
 //! fail_to_proxy            classify the failure, answer with its envelope
 //! logging                  metrics and one log line
@@ -23,7 +24,7 @@ use pingora_proxy::Session;
 
 use super::admit::{self, Decision};
 use super::answer::{self, record, reply};
-use super::forward::{Admitted, Context, failure, headers};
+use super::forward::{Admitted, Context, failover, failure, headers};
 use crate::base::test_hooks;
 use crate::errors::Failure;
 use crate::errors::transport::classify;
@@ -80,6 +81,13 @@ pub fn request_body_filter(it: &mut Admitted<'_>, end: bool) -> Result<(), Failu
     it.call.upload.is_finished = end;
     let bytes = if it.session.was_upgraded() { 0 } else { it.session.body_bytes_read() };
     it.forward.selection.api.check_body_size(bytes as u64)
+}
+
+/// Returns whether the response is dropped, since another attempt is to be made.
+pub fn upstream_response_filter(it: &mut Admitted<'_>, response: &ResponseHeader) -> bool {
+    !it.forward.selection.api.failover.is_empty()
+        && !response.status.is_informational()
+        && failover::leaves(it, response)
 }
 
 pub fn response_filter(it: &mut Admitted<'_>, response: &mut ResponseHeader) -> Result<()> {

@@ -31,6 +31,7 @@ use crate::store::Turn;
 
 /// How much of a request may be kept although no token pays for it, such as earlier reasoning.
 const UNSENT_BYTES_MAX: usize = 1024 * 1024;
+const JSON: &str = "application/json";
 
 pub struct BridgedCall {
     /// Meters the provider's side of the call.
@@ -84,7 +85,7 @@ pub async fn read(
 
     let base = request.path_from(selection.rest_at).rsplit_once('/');
     selection.path = base.map(|(base, _)| [base, bridge::UPSTREAM_PATH].concat());
-    let json = HeaderValue::from_static("application/json");
+    let json = HeaderValue::from_static(JSON);
     selection.headers = vec![(ACCEPT_ENCODING, IDENTITY), (CONTENT_TYPE, json)];
     selection.left_out = left_out;
     let history = kept.map(|(account, input)| PendingTurn {
@@ -94,7 +95,7 @@ pub async fn read(
         retention: selection.api.history.retention.0,
         request_id: request.call.id.clone(),
     });
-    let tokens = TokenCall::select(meter, selection);
+    let tokens = TokenCall::select(meter, request, JSON.into(), selection).await?;
     Ok(BridgedCall { tokens, translator, is_translating: true, history, _request: body })
 }
 
@@ -108,15 +109,15 @@ fn translate_request(
     let mut request = Request::read(&body, api.bridge_is_strict)?;
     let account = caller.account().map(|account| account.id);
     let model = models::permitted(caller, api.model_known_as(request.model()))?;
+    let (store, now) = (&*gateway.store, gateway.clock.now());
+    history::resolve_references(store, now, account, request.items_mut())?;
     let input = || serde_json::to_string(request.items()).unwrap_or_default();
     let kept = account.filter(|_| request.is_stored()).map(|account| (account, input()));
     if kept.is_some() && !gateway.ledger.is_in_touch() {
         return Err(Failure::briefly(Reason::HistoryUnavailable));
     }
     let earlier = match request.previous() {
-        Some(id) => {
-            history::recall(&*gateway.store, gateway.clock.now(), account, id, api.history.depth)?
-        }
+        Some(id) => history::recall(store, now, account, id, api.history.depth)?,
         None => Default::default(),
     };
     let body = request.translate(&model.name, model.max_output_tokens, earlier)?.to_string();

@@ -87,7 +87,6 @@ pub async fn read(
 
     selection.cost_max = Cost::of_call(sale.as_ref().map_or(Money::ZERO, |sale| sale.price), 0);
     selection.label = sale.map(|sale| sale.label);
-    selection.model = Some(selection.label.clone().unwrap_or_default());
     (selection.buys_nothing, selection.address) = (!call.is_priced, call.address);
     selection.headers.push((ACCEPT_ENCODING, IDENTITY));
     selection.headers.extend(call.session.clone().map(|id| (SESSION_ID, id)));

@@ -4,12 +4,14 @@
 //! of the answer. A flat call, which has one price whatever it says, has no kind and runs none of this.
 
 mod bridged;
+mod listing;
 mod mcp;
 mod models;
 mod reported;
 mod tokens;
 
 use http::Method;
+pub use listing::check_listed;
 pub use models::check_rendered;
 
 use super::forward::{Selection, Watcher};

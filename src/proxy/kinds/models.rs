@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use crate::auth::Caller;
 use crate::catalog::{Api, RenderedPath};
+use crate::domain::Item;
 use crate::errors::{Failure, Reason};
+use crate::protocols::metering::path::short_name;
 use crate::protocols::metering::{self, Model, ModelRequest};
 use crate::protocols::path::Readings;
 
@@ -18,25 +20,48 @@ pub fn choose_model<'a>(
     asked: &ModelRequest,
 ) -> Result<&'a Arc<Model>, Failure> {
     let model = match (&addressed, asked.model.as_deref()) {
-        (None, named) => permitted(caller, api.model(named.ok_or(Reason::ModelMissing)?))?,
+        (None, named) => permitted(caller, named_by(api, named.ok_or(Reason::ModelMissing)?))?,
         (Some(addressed), named) => {
-            let model = permitted(caller, api.model_known_as(addressed))?;
-            // Gemini's bodies repeat the path's model with this prefix.
             let known =
-                |name: &str| api.model_known_as(name.strip_prefix("models/").unwrap_or(name));
+                |name| api.model_known_as(name).or_else(|| api.model_known_as(short_name(name)?));
+            let model = permitted(caller, known(addressed))?;
             if named.is_some_and(|name| !known(name).is_some_and(|it| Arc::ptr_eq(it, model))) {
                 return Err(Failure::invalid("body.model", ANOTHER_MODEL));
             }
             model
         }
     };
-    for other in &asked.other_models {
-        if permitted(caller, api.model(other))?.is_dearer_than(model) {
-            let message = "a fallback or a tool's model must not be dearer than this one";
-            return Err(Failure::invalid("body.model", message));
+    check_others(api, caller, model, asked).map(|()| model)
+}
+
+/// A name in a body goes upstream as it is, so no alias will do.
+fn named_by<'a>(api: &'a Api, name: &str) -> Option<&'a Arc<Model>> {
+    api.model(name).or_else(|| api.model(short_name(name)?))
+}
+
+/// The whole call is charged at the prices of `model`.
+fn check_others(
+    api: &Api,
+    caller: &Caller,
+    model: &Model,
+    ModelRequest { others, .. }: &ModelRequest,
+) -> Result<(), Failure> {
+    let refuse = |why| Err(Failure::invalid("body.model", why));
+    for name in &others.names {
+        let other = permitted(caller, named_by(api, name))?;
+        if other.is_dearer_than(model) {
+            return refuse("a fallback or a tool's model must not be dearer than this one");
+        }
+        if other.is_renamed() {
+            return refuse("the provider does not know a fallback or a tool's model by this name");
         }
     }
-    Ok(model)
+    let are_for_sale =
+        || others.names_a_tools_model || api.models.iter().any(|it| it.sells(Item::Image));
+    if others.has_image_tool && !model.sells(Item::Image) && are_for_sale() {
+        return refuse("this model has no price for the images of a tool");
+    }
+    Ok(())
 }
 
 /// An `upstream_path` that names a model for sale leads only to that model.

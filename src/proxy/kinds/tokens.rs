@@ -12,16 +12,20 @@ use super::models::{ANOTHER_MODEL, choose_model};
 use crate::auth::Caller;
 use crate::base::media;
 use crate::catalog::{Api, Candidates};
+use crate::config::AfterHangUp;
 use crate::domain::{Money, Tokens};
 use crate::errors::{Failure, Reason};
 use crate::incoming::Incoming;
 use crate::incoming::body::{self, Trust};
+use crate::protocols::metering::renaming::NamedBody;
+use crate::protocols::metering::routes::{self, Family};
 use crate::protocols::metering::{self, Meter, ModelRequest, Reading};
 use crate::protocols::path::Readings;
 use crate::proxy::forward::{HeadFacts, Selection, Standing, Usage, Watcher};
 
 pub const IDENTITY: HeaderValue = HeaderValue::from_static("identity");
-const COMPLETIONS: &str = "/completions";
+const COMPLETIONS: &[u8] = b"/completions";
+const CACHES: &[u8] = b"/cachedcontents";
 
 pub struct TokenCall {
     meter: Meter,
@@ -31,6 +35,8 @@ pub struct TokenCall {
     is_billable: bool,
     /// A seller who bills a status other than 2xx knows that its body is an error.
     is_success: bool,
+    /// The seller charges for an answer even if its caller left before it began.
+    is_collectable: bool,
 }
 
 pub async fn read(
@@ -39,21 +45,35 @@ pub async fn read(
     selection: &mut Selection,
 ) -> Result<TokenCall, Failure> {
     let (target, body) = read_request(request, selection).await?;
+    let content_type = target.content_type.clone();
     let (meter, edited) = meter(&selection.api, caller, target, body).await?;
     if let Some(edited) = edited {
         request.replace_body(edited.as_bytes()).await?;
         selection.headers.push((ACCEPT_ENCODING, IDENTITY));
     }
-    Ok(TokenCall::select(meter, selection))
+    TokenCall::select(meter, request, content_type, selection).await
 }
 
 impl TokenCall {
-    /// Selects the meter's model.
-    pub fn select(meter: Meter, selection: &mut Selection) -> Self {
-        let flat_price = selection.cost_max.money;
-        (selection.provider, selection.cost_max) = (meter.provider(), meter.bound(flat_price));
-        selection.model = Some(meter.model_name().into());
-        Self { meter, flat_price, is_billable: true, is_success: false }
+    /// Selects the meter's model. The request has the body that is to be sent, of this type.
+    pub async fn select(
+        meter: Meter,
+        request: &Incoming<'_>,
+        content_type: String,
+        selection: &mut Selection,
+    ) -> Result<Self, Failure> {
+        let (model, flat_price) = (meter.model().clone(), selection.cost_max.money);
+        if let (true, Some(name), Some(body)) = (model.is_renamed(), meter.named(), &request.body) {
+            let (body, name, sold_as) = (body.clone(), name.to_owned(), model.name.clone());
+            let bytes = body.len();
+            let find = move || NamedBody::find(body, &content_type, &name, &sold_as);
+            selection.named_body = Some(body::parse(bytes, find).await??.into());
+        }
+        (selection.model, selection.cost_max) = (Some(model), meter.bound(flat_price));
+        selection.needs_whole_answer = true;
+        let is_collectable = selection.api.after_hang_up == AfterHangUp::ToTheEnd;
+        selection.after_hang_up = Some(selection.api.after_hang_up);
+        Ok(Self { meter, flat_price, is_billable: true, is_success: false, is_collectable })
     }
 
     pub fn tokens(&self) -> Tokens {
@@ -84,6 +104,7 @@ impl Watcher for TokenCall {
             has_failed: self.is_success && self.meter.saw_failure(),
             is_divisible: self.meter.has_output(),
             awaits_report: self.meter.awaits_report(),
+            is_collectable: self.is_collectable,
             ..Standing::default()
         }
     }
@@ -128,6 +149,7 @@ pub struct RequestTarget {
     model: Option<String>,
     /// Whether a stream from it has usage only on request.
     is_chat: bool,
+    makes_a_cache: bool,
     content_type: String,
 }
 
@@ -137,6 +159,10 @@ impl RequestTarget {
         request: &RequestHeader,
         path: &Readings<'_>,
     ) -> Result<Self, Failure> {
+        let template = selection.endpoint().upstream_path.as_ref();
+        let rendered = template.map(|it| it.example_path().to_ascii_lowercase());
+        let sent = rendered.as_ref().map_or(&*path.loose, String::as_bytes);
+        metering::check_keeps_usage(request, routes::family(sent) == Family::Google)?;
         let mut model = metering::path::model_in(path)?;
         let query = url::form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
         for (_, named) in query.filter(|(name, _)| name.eq_ignore_ascii_case("model")) {
@@ -149,10 +175,8 @@ impl RequestTarget {
         Ok(Self {
             task: metering::path::task(path),
             model,
-            is_chat: match &selection.endpoint().upstream_path {
-                Some(template) => template.contains(COMPLETIONS),
-                None => memchr::memmem::find(&path.loose, COMPLETIONS.as_bytes()).is_some(),
-            },
+            is_chat: memchr::memmem::find(sent, COMPLETIONS).is_some(),
+            makes_a_cache: sent.strip_suffix(b"/").unwrap_or(sent).ends_with(CACHES),
             content_type: content_type.and_then(|it| it.to_str().ok()).unwrap_or_default().into(),
         })
     }
@@ -160,7 +184,7 @@ impl RequestTarget {
     /// The bridge keeps the caller's path up to its last segment, and the query.
     pub fn check_bridged(&self, api: &Api, meter: &Meter) -> Result<(), Failure> {
         let agrees = |name: &String| {
-            api.model_known_as(name).is_some_and(|it| *it.name == *meter.model_name())
+            api.model_known_as(name).is_some_and(|it| it.name == meter.model().name)
         };
         let agreed = self.model.as_ref().is_none_or(agrees);
         agreed.then_some(()).ok_or_else(|| Failure::invalid("body.model", ANOTHER_MODEL))
@@ -174,9 +198,12 @@ async fn meter(
     target: RequestTarget,
     body: Bytes,
 ) -> Result<(Meter, Option<String>), Failure> {
-    let RequestTarget { task, model: addressed, is_chat, content_type } = target;
+    let RequestTarget { task, model: addressed, is_chat, makes_a_cache, content_type } = target;
     let (bytes, edits) = (body.len(), api.requests_usage && is_chat);
     let parse = move || {
+        if makes_a_cache {
+            metering::check_cache_lifetime(&body)?;
+        }
         let edited = if edits { metering::ask_for_usage(&body)? } else { None };
         Ok::<_, Failure>((ModelRequest::read(body, &content_type)?, edited))
     };

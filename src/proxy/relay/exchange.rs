@@ -7,6 +7,7 @@
 
 use std::time::Duration;
 
+use bytes::BytesMut;
 use futures_util::FutureExt;
 use http::{Method, StatusCode};
 use pingora::protocols::http::HttpTask;
@@ -15,14 +16,16 @@ use pingora::protocols::{Stream, UniqueID};
 use pingora::upstreams::peer::HttpPeer;
 use pingora::{Error, ErrorType, Result};
 use pingora_proxy::Session;
+use tokio::time::timeout;
 
 use super::upload::{self, Upload};
 use super::{duplex, framing};
 use crate::base::media;
+use crate::config::AfterHangUp;
 use crate::errors::transport::is_tls_alert;
 use crate::gateway::Worker;
 use crate::proxy::answer::reply::head_is_out;
-use crate::proxy::forward::{Admitted, Context, Cut, RequestBody};
+use crate::proxy::forward::{Admitted, Context, Cut, Forward, Mapping, RequestBody};
 use crate::proxy::hooks;
 use crate::upstream::SplitStream;
 
@@ -30,6 +33,9 @@ use crate::upstream::SplitStream;
 const WRITTEN_FIRST_BYTES_MAX: usize = 16 * 1024;
 /// How long a usage report is waited for once the caller has left.
 const REPORT_WAIT_MAX: Duration = Duration::from_secs(5);
+/// How long an answer is read to its end without a caller.
+const READ_ON_MAX: Duration = Duration::from_hours(1);
+const PREVIEW_BYTES: usize = 8 * 1024;
 /// As many pieces of a response as have arrived, up to this many, are written together.
 const BATCH_TASKS_MAX: usize = 8;
 
@@ -44,8 +50,11 @@ pub async fn run(worker: &Worker, session: &mut Session, context: &mut Context) 
             Ok((stream, reused)) => attempt(admitted, &peer, stream, reused).await,
             Err(error) => Err(error.into_up()),
         };
-        let Err(error) = attempted else { return Ok(()) };
-        hooks::error_while_proxy(admitted, &error)?;
+        match attempted {
+            Ok(Attempted::Answered) => return Ok(()),
+            Ok(Attempted::FailedOver) => {}
+            Err(error) => hooks::error_while_proxy(admitted, &error)?,
+        }
     }
 }
 
@@ -54,7 +63,7 @@ async fn attempt(
     peer: &HttpPeer,
     stream: Stream,
     reused: bool,
-) -> Result<()> {
+) -> Result<Attempted> {
     let (worker, forward) = (admitted.worker, &admitted.forward);
     let is_small =
         matches!(&forward.body, RequestBody::Whole(it) if it.len() <= WRITTEN_FIRST_BYTES_MAX);
@@ -69,10 +78,18 @@ async fn attempt(
     upstream.write_timeout = peer.options.write_timeout;
     hooks::connected_to_upstream(admitted, reused, upstream.id(), upstream.digest())?;
 
-    let mut exchange =
-        Exchange { admitted, upstream: &mut upstream, upload: None, is_in_step: true };
-    exchange.run(second_handle).await?;
-    let Exchange { upload, is_in_step: true, .. } = exchange else { return Ok(()) };
+    let mut exchange = Exchange {
+        admitted,
+        upstream: &mut upstream,
+        upload: None,
+        previewed: None,
+        is_in_step: true,
+    };
+    let attempted = exchange.run(second_handle).await?;
+    let (Attempted::Answered, Exchange { upload, is_in_step: true, .. }) = (attempted, exchange)
+    else {
+        return Ok(attempted);
+    };
     upstream.respect_keepalive();
     let idle = match (upstream.reuse().await, upload) {
         (Some(first_handle), Some(upload)) => {
@@ -82,7 +99,14 @@ async fn attempt(
         (stream, _) => stream,
     };
     idle.into_iter().for_each(|stream| worker.pool.put(peer, stream));
-    Ok(())
+    Ok(attempted)
+}
+
+#[derive(Clone, Copy)]
+enum Attempted {
+    Answered,
+    /// Its answer was dropped unread, and another attempt is lined up.
+    FailedOver,
 }
 
 struct Exchange<'a, 'b> {
@@ -90,6 +114,8 @@ struct Exchange<'a, 'b> {
     upstream: &'a mut UpstreamSession,
     /// `None` if the request was written whole.
     upload: Option<Box<Upload>>,
+    /// What was read of an error's body before its head was passed on.
+    previewed: Option<Box<HttpTask>>,
     /// False if the upstream may not have read the whole body. It would take the rest for a request,
     /// and the connection's next caller would get the answer to that.
     is_in_step: bool,
@@ -103,17 +129,18 @@ enum Broken {
 }
 
 impl Exchange<'_, '_> {
-    async fn run(&mut self, second_handle: Option<SplitStream>) -> Result<()> {
+    async fn run(&mut self, second_handle: Option<SplitStream>) -> Result<Attempted> {
         let send_error = self.send(second_handle).await?;
         match self.relay().await {
-            Ok(()) => {
+            Ok(Attempted::FailedOver) => Ok(Attempted::FailedOver),
+            Ok(Attempted::Answered) => {
                 // An upstream can accept a request before it has read all of it.
                 if let Some(upload) = &mut self.upload
                     && self.upstream.get_status().is_some_and(|status| status.is_success())
                 {
                     Box::pin(duplex::finish_upload(upload, self.admitted)).await;
                 }
-                Ok(())
+                Ok(Attempted::Answered)
             }
             Err(Broken::Upstream(error)) => {
                 let send_error = send_error.or_else(|| self.upload.as_mut()?.take_failure());
@@ -121,14 +148,7 @@ impl Exchange<'_, '_> {
             }
             Err(Broken::Hook(error)) => Err(error),
             Err(Broken::Caller(error)) => {
-                let Admitted { session, forward, .. } = self.admitted;
-                if let Some(watcher) = &mut forward.watcher {
-                    watcher.on_cut(Cut::HangUp);
-                }
-                let usual = head_is_out(session).then_some(REPORT_WAIT_MAX);
-                if let Some(wait) = forward.selection.collection_wait.or(usual) {
-                    let _ = Box::pin(tokio::time::timeout(wait, self.await_report())).await;
-                }
+                Box::pin(self.outlast_caller()).await;
                 Err(error)
             }
         }
@@ -174,7 +194,7 @@ impl Exchange<'_, '_> {
         }
     }
 
-    async fn relay(&mut self) -> Result<(), Broken> {
+    async fn relay(&mut self) -> Result<Attempted, Broken> {
         loop {
             let first = match &mut self.upload {
                 None => {
@@ -185,7 +205,18 @@ impl Exchange<'_, '_> {
                     Box::pin(duplex::next_task(upload, self.admitted, self.upstream)).await
                 }
             };
-            let Some(first) = first.map_err(Broken::Caller)? else { return Ok(()) };
+            let Some(first) = first.map_err(Broken::Caller)? else {
+                return Ok(Attempted::Answered);
+            };
+            if let Ok(HttpTask::Header(head, end)) = &first {
+                if hooks::upstream_response_filter(self.admitted, head) {
+                    return Ok(Attempted::FailedOver);
+                }
+                let errors = self.admitted.forward.selection.api.upstream_errors;
+                if !end && Mapping::needs_preview(errors, head.status) {
+                    Box::pin(self.preview()).await.map_err(Broken::Upstream)?;
+                }
+            }
             let (mut batch, mut next) = (Vec::new(), Some(first));
             let ended = loop {
                 let task = match next {
@@ -194,11 +225,17 @@ impl Exchange<'_, '_> {
                     None => break Ok(false),
                 };
                 let is_end = task.is_end();
+                // A final head must begin a batch, to be looked at above.
+                let is_interim =
+                    matches!(&task, HttpTask::Header(head, _) if head.status.is_informational());
                 batch.push(task);
-                if is_end || batch.len() == BATCH_TASKS_MAX {
+                if is_end || is_interim || batch.len() == BATCH_TASKS_MAX {
                     break Ok(is_end);
                 }
-                next = self.upstream.read_response_task().now_or_never();
+                next = match self.previewed.take() {
+                    Some(task) => Some(Ok(*task)),
+                    None => self.upstream.read_response_task().now_or_never(),
+                };
             };
             let delivered = match &mut self.upload {
                 _ if batch.is_empty() => Ok(()),
@@ -207,13 +244,28 @@ impl Exchange<'_, '_> {
             };
             delivered.map_err(Broken::Caller)?;
             if ended? {
-                return Ok(());
+                return Ok(Attempted::Answered);
             }
         }
     }
 
+    /// Reads the start of an error's body, which decides whether the caller may see it.
+    async fn preview(&mut self) -> Result<()> {
+        let (mut start, mut end) = (BytesMut::new(), false);
+        while !end && start.len() < PREVIEW_BYTES {
+            let task = self.upstream.read_response_task().await?;
+            end = task.is_end();
+            if let HttpTask::Body(Some(piece), _) = task {
+                start.extend_from_slice(&piece);
+            }
+        }
+        let start = self.admitted.forward.response.preview.insert(start.freeze()).clone();
+        self.previewed = Some(HttpTask::Body(Some(start), end).into());
+        Ok(())
+    }
+
     fn filter(&mut self, mut task: HttpTask) -> Result<HttpTask> {
-        let Self { admitted, upstream, upload, is_in_step } = self;
+        let Self { admitted, upstream, upload, is_in_step, .. } = self;
         match &mut task {
             HttpTask::Header(head, end) => {
                 if head.status == StatusCode::SWITCHING_PROTOCOLS && !upstream.was_upgraded() {
@@ -237,11 +289,31 @@ impl Exchange<'_, '_> {
         Ok(task)
     }
 
-    /// Reads on without a caller, for as long as what decides the charge is still to come.
-    async fn await_report(&mut self) -> Result<()> {
-        while self.admitted.forward.admission.is_open()
-            && self.admitted.forward.standing().awaits_report
+    /// Reads on without a caller: for a while, and then if what decides the charge is about to come.
+    async fn outlast_caller(&mut self) {
+        let Admitted { session, forward, .. } = self.admitted;
+        if let Some(watcher) = &mut forward.watcher {
+            watcher.on_cut(Cut::HangUp);
+        }
+        let (selection, has_begun) = (&forward.selection, head_is_out(session));
+        let report_wait = selection.collection_wait.or(has_begun.then_some(REPORT_WAIT_MAX));
+        let first_wait = match selection.after_hang_up {
+            Some(AfterHangUp::ToTheEnd) => Some(READ_ON_MAX),
+            Some(AfterHangUp::For(time)) if has_begun => Some(time),
+            _ => None,
+        };
+        if let Some(wait) = first_wait
+            && timeout(wait, self.read_while(|_| true)).await.is_ok()
         {
+            return;
+        }
+        if let Some(wait) = report_wait {
+            let _ = timeout(wait, self.read_while(|it| it.standing().awaits_report)).await;
+        }
+    }
+
+    async fn read_while(&mut self, is_wanted: fn(&Forward) -> bool) -> Result<()> {
+        while self.admitted.forward.admission.is_open() && is_wanted(self.admitted.forward) {
             let task = self.upstream.read_response_task().await?;
             if self.filter(task)?.is_end() {
                 break;

@@ -18,6 +18,11 @@ impl Turns for SqlStore {
         Ok(found.map(|(id, previous, input, response)| Turn { id, previous, input, response }))
     }
 
+    fn response(&self, account: AccountId, id: &str, now: Timestamp) -> Result<Option<String>> {
+        let sql = "SELECT response FROM turns WHERE id = ? AND account = ? AND expires_at > ?";
+        self.read(|db| db.first(sql, (id, account.0, now.0), |row| row.get(0)))
+    }
+
     fn forget_turn(&self, account: AccountId, id: &str) -> Result<()> {
         let sql = "DELETE FROM turns WHERE id = ? AND account = ?";
         self.transact(Access::ROWS, Durability::Synced, |db| db.run(sql, (id, account.0)).map(drop))

@@ -69,7 +69,7 @@ impl Prices {
             )
         };
         let model = format!(
-            "[[apis.models]]\nname = 'small'\ninput_price = '{}'\noutput_price = '{}'",
+            "after_hang_up = '0s'\n[[apis.models]]\nname = 'small'\ninput_price = '{}'\noutput_price = '{}'",
             decimal(self.million_input),
             decimal(self.million_output)
         );

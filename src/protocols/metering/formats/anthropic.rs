@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use super::AnswerField::{Signal, Text, Usage};
 use super::Format;
-use super::RequestField::{Media, Model};
+use super::RequestField::Media;
 use super::Signal::{Failed, Finished};
 use super::anthropic_counts::counts;
 use crate::protocols::metering::report::{Report, tier_name};
@@ -13,7 +13,6 @@ pub const FORMAT: Format = Format {
     request: &[
         ("messages.*.content.*.source.data|url|file_id", Media),
         ("messages.*.content.*.content.*.source.data|url|file_id", Media),
-        ("fallbacks|tools.*.model", Model),
     ],
     answer: &[
         ("usage", Usage(usage)),

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::AnswerField::{Error, ServiceTier, Signal, Text, Usage};
-use super::RequestField::{Media, Model};
+use super::RequestField::Media;
 use super::{Format, finish_reason};
 use crate::domain::Item;
 use crate::protocols::metering::report::{CacheCounts, Items, Report, count, largest, tier_name};
@@ -14,8 +14,6 @@ pub const FORMAT: Format = Format {
         ("messages.*.content.*.image_url|audio_url|video_url.url", Media),
         ("messages.*.content.*.input_audio.data", Media),
         ("messages.*.content.*.file.file_data|file_id", Media),
-        // OpenRouter's fallbacks.
-        ("models.*", Model),
     ],
     answer: &[
         ("usage", Usage(usage)),
@@ -72,10 +70,11 @@ pub fn usage(usage: &Value) -> Option<Report> {
         audio_input: detail(&["/audio_tokens"]),
         audio_output: output_detail("/audio_tokens"),
         service_tier: usage["service_tier"].as_str().and_then(tier_name),
-        items: foreign.items.max(Items::of([(
-            Item::AudioSecond,
-            largest(usage, &["/seconds", "/prompt_audio_seconds"]),
-        )])),
+        items: foreign.items.max(Items::of([
+            (Item::AudioSecond, largest(usage, &["/seconds", "/prompt_audio_seconds"])),
+            // xAI also bills the pages that a search opens, and counts them here.
+            (Item::WebSearch, count(usage, "/server_side_tool_usage_details/web_search_calls")),
+        ])),
         ..foreign
     };
     (report.has_tokens() || usage["seconds"].is_number()).then_some(report)

@@ -1,13 +1,13 @@
-//! Google's Gemini: `generateContent` and its stream, embeddings, and Interactions.
+//! Google's Gemini: `generateContent` and its stream, embeddings, caches, Interactions, and Imagen.
 
 use serde_json::Value;
 
 use super::AnswerField::{Signal, Text, Usage};
 use super::RequestField::{Copies, Media, OutputCap};
-use super::Signal::Listed;
+use super::Signal::{BillsOneSearch, Finished, Listed, Used};
 use super::{Format, finish_reason};
 use crate::domain::Item;
-use crate::protocols::metering::report::{CacheCounts, Report, count, tier_name};
+use crate::protocols::metering::report::{CacheCounts, Items, Report, count, tier_name};
 
 pub const FORMAT: Format = Format {
     request: &[
@@ -17,6 +17,7 @@ pub const FORMAT: Format = Format {
         ("requests.*.content.parts.*.inlineData|inline_data.data", Media),
         ("generationConfig|generation_config.maxOutputTokens|max_output_tokens", OutputCap),
         ("generationConfig|generation_config.candidateCount|candidate_count", Copies),
+        ("parameters.sampleCount", Copies),
     ],
     answer: &[
         ("usageMetadata", Usage(metadata)),
@@ -26,14 +27,35 @@ pub const FORMAT: Format = Format {
         ("totalTokens", Usage(|_| Some(Report { total: Some(0), ..Report::default() }))),
         ("candidates.*.content.parts.*.text", Text),
         ("candidates.*.finishReason", Signal(finish_reason)),
-        (
-            "candidates.*.groundingMetadata.webSearchQueries.*",
-            Signal(|_| Some(Listed(Item::WebSearch))),
-        ),
+        ("candidates.*.groundingMetadata.webSearchQueries.*", Signal(|it| search(it).map(Listed))),
+        ("modelVersion", Signal(model)),
+        ("candidates.*.content.parts.*.inlineData.mimeType", Signal(|it| image(it).map(Used))),
+        ("predictions.*.bytesBase64Encoded|gcsUri", Signal(|_| Some(Listed(Item::Image)))),
+        ("predictions.*.raiFilteredReason", Signal(|_| Some(Finished))),
+        // An Interaction, whole and streamed.
+        ("steps|outputs.*.arguments.queries.*", Signal(|query| search(query).map(Listed))),
+        ("delta.arguments.queries.*", Signal(|query| search(query).map(Used))),
+        ("outputs.*.type", Signal(|kind| image(kind).map(Listed))),
+        ("steps.*.content.*.type", Signal(|kind| image(kind).map(Listed))),
+        ("delta.type", Signal(|kind| image(kind).map(Used))),
     ],
     #[cfg(test)]
     samples: SAMPLES,
 };
+
+fn search(query: &str) -> Option<Item> {
+    (!query.is_empty()).then_some(Item::WebSearch)
+}
+
+fn image(kind: &str) -> Option<Item> {
+    (kind.split('/').next() == Some("image")).then_some(Item::Image)
+}
+
+/// Before Gemini 3, Google bills each prompt that searches, and not each query.
+fn model(version: &str) -> Option<super::Signal> {
+    let version = version.trim_start_matches("models/");
+    (version.starts_with("gemini-1.") || version.starts_with("gemini-2.")).then_some(BillsOneSearch)
+}
 
 fn metadata(usage: &Value) -> Option<Report> {
     let audio = |details: &str| {
@@ -53,7 +75,9 @@ fn metadata(usage: &Value) -> Option<Report> {
     match counts(usage, names) {
         Some(counted) => report.merge(counted),
         // Until a stream's last event, Vertex AI sends the tier alone.
-        None => return tier.map(|_| report),
+        None if tier.is_some() => return Some(report),
+        // A new cache has only this.
+        None => report.total = Some(count(usage, "/totalTokenCount")?),
     }
     let cached_audio = audio("cacheTokensDetails").unwrap_or(0);
     report.audio_input = audio("promptTokensDetails").map(|all| all.saturating_sub(cached_audio));
@@ -70,7 +94,10 @@ fn interaction(usage: &Value) -> Option<Report> {
         "/total_thought_tokens",
         "/total_tokens",
     ];
-    counts(usage, names)
+    let mut tools = usage["grounding_tool_count"].as_array().into_iter().flatten();
+    let searches =
+        tools.find(|it| it["type"] == "google_search").and_then(|it| count(it, "/count"));
+    Some(Report { items: Items::of([(Item::WebSearch, searches)]), ..counts(usage, names)? })
 }
 
 /// Tool results are input beside the prompt, and thinking is output beside the answer. Zeros are left out.
@@ -127,4 +154,23 @@ const SAMPLES: &[super::tests::Sample] = &[
         "input 7, output 42",
     ),
     (r#"{"totalTokens":31}"#, ""),
+    (r#"{"name":"cachedContents/c","usageMetadata":{"totalTokenCount":4000}}"#, "input 4000"),
+    (
+        r#"{"modelVersion":"gemini-2.5-pro","candidates":[{"groundingMetadata":{"webSearchQueries":["a","b"]},
+            "content":{"parts":[{"inlineData":{"mimeType":"image/png"}},{"inlineData":{"mimeType":"audio/L16"}}]}}]}"#,
+        "image 1, web_search 1",
+    ),
+    (
+        r#"{"predictions":[{"bytesBase64Encoded":"AA"},{"raiFilteredReason":"no"},{"gcsUri":"gs://a"}]}"#,
+        "image 2, awaits_report",
+    ),
+    (
+        r#"{"steps":[{"type":"google_search_call","arguments":{"queries":["a","","b"]}},{"content":[{"type":"image"}]}]}"#,
+        "image 1, web_search 2",
+    ),
+    (
+        "data: {\"delta\":{\"arguments\":{\"queries\":[\"a\"]}}}\n\ndata: {\"interaction\":{\"usage\":{\"total_input_tokens\":7,\
+         \"grounding_tool_count\":[{\"type\":\"google_search\",\"count\":3}]}}}\n\n",
+        "input 7, web_search 3",
+    ),
 ];

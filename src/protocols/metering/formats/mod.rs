@@ -15,10 +15,11 @@ mod responses;
 #[cfg(test)]
 mod tests;
 
+pub use bedrock::report_in;
 use once_cell::sync::Lazy;
 use serde_json::Value;
 
-use super::report::Report;
+use super::report::{Report, count};
 use crate::domain::Item;
 use crate::protocols::selector::{SelectedField, Selector};
 
@@ -54,8 +55,6 @@ pub enum RequestField {
     OutputCap,
     /// How many answers are asked for.
     Copies,
-    /// Another model that the request may use.
-    Model,
 }
 
 #[derive(Clone, Copy)]
@@ -81,6 +80,11 @@ pub enum Signal {
     Used(Item),
     /// One in a list that may repeat what earlier events told of.
     Listed(Item),
+    /// One that was told of, or is listed, is of a kind that is not billed.
+    NotUsed(Item),
+    NotListed(Item),
+    /// However many searches the model makes, its provider bills one.
+    BillsOneSearch,
 }
 
 impl SelectedField for RequestField {
@@ -102,4 +106,13 @@ fn finish_reason(reason: &str) -> Option<Signal> {
         "error" | "ERROR" => Some(Signal::Failed),
         _ => Some(Signal::Finished),
     }
+}
+
+/// Reads a count that stands alone, as does the next.
+fn input(tokens: &Value) -> Option<Report> {
+    Some(Report { input: Some(count(tokens, "")?), ..Report::default() })
+}
+
+fn output(tokens: &Value) -> Option<Report> {
+    Some(Report { output: Some(count(tokens, "")?), ..Report::default() })
 }

@@ -1,11 +1,8 @@
 //! Ollama's own `/api/generate`, `/api/chat` and `/api/embed`. A stream is JSON Lines.
 
-use serde_json::Value;
-
 use super::AnswerField::{Text, Usage};
-use super::Format;
 use super::RequestField::{Media, OutputCap};
-use crate::protocols::metering::report::{Report, count};
+use super::{Format, input, output};
 
 pub const FORMAT: Format = Format {
     request: &[
@@ -22,14 +19,6 @@ pub const FORMAT: Format = Format {
     #[cfg(test)]
     samples: SAMPLES,
 };
-
-fn input(tokens: &Value) -> Option<Report> {
-    Some(Report { input: Some(count(tokens, "")?), ..Report::default() })
-}
-
-fn output(tokens: &Value) -> Option<Report> {
-    Some(Report { output: Some(count(tokens, "")?), ..Report::default() })
-}
 
 #[cfg(test)]
 const SAMPLES: &[super::tests::Sample] = &[

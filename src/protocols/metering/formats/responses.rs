@@ -2,7 +2,7 @@
 
 use super::AnswerField::{ServiceTier, Signal, Text, Usage};
 use super::RequestField::Media;
-use super::Signal::{Failed, Finished, Listed, Used};
+use super::Signal::{Failed, Finished, Listed, NotListed, NotUsed, Used};
 use super::{Format, chat};
 use crate::domain::Item;
 
@@ -23,6 +23,9 @@ pub const FORMAT: Format = Format {
         ("status", Signal(|status| (status == "failed").then_some(Failed))),
         ("output.*.type", Signal(|kind| tool(kind).map(Listed))),
         ("response.output.*.type", Signal(|kind| tool(kind).map(Listed))),
+        ("output.*.action.type", Signal(|action| browsing(action).map(NotListed))),
+        ("response.output.*.action.type", Signal(|action| browsing(action).map(NotListed))),
+        ("item.action.type", Signal(|action| browsing(action).map(NotUsed))),
     ],
     #[cfg(test)]
     samples: SAMPLES,
@@ -46,8 +49,24 @@ fn tool(call: &str) -> Option<Item> {
     }
 }
 
+/// Of a `web_search_call`, only the action `search` is billed.
+fn browsing(action: &str) -> Option<Item> {
+    matches!(action, "open_page" | "find_in_page" | "find").then_some(Item::WebSearch)
+}
+
 #[cfg(test)]
 const SAMPLES: &[super::tests::Sample] = &[
+    (
+        r#"{"output":[{"type":"web_search_call","action":{"type":"search"}},{"action":{"type":"open_page"},"type":"web_search_call"}]}"#,
+        "web_search 1",
+    ),
+    (
+        "data:{\"type\":\"response.web_search_call.completed\"}\n\n\
+         data:{\"type\":\"response.output_item.added\",\"item\":{\"action\":{\"type\":\"find_in_page\"}}}\n\n\
+         data:{\"type\":\"response.web_search_call.completed\"}\n\n\
+         data:{\"type\":\"response.output_item.done\",\"item\":{\"action\":{\"type\":\"find_in_page\"}}}\n\n",
+        "web_search 1, awaits_report",
+    ),
     (
         r#"{"status":"completed","error":null,"service_tier":"flex","output":[{"type":"web_search_call"},{"type":"web_search_call"},
             {"type":"message","content":[{"text":"Hello"}]}],
