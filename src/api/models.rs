@@ -3,15 +3,21 @@
 use std::sync::Arc;
 
 use http::Method;
+use serde_json::json;
 
 use crate::auth::Caller;
 use crate::catalog::Api;
+use crate::config::Unlisted;
 use crate::errors::{Reason, Reply};
 use crate::protocols::metering::{self, Model};
 use crate::protocols::path::Readings;
 
-pub fn lists_models(method: &Method, path: &Readings<'_>) -> bool {
-    method == Method::GET && below_models(&path.strict).is_some()
+/// Google's own list shows what is not for sale, so it is replaced where it is not passed on.
+const GOOGLES: &[u8] = b"/v1beta/models";
+
+pub fn lists_models(api: &Api, method: &Method, path: &Readings<'_>) -> bool {
+    let is_googles = *path.strict == *GOOGLES && api.unlisted == Some(Unlisted::Refuse);
+    method == Method::GET && (is_googles || below_models(&path.strict).is_some())
 }
 
 /// What follows `/v1/models` or a leading `/models`.
@@ -30,6 +36,13 @@ pub fn describe_models(api: &Api, caller: &Caller, path: &Readings<'_>) -> Resul
         |model: &&Arc<Model>| api.model(&model.name).is_some_and(|first| Arc::ptr_eq(first, model));
     let usable =
         api.models.iter().filter(is_first).filter(|model| caller.may_use_model(&model.name));
+    if *path.strict == *GOOGLES {
+        let describe = |it: &Arc<Model>| json!({ "name": format!("models/{}", it.name), "displayName": it.name });
+        return Ok(Reply::json(
+            200,
+            &json!({ "models": usable.map(describe).collect::<Vec<_>>() }),
+        ));
+    }
     let listing = metering::listing(
         usable.filter(|model| wanted.is_empty() || model.name.as_bytes() == wanted),
         &api.slug,

@@ -38,8 +38,11 @@ impl Provider {
                 ..UpstreamSettings::build(api, targets, shared, source)?
             };
             // An upstream that a reload leaves as it was keeps its addresses, health and breakers.
-            let unchanged =
-                previous.iter().map(|it| &it.upstream).find(|it| it.settings == settings);
+            let unchanged = previous
+                .iter()
+                .filter(|it| it.upstream.settings == settings)
+                .max_by_key(|it| *it.name == *name)
+                .map(|it| &it.upstream);
             Ok(Self {
                 name: name.into(),
                 upstream: unchanged.cloned().unwrap_or_else(|| Arc::new(Upstream::new(settings))),

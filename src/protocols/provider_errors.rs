@@ -13,13 +13,20 @@ const MONEY_WORDS: [&str; 8] = [
     "spending limit",
     "usage limits",
 ];
-const ACCOUNT_WORDS: [&str; 8] = [
-    "billing",
-    "api key",
-    "api_key",
-    "api-key",
-    "organization",
-    "organisation",
+/// An error can repeat the names in a request, so no single common word is among these.
+const ACCOUNT_WORDS: [&str; 14] = [
+    "billing_hard_limit",
+    "billing_not_active",
+    "billing account",
+    "enable billing",
+    "api_key_invalid",
+    "api key not valid",
+    "api key expired",
+    "invalid api key",
+    "incorrect api key",
+    "organization has been",
+    "organization must be",
+    "organization org",
     "projects/",
     "arn:aws",
 ];

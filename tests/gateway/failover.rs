@@ -59,6 +59,12 @@ fn a_provider_rests_for_its_retry_after() {
     assert_eq!(gateway.send(chat(&key).header("X-Spare", 429)).verdict(), (429, ""));
     assert_eq!(gateway.send(chat(&key)).verdict(), (429, "upstream.status.rate_limit"));
     assert_eq!(host.hits(), 4);
+    // One account's 429s shut no other out, but two accounts' do.
+    let [second, third] = ["second", "third"].map(|name| gateway.customer(name, "1"));
+    assert_eq!(gateway.send(chat(&second)).json()["by"], "main");
+    assert_eq!(gateway.send(chat(&second).header("X-Main", 429)).verdict(), (429, ""));
+    gateway.reload(&config(&host.url(), &host.url(), ""));
+    assert_eq!(gateway.send(chat(&third)).json()["by"], "spare");
     gateway.advance_clock(Duration::from_secs(601));
     assert_eq!(gateway.send(chat(&key)).json()["by"], "main");
 }
@@ -87,6 +93,10 @@ fn each_provider_gets_its_own_name_for_the_model_and_no_other_change() {
         ("/v1/chat/completions", r#"{ "a": 1.50, "model" : "NAME", "b": "large" }"#),
         ("/v1/audio/transcriptions", form),
         ("/v1beta/models/NAME:embedContent?model=NAME", r#"{"model":"models/NAME"}"#),
+        (
+            "/v1beta/models/NAME:batchEmbedContents",
+            r#"{"requests":[{"model":"models/NAME"},{"model":"models/NAME"}]}"#,
+        ),
     ] {
         let named =
             |in_path, in_body| (path.replace("NAME", in_path), body.replace("NAME", in_body));
@@ -119,4 +129,14 @@ fn a_flat_api_leaves_a_target_only_for_a_call_that_may_be_repeated() {
     let mut posts = [(); 2].map(|()| gateway.send(post(&shop(""), "a").key(&key)).status());
     posts.sort_unstable();
     assert_eq!((posts, gateway.balance().as_str()), ([200, 503], "0.95"));
+}
+
+#[test]
+fn a_masked_billing_error_counts_as_a_402() {
+    let (host, broke) =
+        (host(), Origin::with(|it| it.respond(400, "", "Your credit balance is too low")));
+    let config = config(&broke.url(), &host.url(), "");
+    let (gateway, key) =
+        Gateway::selling(&config.replace("'5xx']", "'402']\nupstream_errors = 'mask'"));
+    assert_eq!(gateway.send(chat(&key)).json()["by"], "spare");
 }

@@ -59,6 +59,8 @@ fn mask_hides_the_sellers_account_and_passes_what_the_caller_can_mend() {
         (429, "insufficient_quota", account),
         (429, "Rate limit reached in organization org-1", (429, "upstream.status.rate_limit")),
         (400, "The prompt is too long", (400, "")),
+        (400, "Invalid schema for get_billing: organization, api_key", (400, "")),
+        (429, "Request too large in organization org-1", (422, "upstream.status.refused")),
         (400, &long, (400, "")),
         (403, "The input was flagged", (403, "")),
         (500, "Overloaded", (500, "")),

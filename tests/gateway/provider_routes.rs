@@ -22,7 +22,8 @@ fn call(line: &str, key: &str) -> Request {
 #[test]
 fn unlisted_decides_which_routes_reach_the_provider() {
     let provider = reporting();
-    let own = "endpoints = [{ path = '/v1/messages' }, { path = '/v1/chat/completions' },
+    let own = "endpoints = [{ path = '/v1/messages' }, { path = '/v1beta/models' },
+        { path = '/v1/chat/completions' },
         { path = '/mine', metered = false }, { path = '/v1/files', methods = 'POST', metered = false }]";
     let config = |setting: &str| real_prices(&provider.url(), &format!("{setting}\n{own}"), "");
     let (gateway, key) = Gateway::selling(&config(""));
@@ -58,6 +59,8 @@ fn unlisted_decides_which_routes_reach_the_provider() {
     }
     assert!(!gateway.run(&["check"]).success().contains("unlisted"));
     assert_eq!(gateway.send(call("GET /v1/models", &key)).status(), 200);
+    let googles = gateway.send(call("GET /v1beta/models", &key)).json();
+    assert_eq!(googles["models"][1]["name"], "models/small");
 }
 
 #[test]
@@ -78,6 +81,7 @@ fn a_request_that_would_hide_its_usage_or_use_a_dearer_model_is_refused() {
         gemini("?alt=proto"),
         gemini("").header("X-Goog-FieldMask", "candidates"),
         chat(r#""deferred":true"#),
+        chat(r#""requests":[{"model":"models/dear"}]"#),
         chat(r#""fallbacks":["dear"]"#),
         chat(r#""\u0046allbacks":[{"mod\u0065l":"dear"}]"#),
         chat(r#""tools":[{"type":"image_generation","model":"painter"}]"#),

@@ -248,7 +248,7 @@ fn all_the_text_of_a_stream_without_usage_is_charged() {
 }
 
 #[test]
-fn a_report_that_follows_any_hang_up_is_charged_and_a_seller_can_wait_for_all() {
+fn a_report_that_follows_any_hang_up_is_charged() {
     let provider = Origin::with(|exchange| {
         let is_streamed = exchange.request.json()["stream"] == true;
         let usage = json!({ "usage": { "prompt_tokens": 0, "completion_tokens": 30_000 } });

@@ -1,4 +1,4 @@
-//! Refusing a request whose head asks for an answer without its usage.
+//! Refusing a request whose head asks for an answer without its usage, or from another model.
 
 use http::request::Parts;
 
@@ -13,6 +13,11 @@ pub fn check_keeps_usage(head: &Parts, is_googles: bool) -> Result<(), Failure> 
     for (name, value) in &head.headers {
         let hides_usage = match name.as_str().replace('_', "-").as_str() {
             "x-goog-fieldmask" | "x-dashscope-async" => true,
+            // With these, Azure runs another model than the one that is named.
+            "azureml-model-deployment" | "x-ms-model-mesh-model-name" => {
+                let why = "name the model in the body or the path";
+                return Err(Failure::invalid(format!("headers.{name}"), why));
+            }
             "prefer" => String::from_utf8_lossy(value.as_bytes()).to_lowercase().contains("async"),
             _ => false,
         };

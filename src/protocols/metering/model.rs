@@ -126,8 +126,12 @@ fn sources(
     let mut sources = Vec::<Source>::new();
     for wanted in config.provider.iter().chain(&config.providers) {
         let position = providers.iter().position(|it| **it == *wanted.get_ref().0);
-        let provider = position
-            .ok_or_else(|| file.error(wanted.span(), "no [[apis.providers]] has this name"))?;
+        let provider = position.ok_or_else(|| {
+            file.error(
+                wanted.span(),
+                format!("no [[apis.providers]] has this name, `{}`", wanted.get_ref().0),
+            )
+        })?;
         if sources.len() == SOURCES_MAX || sources.iter().any(|it| it.provider == provider) {
             return Err(file.error(wanted.span(), "a model lists up to 16 providers, each once"));
         }

@@ -14,6 +14,8 @@ const DEPTH_MAX: usize = 6;
 #[derive(Debug, Default, PartialEq)]
 pub struct OtherModels {
     pub names: Vec<String>,
+    /// Those of the requests within it, which must all be its own model.
+    pub repeats: Vec<String>,
     /// One of its tools makes images, with a model of its own.
     pub has_image_tool: bool,
     pub names_a_tools_model: bool,
@@ -27,6 +29,11 @@ enum Role {
     /// A name, a list of them, or a table from a model to its fallbacks.
     Names,
     Tools,
+    /// One of a batch of Google's, and then the name in it.
+    Inner,
+    Repeat,
+    /// It leads to Vertex AI's `modelName`.
+    Routing,
 }
 
 impl OtherModels {
@@ -50,6 +57,10 @@ impl OtherModels {
         }
         match value.get().as_bytes().first() {
             Some(b'"') if role == Role::Names => self.names.push(parse(value)?),
+            Some(b'"') if role == Role::Repeat => {
+                self.repeats.push(parse(value)?);
+                self.repeats.dedup();
+            }
             Some(b'[') => {
                 for element in parse::<Vec<&RawValue>>(value)? {
                     self.visit(role, element, depth + 1)?;
@@ -93,14 +104,16 @@ impl OtherModels {
 /// Of a member, by its folded name.
 fn role_of(within: Role, name: &str) -> Option<Role> {
     match name {
+        "model" if within == Role::Inner => Some(Role::Repeat),
+        "requests" | "generatecontentrequest" if within == Role::Request => Some(Role::Inner),
+        "generationconfig" | "routingconfig" | "manualmode" => Some(Role::Routing),
+        "modelname" if within == Role::Routing => Some(Role::Names),
         "model" | "models" | "fallback" | "fallbackmodel" | "fallbackmodels" => Some(Role::Names),
-        _ if name.ends_with("fallbacks") => Some(Role::Names),
-        "modelid" | "deploymentid" | "engine" | "agent" if within == Role::Request => {
-            Some(Role::Names)
-        }
+        _ if name.ends_with("fallbacks") || name.ends_with("fallbackdict") => Some(Role::Names),
+        "modelid" | "deploymentid" | "preset" if within == Role::Request => Some(Role::Names),
         "tools" | "plugins" => Some(Role::Tools),
         "parameters" if within == Role::Tools => Some(Role::Tools),
-        "extrabody" | "requests" if within == Role::Request => Some(Role::Request),
+        "extrabody" if within == Role::Request => Some(Role::Request),
         _ => None,
     }
 }
@@ -126,7 +139,8 @@ mod tests {
             (r#"{"f\u0061llbackſ":"a","Models":["\u0062"],"models":[["c"]]}"#, "a b c"),
             (r#"{"context_window_fallbacks":[{"m":"a"}],"extra_body":{"model":"b"}}"#, "a b"),
             (r#"{"tools":[{"model":"a","MODEL":"b"},{"parameters":{"model":"c"}}]}"#, "a b c"),
-            (r#"{"requests":[{"model":"models/a"}]}"#, "models/a"),
+            (r#"{"generationConfig":{"routingConfig":{"manualMode":{"modelName":"a"}}}}"#, "a"),
+            (r#"{"context_window_fallback_dict":{"m":"a"},"preset":"b"}"#, "a b"),
             (r#"{"tools":[{"parameters":{"properties":{"model":{"type":"string"}}}}]}"#, ""),
             (r#"{"messages":[{"model":"a"}],"metadata":{"model":"b"},"models":null}"#, ""),
         ] {

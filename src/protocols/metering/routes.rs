@@ -41,7 +41,8 @@ const ACCOUNT: &str = "files uploads upload download batches batch async fine_tu
     cachedcontents tunedmodels corpora filesearchstores generatedfiles operations auth_tokens
     async-invoke model-invocation-job model-invocation-jobs model-customization-jobs custom-models
     provisioned-model-throughput guardrail guardrails load_lora_adapter unload_lora_adapter
-    lora-adapters slots sleep wake_up reset_prefix_cache collective_rpc spend/logs";
+    lora-adapters slots sleep wake_up reset_prefix_cache collective_rpc spend/logs
+    model/new model/info model/delete server_info update_weights_from_disk";
 /// Ollama's are common words, so they count only below `api`.
 const OLLAMA_ACCOUNT: &str = "pull push create copy delete blobs ps signout";
 
@@ -51,7 +52,13 @@ pub fn classify(is_post: bool, path: &Readings<'_>) -> Route {
     let all: Vec<_> = text.split('/').filter(|segment| !segment.is_empty()).collect();
     let rest = without_prefix(&all);
     if is_inference(rest) {
-        return if is_post { Route::Inference } else { Route::Account };
+        // Such an endpoint of Vertex AI runs whichever model was deployed there.
+        let is_deployed = all.windows(2).any(|it| it[0] == "endpoints" && it[1] != "openapi");
+        return match (is_post, is_deployed) {
+            (false, _) => Route::Account,
+            (true, true) => Route::Unknown,
+            (true, false) => Route::Inference,
+        };
     }
     // A prefix that is not known ends with its version, and a doubtful path could begin anywhere.
     let may_begin = |at: &usize| path.is_irregular || is_version(all[at - 1]);
@@ -130,7 +137,7 @@ fn is_account(is_post: bool, rest: &[&str]) -> bool {
 pub fn is_of_a_model(path: &Readings<'_>) -> bool {
     let text = String::from_utf8_lossy(&path.loose);
     let all: Vec<_> = text.split('/').filter(|segment| !segment.is_empty()).collect();
-    matches!(without_prefix(&all), ["models" | "deployments", ..])
+    matches!(without_prefix(&all), ["models" | "deployments", below @ ..] if below.len() <= 1)
 }
 
 fn is_version(segment: &str) -> bool {
@@ -180,6 +187,7 @@ mod tests {
             (false, "/a;%2Fx/files", Account),
             (true, "/api/pull", Account),
             (true, "/v1/realtime/client_secrets", Account),
+            (true, &format!("{vertex}/endpoints/123/chat/completions"), Unknown),
             (true, "/copy", Unknown),
             (false, "/shop/files", Unknown),
             (true, "/shop/generate", Unknown),

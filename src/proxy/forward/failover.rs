@@ -8,7 +8,7 @@ use http::{HeaderMap, StatusCode};
 use jiff::fmt::rfc2822::DateTimeParser;
 use pingora::http::ResponseHeader;
 
-use super::{Admitted, RequestBody, Selection};
+use super::{Admitted, RequestBody, Selection, masking};
 use crate::base::clock::Timestamp;
 use crate::errors::{Failure, Reason};
 use crate::observe::Attempt;
@@ -23,8 +23,19 @@ pub fn pick_provider(
     now: Duration,
 ) -> Result<Arc<Node>, Failure> {
     let mut refusal: Option<Failure> = None;
-    for source in start..selection.source_count() {
-        match pick_node(selection, source, sender, now) {
+    let sources = start..selection.source_count();
+    // One that rests is the last resort, and only for a call that has not been sent anywhere.
+    let last_resorts = sources.clone().filter(|_| start == 0 && sources.len() > 1);
+    let turns = sources.clone().map(|it| (it, false)).chain(last_resorts.map(|it| (it, true)));
+    for (source, is_last_resort) in turns {
+        let rest = &selection.provider_at(source).upstream.rest;
+        let picked = match rest.left(now).filter(|_| selection.source_count() > 1) {
+            Some(left) if !is_last_resort || rest.binds(sender) => {
+                Err(Failure::from(Reason::ProviderRateLimit).retry_after(left))
+            }
+            _ => pick_node(selection, source, sender, now),
+        };
+        match picked {
             Ok(node) => {
                 selection.source = source;
                 return Ok(node);
@@ -49,9 +60,6 @@ fn pick_node(
     if selection.api.failover.is_empty() {
         return pick(&[]);
     }
-    if let Some(left) = upstream.rest.left(now).filter(|_| selection.source_count() > 1) {
-        return Err(Failure::from(Reason::ProviderRateLimit).retry_after(left));
-    }
     // A target's 429 may be about one caller, so it is still used if all of them rest.
     let mut resting = upstream.nodes();
     resting.retain(|node| node.rest.left(now).is_some());
@@ -65,7 +73,14 @@ pub fn leaves(admitted: &mut Admitted<'_>, head: &ResponseHeader) -> bool {
         (&mut forward.selection, &mut forward.attempts, &worker.gateway.clock);
     let (provider, status, now) = (selection.provider(), head.status, clock.uptime());
     provider.attempts.iter().for_each(|metrics| metrics.count(Some(status)));
-    if !selection.api.fails_over_on(status) {
+    // Some providers say with a 400 that the credit has run out.
+    let is_unpaid = || {
+        let preview = forward.response.preview.as_deref();
+        preview.is_some_and(|body| masking::reason(head, body) == Some(Reason::ProviderAccount))
+    };
+    let is_listed = selection.api.fails_over_on(status)
+        || (selection.api.fails_over_on(StatusCode::PAYMENT_REQUIRED) && is_unpaid());
+    if !is_listed {
         return false;
     }
     if status == StatusCode::TOO_MANY_REQUESTS
@@ -73,13 +88,14 @@ pub fn leaves(admitted: &mut Admitted<'_>, head: &ResponseHeader) -> bool {
     {
         let is_metered = selection.model.is_some();
         let rest = if is_metered { &provider.upstream.rest } else { &attempts.node.rest };
-        rest.begin(wait, now);
+        rest.begin(wait, forward.caller.account().map(|account| account.id), now);
     }
     let attempt = Attempt::new(&provider.name, attempts.node.address, status.as_str());
     if matches!(forward.body, RequestBody::Gone) || !attempts.leave_after(status, selection, now) {
         return false;
     }
     attempts.earlier.push(attempt);
+    forward.response.preview = None;
     selection.name_model_in(&mut forward.body);
     selection.api.metrics.retries.inc();
     call.upload.stop();

@@ -8,18 +8,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::StatusCode;
-use http::header::{CONTENT_ENCODING, TRANSFER_ENCODING};
+use http::header::TRANSFER_ENCODING;
 use pingora::http::ResponseHeader;
 use serde_json::Value;
 
 use super::failover::asked_wait;
+use super::masking;
 use crate::base::clock::Clock;
 use crate::config::UpstreamErrors;
 use crate::errors::transport::response_head;
 use crate::errors::{Failure, Reason, UpstreamAnswer};
 use crate::incoming::Call;
-use crate::protocols::decoder::{Decoder, Scan};
-use crate::protocols::provider_errors::{is_about_account, is_about_content, is_about_money};
 
 const WAIT_USUAL: Duration = Duration::from_secs(1);
 const BODY_BYTES_READ: usize = 8 * 1024;
@@ -42,7 +41,7 @@ impl Mapping {
         let status = response.status.as_u16();
         let reason = match (setting, status) {
             (UpstreamErrors::Pass, _) | (_, ..400) => return None,
-            (UpstreamErrors::Mask, _) => masked(response, &preview.unwrap_or_default())?,
+            (UpstreamErrors::Mask, _) => masking::reason(response, &preview.unwrap_or_default())?,
             (UpstreamErrors::Map, 429) => Reason::ProviderRateLimit,
             (UpstreamErrors::Map, 408) => Reason::ProviderTimeout,
             (UpstreamErrors::Map, 500..) => Reason::ProviderServerError,
@@ -52,6 +51,9 @@ impl Mapping {
         if reason == Reason::ProviderRateLimit {
             failure = failure
                 .retry_after(asked_wait(&response.headers, clock.now()).unwrap_or(WAIT_USUAL));
+        }
+        if reason == Reason::ProviderRefused && setting == UpstreamErrors::Mask {
+            failure = failure.saying("The request is too large for the provider; make it smaller");
         }
         Some(Self { failure, status, body: Vec::new() })
     }
@@ -102,30 +104,5 @@ impl Mapping {
             return self.failure.clone().because(cause.trim_end());
         }
         self.failure.clone().answered(UpstreamAnswer { status: self.status, code })
-    }
-}
-
-/// `None` for an error that the caller may see.
-fn masked(response: &ResponseHeader, preview: &[u8]) -> Option<Reason> {
-    let mut decoder = Decoder::new(response.headers.get(CONTENT_ENCODING), Start::default);
-    decoder.feed(preview);
-    let text = String::from_utf8_lossy(&decoder.scanner().0).to_lowercase();
-    match response.status.as_u16() {
-        401 | 402 | 407 => Some(Reason::ProviderAccount),
-        403 if !is_about_content(&text) => Some(Reason::ProviderAccount),
-        429 if is_about_money(&text) => Some(Reason::ProviderAccount),
-        429 => Some(Reason::ProviderRateLimit),
-        500.. if is_about_account(&text) => Some(Reason::ProviderServerError),
-        _ => is_about_account(&text).then_some(Reason::ProviderAccount),
-    }
-}
-
-/// The first bytes of a body.
-#[derive(Default)]
-struct Start(Vec<u8>);
-
-impl Scan for Start {
-    fn feed(&mut self, bytes: &[u8]) {
-        self.0.extend(bytes.iter().take(BODY_BYTES_READ - self.0.len()));
     }
 }

@@ -63,7 +63,7 @@ pub struct Standing {
     pub has_failed: bool,
     /// It is no failure, and yet nothing to pay for.
     pub is_worthless: bool,
-    /// The caller can get it even if it is never sent.
+    /// It counts as delivered even if it is never sent, as when the caller can get it elsewhere.
     pub is_collectable: bool,
     /// The part that has passed is worth paying for by itself.
     pub is_divisible: bool,

@@ -189,6 +189,7 @@ impl Watcher for BridgedCall {
     }
 
     fn on_cut(&mut self, cut: Cut<'_>) -> Option<Bytes> {
+        self.tokens.on_cut(cut);
         let (Cut::Failure(failure), true) = (cut, self.is_translating) else { return None };
         self.translator.fail_unless_told(failure);
         Some(self.translator.take_bytes().unwrap_or_default())

@@ -58,11 +58,9 @@ fn route_of(api: &Api, head: &Parts, path: &str) -> Route {
 /// An endpoint covers all below it, but one for `/v1/messages` is not meant to sell its batches.
 fn opens_account(api: &Api, endpoint: &Endpoint, head: &Parts) -> bool {
     let path = without_kept_prefix(api, endpoint.path().unwrap_or_default());
-    match classify(true, path) {
-        Route::Account => true,
-        Route::Inference => !endpoint.methods.is_empty() && head.method != Method::POST,
-        Route::Unknown => path.len() > 1 && route_of(api, head, path) == Route::Account,
-    }
+    let lists_the_method = !endpoint.methods.is_empty() && head.method != Method::POST;
+    classify(true, path) == Route::Account
+        || (lists_the_method && path.len() > 1 && route_of(api, head, path) == Route::Account)
 }
 
 fn classify(is_post: bool, path: &str) -> Route {

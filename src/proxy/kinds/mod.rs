@@ -60,7 +60,7 @@ impl Intent {
         let resource =
             if api.bridges_responses { Resource::of(request.path_from(rest_at)) } else { None };
         Ok(match resource {
-            _ if lists_models(method, &path) => Self::Models,
+            _ if lists_models(api, method, &path) => Self::Models,
             Some(Resource::Response(_)) => Self::StoredResponse,
             Some(Resource::Responses) if method == Method::POST => Self::Priced(Kind::Bridged),
             _ if tokens::is_metered(api, request.session, candidates, has_body) => {

@@ -22,16 +22,20 @@ pub fn choose_model<'a>(
     let model = match (&addressed, asked.model.as_deref()) {
         (None, named) => permitted(caller, named_by(api, named.ok_or(Reason::ModelMissing)?))?,
         (Some(addressed), named) => {
-            let known =
-                |name| api.model_known_as(name).or_else(|| api.model_known_as(short_name(name)?));
-            let model = permitted(caller, known(addressed))?;
-            if named.is_some_and(|name| !known(name).is_some_and(|it| Arc::ptr_eq(it, model))) {
+            let model = permitted(caller, known_as(api, addressed))?;
+            if named
+                .is_some_and(|name| !known_as(api, name).is_some_and(|it| Arc::ptr_eq(it, model)))
+            {
                 return Err(Failure::invalid("body.model", ANOTHER_MODEL));
             }
             model
         }
     };
     check_others(api, caller, model, asked).map(|()| model)
+}
+
+fn known_as<'a>(api: &'a Api, name: &str) -> Option<&'a Arc<Model>> {
+    api.model_known_as(name).or_else(|| api.model_known_as(short_name(name)?))
 }
 
 /// A name in a body goes upstream as it is, so no alias will do.
@@ -47,6 +51,10 @@ fn check_others(
     ModelRequest { others, .. }: &ModelRequest,
 ) -> Result<(), Failure> {
     let refuse = |why| Err(Failure::invalid("body.model", why));
+    let is_it = |name: &String| known_as(api, name).is_some_and(|it| it.name == model.name);
+    if !others.repeats.iter().all(is_it) {
+        return refuse("a request within this one names another model");
+    }
     for name in &others.names {
         let other = permitted(caller, named_by(api, name))?;
         if other.is_dearer_than(model) {

@@ -12,7 +12,6 @@ use super::models::{ANOTHER_MODEL, choose_model};
 use crate::auth::Caller;
 use crate::base::media;
 use crate::catalog::{Api, Candidates};
-use crate::config::AfterHangUp;
 use crate::domain::{Money, Tokens};
 use crate::errors::{Failure, Reason};
 use crate::incoming::Incoming;
@@ -21,7 +20,7 @@ use crate::protocols::metering::renaming::NamedBody;
 use crate::protocols::metering::routes::{self, Family};
 use crate::protocols::metering::{self, Meter, ModelRequest, Reading};
 use crate::protocols::path::Readings;
-use crate::proxy::forward::{HeadFacts, Selection, Standing, Usage, Watcher};
+use crate::proxy::forward::{Cut, HeadFacts, Selection, Standing, Usage, Watcher};
 
 pub const IDENTITY: HeaderValue = HeaderValue::from_static("identity");
 const COMPLETIONS: &[u8] = b"/completions";
@@ -35,8 +34,8 @@ pub struct TokenCall {
     is_billable: bool,
     /// A seller who bills a status other than 2xx knows that its body is an error.
     is_success: bool,
-    /// The seller charges for an answer even if its caller left before it began.
-    is_collectable: bool,
+    /// The provider bills an answer even if its caller left before it began.
+    is_abandoned: bool,
 }
 
 pub async fn read(
@@ -63,17 +62,15 @@ impl TokenCall {
         selection: &mut Selection,
     ) -> Result<Self, Failure> {
         let (model, flat_price) = (meter.model().clone(), selection.cost_max.money);
-        if let (true, Some(name), Some(body)) = (model.is_renamed(), meter.named(), &request.body) {
-            let (body, name, sold_as) = (body.clone(), name.to_owned(), model.name.clone());
-            let bytes = body.len();
-            let find = move || NamedBody::find(body, &content_type, &name, &sold_as);
+        if let Some(body) = request.body.clone().filter(|_| model.is_renamed()) {
+            let (bytes, name) = (body.len(), meter.named().map(str::to_owned));
+            let find = move || NamedBody::find(body, &content_type, name.as_deref());
             selection.named_body = Some(body::parse(bytes, find).await??.into());
         }
         (selection.model, selection.cost_max) = (Some(model), meter.bound(flat_price));
         selection.needs_whole_answer = true;
-        let is_collectable = selection.api.after_hang_up == AfterHangUp::ToTheEnd;
         selection.after_hang_up = Some(selection.api.after_hang_up);
-        Ok(Self { meter, flat_price, is_billable: true, is_success: false, is_collectable })
+        Ok(Self { meter, flat_price, is_billable: true, is_success: false, is_abandoned: false })
     }
 
     pub fn tokens(&self) -> Tokens {
@@ -99,12 +96,17 @@ impl Watcher for TokenCall {
         Ok(false)
     }
 
+    fn on_cut(&mut self, cut: Cut<'_>) -> Option<Bytes> {
+        self.is_abandoned |= matches!(cut, Cut::HangUp);
+        None
+    }
+
     fn standing(&self) -> Standing {
         Standing {
             has_failed: self.is_success && self.meter.saw_failure(),
             is_divisible: self.meter.has_output(),
             awaits_report: self.meter.awaits_report(),
-            is_collectable: self.is_collectable,
+            is_collectable: self.is_abandoned,
             ..Standing::default()
         }
     }

@@ -25,7 +25,7 @@ use crate::config::AfterHangUp;
 use crate::errors::transport::is_tls_alert;
 use crate::gateway::Worker;
 use crate::proxy::answer::reply::head_is_out;
-use crate::proxy::forward::{Admitted, Context, Cut, Forward, Mapping, RequestBody};
+use crate::proxy::forward::{Admitted, Context, Cut, Forward, Mapping, PREVIEW_BYTES, RequestBody};
 use crate::proxy::hooks;
 use crate::upstream::SplitStream;
 
@@ -35,7 +35,6 @@ const WRITTEN_FIRST_BYTES_MAX: usize = 16 * 1024;
 const REPORT_WAIT_MAX: Duration = Duration::from_secs(5);
 /// How long an answer is read to its end without a caller.
 const READ_ON_MAX: Duration = Duration::from_hours(1);
-const PREVIEW_BYTES: usize = 8 * 1024;
 /// As many pieces of a response as have arrived, up to this many, are written together.
 const BATCH_TASKS_MAX: usize = 8;
 
@@ -209,12 +208,12 @@ impl Exchange<'_, '_> {
                 return Ok(Attempted::Answered);
             };
             if let Ok(HttpTask::Header(head, end)) = &first {
-                if hooks::upstream_response_filter(self.admitted, head) {
-                    return Ok(Attempted::FailedOver);
-                }
                 let errors = self.admitted.forward.selection.api.upstream_errors;
                 if !end && Mapping::needs_preview(errors, head.status) {
                     Box::pin(self.preview()).await.map_err(Broken::Upstream)?;
+                }
+                if hooks::upstream_response_filter(self.admitted, head) {
+                    return Ok(Attempted::FailedOver);
                 }
             }
             let (mut batch, mut next) = (Vec::new(), Some(first));
@@ -297,11 +296,10 @@ impl Exchange<'_, '_> {
         }
         let (selection, has_begun) = (&forward.selection, head_is_out(session));
         let report_wait = selection.collection_wait.or(has_begun.then_some(REPORT_WAIT_MAX));
-        let first_wait = match selection.after_hang_up {
-            Some(AfterHangUp::ToTheEnd) => Some(READ_ON_MAX),
-            Some(AfterHangUp::For(time)) if has_begun => Some(time),
-            _ => None,
-        };
+        let first_wait = selection.after_hang_up.map(|setting| match setting {
+            AfterHangUp::For(time) => time,
+            AfterHangUp::ToTheEnd => READ_ON_MAX,
+        });
         if let Some(wait) = first_wait
             && timeout(wait, self.read_while(|_| true)).await.is_ok()
         {
