@@ -15,7 +15,7 @@ use crate::errors::Failure;
 use crate::ledger::{ChargeWriter, Ledger};
 use crate::limits::SharedRates;
 use crate::observe::Telemetry;
-use crate::protocols::mcp::Sessions;
+use crate::protocols::mcp::{OpenRequests, Sessions};
 use crate::store::{Store, StoreError};
 use crate::upstream::ConnectionPool;
 
@@ -28,6 +28,7 @@ pub struct Gateway {
     pub clock: Arc<Clock>,
     pub telemetry: Telemetry,
     pub mcp_sessions: Sessions,
+    pub mcp_requests: OpenRequests,
     pub invocations: Invocations,
     blocking: BlockingPool,
     stopping: AtomicBool,
@@ -69,7 +70,7 @@ impl Gateway {
         )?;
         let mcp_sessions = Sessions::new(&store.session_secret()?)
             .ok_or(StoreError::Inconsistent("the session secret is unusable".into()))?;
-        let (stopping, invocations) = Default::default();
+        let (stopping, mcp_requests, invocations) = Default::default();
         Ok(Self {
             catalog,
             auth,
@@ -79,6 +80,7 @@ impl Gateway {
             clock,
             telemetry,
             mcp_sessions,
+            mcp_requests,
             invocations,
             blocking,
             stopping,

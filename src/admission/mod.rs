@@ -170,6 +170,18 @@ impl AdmissionControl {
         Ok(Admission { permit, reservation: Some(reservation), status, at: now })
     }
 
+    /// For the result of a call that was admitted, and has ended without it. The rates have counted it.
+    pub async fn readmit(
+        &self,
+        plans: &Plans,
+        caller: &Caller,
+        cost: &Cost,
+    ) -> Result<Admission, Failure> {
+        let (tariff, at) = self.tariff(plans, caller, cost).await?;
+        let (permit, quotas) = (Ok(Permit::default()), quotas_of(plans, caller, at)?);
+        self.reserve(RateCheck { permit, quotas, tariff, at }, caller, cost).await
+    }
+
     /// For usage that has happened already: settling counts it whatever the limits and the balance say.
     pub async fn after_the_fact(
         &self,

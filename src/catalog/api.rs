@@ -92,7 +92,10 @@ impl Api {
         }
         let for_models = [
             ("request_usage", api.request_usage.as_ref().map(Spanned::span)),
-            ("unlisted", api.unlisted.as_ref().map(Spanned::span)),
+            (
+                "unlisted",
+                api.unlisted.as_ref().filter(|_| api.protocol.is_none()).map(Spanned::span),
+            ),
             ("after_hang_up", api.after_hang_up.as_ref().map(Spanned::span)),
         ];
         for (name, span) in for_models {

@@ -1,27 +1,19 @@
 //! What an MCP API sells.
 
-use percent_encoding::percent_decode_str;
-
-use crate::config::{ApiConfig, ConfigError, ConfigFile, NamedPrice};
+use crate::config::{ApiConfig, ConfigError, ConfigFile, NamedPrice, Unlisted};
 use crate::domain::{Money, PROMPT_LABEL, RESOURCE_LABEL, TOOL_LABEL};
-use crate::protocols::mcp::Subject;
+use crate::errors::Reason;
+use crate::protocols::mcp::{Sale, Subject, uri};
 
 /// Names are in lower case, since a server may read `Forecast` as `forecast`.
 type Prices = Vec<(String, Money)>;
 
 pub struct McpPrices {
-    /// Of a tool that has no price of its own.
-    usual: Money,
+    /// Of a tool that has no price of its own. `None` if those are refused.
+    usual: Option<Money>,
     tools: Prices,
     prompts: Prices,
     resources: Prices,
-}
-
-/// What a message buys.
-pub struct Sale {
-    /// The entry's endpoint, such as `tool:forecast`.
-    pub label: String,
-    pub price: Money,
 }
 
 impl McpPrices {
@@ -57,40 +49,35 @@ impl McpPrices {
         };
         let [tools, prompts, resources] =
             [&api.tools, &api.prompts, &api.resources].map(|it| prices(it));
-        Ok(Some(Self { usual: api.price, tools: tools?, prompts: prompts?, resources: resources? }))
+        let is_refused = api.unlisted.as_ref().is_some_and(|it| *it.get_ref() == Unlisted::Refuse);
+        let usual = (!is_refused).then_some(api.price);
+        Ok(Some(Self { usual, tools: tools?, prompts: prompts?, resources: resources? }))
     }
 
-    pub fn of_tool(&self, name: &str) -> Sale {
-        let price = find(&self.tools, name).unwrap_or(self.usual);
-        Sale { label: [TOOL_LABEL, name].concat(), price }
+    pub fn of_tool(&self, name: &str) -> Result<Sale, Reason> {
+        let price = find(&self.tools, name).or(self.usual).ok_or(Reason::ToolUnlisted)?;
+        Ok(Sale { label: [TOOL_LABEL, name].concat(), price })
     }
 
     /// `None` for what is free.
-    pub fn of(&self, subject: Subject, name: &str) -> Option<Sale> {
-        match subject {
-            Subject::Tool => Some(self.of_tool(name)),
-            Subject::Prompt => Some(Sale {
-                price: find(&self.prompts, name)?,
-                label: [PROMPT_LABEL, name].concat(),
-            }),
-            Subject::Resource => {
-                // A server may decode the URI and resolve its dots, so the dearest reading counts.
-                let decoded = percent_decode_str(name).decode_utf8_lossy();
-                let resolved = url::Url::parse(&decoded).map(String::from).unwrap_or_default();
-                let longest = |uri: &str| {
-                    let uri = uri.to_lowercase();
-                    self.resources
-                        .iter()
-                        .filter(|it| uri.starts_with(&it.0))
-                        .max_by_key(|it| it.0.len())
-                };
-                let (start, price) = [name, &decoded, &resolved]
-                    .into_iter()
-                    .filter_map(longest)
-                    .max_by_key(|it| it.1)?;
-                Some(Sale { label: [RESOURCE_LABEL, start].concat(), price: *price })
-            }
-        }
+    pub fn of(&self, subject: Subject, name: &str) -> Result<Option<Sale>, Reason> {
+        Ok(match subject {
+            Subject::Tool => Some(self.of_tool(name)?),
+            Subject::Prompt => find(&self.prompts, name)
+                .map(|price| Sale { price, label: [PROMPT_LABEL, name].concat() }),
+            Subject::Resource => self.of_resource(name),
+        })
+    }
+
+    /// The dearest reading counts.
+    fn of_resource(&self, uri: &str) -> Option<Sale> {
+        let longest = |uri: &String| {
+            let starts = self.resources.iter().filter(|(start, _)| uri.starts_with(start));
+            starts.max_by_key(|(start, _)| start.len())
+        };
+        let readings = if self.resources.is_empty() { Vec::new() } else { uri::readings(uri) };
+        let (start, price) = readings.iter().filter_map(longest).max_by_key(|it| it.1)?;
+        Some(Sale { label: [RESOURCE_LABEL, start].concat(), price: *price })
     }
 }
 

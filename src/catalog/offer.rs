@@ -10,6 +10,7 @@ use super::routes::CALL_PREFIX;
 use super::{Api, Endpoint, EndpointView};
 use crate::config::{
     ApiConfig, ConfigError, ConfigFile, EndpointConfig, KeyPlace, NamedPrice, OneOrMany, UnitRule,
+    Unlisted,
 };
 use crate::domain::{EVERY_API, Money};
 use crate::protocols::metering::Model;
@@ -116,7 +117,8 @@ fn prices(config: &ApiConfig, api: &Api) -> Vec<PriceLine> {
             });
         }
     }
-    if api.models.is_empty() || config.price > Money::ZERO {
+    let sells_other_tools = api.mcp.is_none() || api.unlisted != Some(Unlisted::Refuse);
+    if sells_other_tools && (api.models.is_empty() || config.price > Money::ZERO) {
         lines.push(line(if api.mcp.is_some() { "tool" } else { "call" }, api.endpoints.usual()));
     }
     lines

@@ -103,7 +103,8 @@ fn cost_of(catalog: &Catalog, options: &Options, explanation: &mut Explanation) 
             .as_deref()
             .context("an MCP API is priced by the tool; name one with --tool")?;
         explanation.add("Tool", tool);
-        return Ok(Cost::of_call(prices.of_tool(tool).price, 0));
+        let sale = prices.of_tool(tool).ok().context("it has no price, and would be refused")?;
+        return Ok(Cost::of_call(sale.price, 0));
     }
     let endpoint = endpoint_of(api, &head, rest_at, options, explanation)?;
     let cost = endpoint.cost_of(units_of(endpoint, options, explanation)?);

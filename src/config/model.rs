@@ -9,7 +9,7 @@ use toml::Spanned;
 
 use crate::domain::{Item, Money, Name};
 
-/// What becomes of a route that nothing prices.
+/// What becomes of a route, or an MCP tool, that nothing prices.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Unlisted {

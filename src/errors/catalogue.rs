@@ -192,6 +192,12 @@ catalogue! {
     ModelDenied "access.model.denied" Client 403 retry=false "Forbidden: API key lacks required scope",
         cause: "The model is outside the key's scopes.",
         remedy: "Choose one from `GET .../v1/models`.";
+    ToolUnlisted "access.tool.unlisted" Client 403 retry=false "Forbidden: this tool is not for sale",
+        cause: "The MCP tool has no price of its own, and the API has `unlisted = \"refuse\"`.",
+        remedy: "Call another tool.";
+    OriginDenied "access.origin.denied" Client 403 retry=false "Forbidden: web pages of this origin may not call this API",
+        cause: "A request to an MCP API has an `Origin` that is neither `public_url` nor in the API's `cors`.",
+        remedy: "The operator adds the origin to `cors.origins`.";
     ToolDenied "access.tool.denied" Client 403 retry=false "Forbidden: API key lacks required scope",
         cause: "The MCP tool is outside the key's scopes.",
         remedy: "Call another tool, or use a key that may call this one.";
@@ -333,7 +339,7 @@ catalogue! {
         cause: "The upstream answered with a 5xx, and the API maps its errors.",
         remedy: "Retry if the call is safe to repeat.";
     ProviderAccount "upstream.status.account" Upstream 502 retry=false "The provider is not serving this API at present, and nothing was charged",
-        cause: "The upstream's error is about the operator's account with it, and the API has `upstream_errors = \"mask\"`.",
+        cause: "The upstream's error is about the operator's account with it, and the API has `upstream_errors = \"mask\"` or is an MCP server.",
         remedy: "The operator checks the provider's key and billing; the log has its status and code.";
     ProviderFailed "upstream.response.failed" Upstream 502 retry=true "The upstream reported an error in its response",
         cause: "A model's 2xx response is an error, or its stream ends in one. It passes unchanged and is free, so this reason is only logged and counted.",
@@ -366,7 +372,7 @@ catalogue! {
         cause: "The account has no `invoke` with this `req_id` running on this node.",
         remedy: "Check the id. The call may have ended.";
     InvocationCancelled "agent.invocation.cancelled" Client 409 retry=true "The call was cancelled",
-        cause: "Its account cancelled this `invoke`, which is free.",
+        cause: "Its account cancelled this `invoke` or MCP request, which is free.",
         remedy: "Invoke it again if it is still wanted.";
     AgentUnavailable "agent.unavailable" Upstream 503 retry=true "The agent is unavailable",
         cause: "The MCP server cannot be reached, or gave no result in time.",

@@ -27,6 +27,8 @@ pub struct Call {
     pub is_proxied: bool,
     /// The WebSocket subprotocol in which the key came.
     pub key_subprotocol: Option<Box<HeaderValue>>,
+    /// The query parameter in which it came, with its value.
+    pub key_parameter: Option<Box<str>>,
     pub dialect: Dialect,
     /// Set once a refusal must be a JSON-RPC error, with the request's id if that is known.
     pub rpc_id: Option<Option<Box<RawValue>>>,
@@ -50,6 +52,7 @@ impl Call {
             id: RequestId::default(),
             is_proxied: false,
             key_subprotocol: None,
+            key_parameter: None,
             dialect: Dialect::default(),
             rpc_id: None,
             security_headers: false,

@@ -25,6 +25,10 @@ impl CorsGrant {
         }
     }
 
+    pub fn is_granted(&self) -> bool {
+        self.origin.is_some()
+    }
+
     /// A preflight carries no credential, so it is answered here and costs nothing.
     pub fn preflight(&self, request: &RequestHeader) -> Option<Reply> {
         let asked = request.headers.get(header::ACCESS_CONTROL_REQUEST_METHOD);

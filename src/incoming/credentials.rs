@@ -8,6 +8,7 @@ use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
 use http::{HeaderName, HeaderValue, Uri};
 use percent_encoding::percent_decode_str;
 use pingora::http::RequestHeader;
+use url::form_urlencoded::byte_serialize;
 
 use crate::auth::{self, AuthPolicy, Directory, X_API_KEY, cookie, secret};
 use crate::config::KeyPlace;
@@ -18,6 +19,8 @@ pub struct Offer {
     pub credential: Result<Vec<u8>, Reason>,
     /// The subprotocol that carried a key.
     pub subprotocol: Option<HeaderValue>,
+    /// The query parameter that carried one, as in `key=tg_live_...`.
+    pub parameter: Option<String>,
 }
 
 /// Finds the credential, and removes keys from the query and the subprotocols. `Authorization` is tried
@@ -28,10 +31,14 @@ pub fn take(
     policy: &AuthPolicy,
     directory: &Directory,
 ) -> Result<Offer, Reason> {
-    let (mut taken, mut subprotocol) = (None, None);
+    let (mut taken, mut subprotocol, mut parameter) = (None, None, None);
     for place in places {
         let found = match place {
-            KeyPlace::Query(name) => take_parameter(request, name)?,
+            KeyPlace::Query(name) => take_parameter(request, name)?.inspect(|key| {
+                let [name, key] =
+                    [name.as_bytes(), key].map(|it| byte_serialize(it).collect::<String>());
+                parameter = Some(format!("{name}={key}"));
+            }),
             KeyPlace::Subprotocol => take_subprotocol(request, directory).map(|(offered, key)| {
                 subprotocol = Some(offered);
                 key
@@ -57,7 +64,7 @@ pub fn take(
         (None, Ok(key)) => Ok(key.to_vec()),
         (None, Err(reason)) => in_basic().ok_or(reason),
     };
-    Ok(Offer { credential, subprotocol })
+    Ok(Offer { credential, subprotocol, parameter })
 }
 
 /// Removes the portal's cookies, and each of the `passed` headers that holds the credential that was

@@ -59,7 +59,10 @@ impl Incoming<'_> {
             let used = offered.ok().filter(|_| caller.account().is_some()).map(<[u8]>::to_vec);
             credentials::withhold_ours(request, &api.passed_headers, used.as_deref(), directory);
         }
-        self.call.key_subprotocol = offer.and_then(|offer| offer.subprotocol).map(Box::new);
+        if let Some(offer) = offer {
+            self.call.key_subprotocol = offer.subprotocol.map(Box::new);
+            self.call.key_parameter = offer.parameter.map(String::into_boxed_str);
+        }
         self.call.caller = Some(caller.clone());
         // Before the signature, so that no one outside `allowed_ips` can get the key frozen.
         caller.check_address(client)?;

@@ -313,6 +313,11 @@ pub trait McpState {
     fn session_secret(&self) -> Result<Vec<u8>>;
     /// It survives the process, but not a power cut.
     fn keep_task(&self, task: &Task, address: SocketAddr, expires_at: Timestamp) -> Result<()>;
+    /// Returns whether this is the first claim of the result with this nonce.
+    fn claim_result(&self, nonce: &str, now: Timestamp) -> Result<bool>;
+    fn is_result_claimed(&self, nonce: &str) -> Result<bool>;
+    fn note_cancellation(&self, request_key: &str, now: Timestamp) -> Result<()>;
+    fn cancelled_at(&self, request_key: &str) -> Result<Option<Timestamp>>;
     fn address_of_task(&self, task: &Task, now: Timestamp) -> Result<Option<SocketAddr>>;
 }
 

@@ -40,6 +40,7 @@ mod load_balancers;
 mod many_accounts;
 mod mcp;
 mod mcp_sdk;
+mod mcp_sessions;
 mod money;
 mod names_and_tls;
 mod observability;

@@ -29,10 +29,9 @@ fn scripted(exchange: &mut Exchange<'_>) -> io::Result<()> {
     if by.contains("late head") {
         exchange.hold();
     }
-    let first = if by.contains("resumable") { "id: 1\ndata:\n\n" } else { ": hello\n\n" };
-    exchange.write([CHUNKED_HEAD.as_bytes(), &chunk(first)].concat())?;
+    exchange.write([CHUNKED_HEAD.as_bytes(), &chunk(": hello\n\n")].concat())?;
     match by {
-        "resumable, closed" | "closed" => exchange.write(chunk("")),
+        "closed" => exchange.write(chunk("")),
         "broken after" => exchange.write(result).and(exchange.close()),
         _ => {
             exchange.hold();
@@ -60,12 +59,12 @@ fn tool(key: &str, mut params: Value) -> Request {
     rpc(key, "tools/call", params)
 }
 
-fn session(gateway: &Gateway, key: &str) -> String {
+pub fn session(gateway: &Gateway, key: &str) -> String {
     gateway.send(rpc(key, "initialize", json!({}))).header("mcp-session-id").unwrap().to_owned()
 }
 
 /// Sorted, since the workers' journals are folded in no order.
-fn labels(gateway: &Gateway) -> Vec<Value> {
+pub fn labels(gateway: &Gateway) -> Vec<Value> {
     gateway.balance();
     let mut labels: Vec<_> = gateway.charges().iter_mut().map(|it| it["endpoint"].take()).collect();
     labels.sort_by_key(Value::to_string);
@@ -177,40 +176,6 @@ fn a_refusal_is_a_json_rpc_error_and_a_handshake_uses_no_limit() {
 }
 
 #[test]
-fn a_result_that_can_be_resumed_is_paid_for_once() {
-    let (origin, gateway, key) = selling("");
-    let failed = json!({ "result": { "isError": true } });
-    let calls = [
-        json!({ "name": "resumed", "by": "resumable" }),
-        json!({ "name": "left-at-once", "by": "resumable, late head" }),
-        json!({ "name": "failed", "by": "resumable", "answer": failed }),
-        json!({ "name": "lost", "by": "stream" }),
-    ];
-    let id = session(&gateway, &key);
-    let call = |number: usize, params: &Value| {
-        let body = json!({ "id": number, "method": "tools/call", "params": params });
-        post(TIDES, body.to_string()).key(&key).header("Mcp-Session-Id", &id)
-    };
-    for (number, params) in calls.iter().enumerate() {
-        let mut client = gateway.connect();
-        client.write(call(number, params).bytes()).unwrap();
-        origin.await_hits(number + 2);
-    }
-    // The same id would get the first call's result.
-    assert_eq!(
-        gateway.send(call(0, &json!({ "name": "cheap" }))).verdict(),
-        (400, "mcp.message.invalid")
-    );
-    origin.release();
-    let resume = get(TIDES).key(&key).header("Last-Event-ID", 1);
-    assert_eq!(gateway.send(resume.clone()).status(), 400);
-    assert!(gateway.send(resume.header("Mcp-Session-Id", &id)).text().contains("result"));
-    gateway.send(call(9, &json!({ "name": "polled", "by": "resumable, closed" })));
-
-    assert_eq!(labels(&gateway), ["tool:left-at-once", "tool:polled", "tool:resumed"]);
-}
-
-#[test]
 fn a_session_or_task_stays_with_its_address_and_account_across_an_upgrade() {
     let origins = [Origin::with(scripted), Origin::with(scripted)];
     let (mut gateway, key) = Gateway::selling(&tides(&[&origins[0].url(), &origins[1].url()], ""));
@@ -253,18 +218,6 @@ fn a_quiet_stream_outlasts_the_timeout() {
 }
 
 #[test]
-fn a_deadline_does_not_make_a_resumable_result_free() {
-    let (_origin, gateway, key) = selling("deadline = '1s'");
-    let id = session(&gateway, &key);
-    for by in ["resumable", "stream"] {
-        let call = tool(&key, json!({ "name": by, "by": by })).header("Mcp-Session-Id", &id);
-        assert!(gateway.connect().send(&call).is_err());
-        gateway.balance();
-    }
-    assert_eq!(labels(&gateway), ["tool:resumable"]);
-}
-
-#[test]
 fn a_rest_call_reads_an_event_stream_however_its_type_is_spelt() {
     let origin = Origin::with(|exchange| {
         let answer = json!({ "id": exchange.request.json()["id"], "result": {} });
@@ -274,4 +227,64 @@ fn a_rest_call_reads_an_event_stream_however_its_type_is_spelt() {
     let body = json!({ "agent_id": "tides", "tool_name": "forecast" }).to_string();
     let response = gateway.send(post("/api/v1/internal/bridge/invoke", body).key(&key));
     assert_eq!((response.status(), &*gateway.balance()), (200, "0.60"));
+}
+
+#[test]
+fn a_tool_without_a_price_a_foreign_page_and_a_reserved_id_are_refused() {
+    let (origin, gateway, key) =
+        selling("unlisted = 'refuse'\ncors.origins = 'https://app.example'");
+    let forecast = tool(&key, json!({ "name": "forecast" }));
+    let reserved =
+        r#"{"id":"_GET_stre\u0061m","method":"tools/call","params":{"name":"forecast"}}"#;
+    let over_rest = json!({ "agent_id": "tides", "tool_name": "call_tool" }).to_string();
+    for (request, verdict) in [
+        (tool(&key, json!({ "name": "call_tool" })), (200, "access.tool.unlisted")),
+        (
+            post("/api/v1/internal/bridge/invoke", over_rest).key(&key),
+            (403, "access.tool.unlisted"),
+        ),
+        (forecast.clone().header("Origin", "https://other.example"), (403, "access.origin.denied")),
+        (post(TIDES, reserved).key(&key), (400, "mcp.message.invalid")),
+        (forecast.header("Origin", "https://app.example"), (200, "")),
+    ] {
+        assert_eq!(gateway.send(request).verdict(), verdict);
+    }
+    assert_eq!((origin.hits(), &*gateway.balance()), (1, "0.60"));
+}
+
+#[test]
+fn the_servers_challenge_stays_inside_and_its_redirect_keeps_the_key() {
+    let origin = Origin::with(|exchange| match exchange.request.target() {
+        "/mcp" => exchange.respond(307, "Location: /mcp/\r\n", ""),
+        _ => exchange.respond(401, "WWW-Authenticate: Bearer realm=\"inner\"\r\n", "inner"),
+    });
+    let url = format!("{}/mcp", origin.url());
+    let (gateway, key) = Gateway::selling(&tides(&[&url], "key_in = 'query:key'"));
+    let ping = |target: &str| gateway.send(post(target, r#"{"id":1,"method":"ping"}"#));
+    let redirect = ping(&format!("{TIDES}?key={key}"));
+    let refusal = ping(redirect.header("location").unwrap());
+    assert_eq!(
+        (refusal.verdict(), origin.last().target()),
+        ((502, "upstream.status.account"), "/mcp/")
+    );
+    assert!(refusal.header("www-authenticate").is_none() && !refusal.text().contains("inner"));
+}
+
+#[test]
+fn free_streams_have_their_own_cap_and_end_with_their_key() {
+    let (_origin, gateway, payer) = selling("max_in_flight = 3");
+    let idler = gateway.customer("idler", "0");
+    let listen = || {
+        let mut listener = gateway.connect();
+        assert_eq!(listener.begin(&get(TIDES).key(&idler)).unwrap().status(), 200);
+        listener.next_chunk().unwrap();
+        listener
+    };
+    let listeners = [(); 32].map(|()| listen());
+    assert_eq!(gateway.send(get(TIDES).key(&idler)).status(), 429);
+    assert_eq!(gateway.send(tool(&payer, json!({}))).verdict(), (200, ""));
+    gateway.cli(&["key", "revoke", "key_2"]).success();
+    for mut listener in listeners {
+        assert!(listener.is_closed());
+    }
 }

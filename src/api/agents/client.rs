@@ -3,6 +3,7 @@
 //! It is not `rmcp`, because it must connect as a proxied call does: to an address that the allowlist
 //! passed, with the API's headers and TLS settings, through the worker's pool.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,15 +20,18 @@ use crate::catalog::Api;
 use crate::errors::transport::classify;
 use crate::errors::{Failure, Reason};
 use crate::incoming::Incoming;
-use crate::protocols::bridge::EventReader;
 use crate::protocols::json_limit::VALUES_MAX;
-use crate::protocols::mcp::{METHOD, NAME, PROTOCOL_VERSION, SESSION_ID};
+use crate::protocols::mcp::events::{Splitter, values};
+use crate::protocols::mcp::{LAST_EVENT_ID, METHOD, NAME, PROTOCOL_VERSION, SESSION_ID};
 use crate::upstream::{ConnectionPool, Node};
 
 const WITH_SESSIONS: &str = "2025-11-25";
 const STATELESS: &str = "2026-07-28";
 const ANSWER_BYTES_MAX: usize = 16 * 1024 * 1024;
 const GOODBYE_TIME_MAX: Duration = Duration::from_secs(5);
+/// How long to wait before resuming a stream, whatever its server asks for.
+const RESUMING_WAIT: RangeInclusive<Duration> =
+    Duration::from_millis(100)..=Duration::from_secs(30);
 
 /// Dropping it cancels a request that is open, and ends the session.
 pub struct McpClient {
@@ -43,6 +47,9 @@ struct Endpoint {
     pool: Arc<ConnectionPool>,
     node: Arc<Node>,
     headers: HeaderMap,
+    /// The last event of the stream that is being read, and the wait that it asked for.
+    last_event: Option<HeaderValue>,
+    retry: Duration,
 }
 
 impl McpClient {
@@ -61,7 +68,13 @@ impl McpClient {
             let value = added.value(|fact| call.look_up(fact));
             headers.insert(added.name.clone(), value.ok_or(Reason::Internal)?);
         }
-        let endpoint = Endpoint { pool: request.worker.pool.clone(), node, headers };
+        let endpoint = Endpoint {
+            pool: request.worker.pool.clone(),
+            node,
+            headers,
+            last_event: None,
+            retry: Duration::ZERO,
+        };
         Ok(Self { endpoint, is_stateless: None, last_id: 0, is_waiting: false })
     }
 
@@ -110,7 +123,13 @@ impl McpClient {
         (self.last_id, self.is_waiting) = (self.last_id + 1, true);
         let request =
             json!({ "jsonrpc": "2.0", "id": self.last_id, "method": method, "params": params });
-        let response = self.endpoint.send(Method::POST, Some(request)).await;
+        let mut response = self.endpoint.send(Method::POST, Some(request)).await;
+        // A server may close a stream to be polled. The call's timeout ends this.
+        while response.as_ref().is_ok_and(Value::is_null) && self.endpoint.last_event.is_some() {
+            let wait = self.endpoint.retry.clamp(*RESUMING_WAIT.start(), *RESUMING_WAIT.end());
+            tokio::time::sleep(wait).await;
+            response = self.endpoint.send(Method::GET, None).await;
+        }
         self.is_waiting = false;
         response.map_err(lost)
     }
@@ -140,26 +159,39 @@ impl Endpoint {
         let peer = self.node.peer(false);
         let (stream, target) = (self.pool.get(&peer).await?.0, self.node.target.join("", None));
         let body = message.map(|it| it.to_string()).unwrap_or_default();
+        let (mut headers, resumed) =
+            (self.headers.clone(), self.last_event.take().filter(|_| method == Method::GET));
+        headers.extend(resumed.clone().map(|id| (LAST_EVENT_ID, id)));
         let (mut session, head) =
-            self.node.request(stream, method, &target, &self.headers, body.as_bytes()).await?;
+            self.node.request(stream, method, &target, &headers, body.as_bytes()).await?;
         self.headers.extend(head.headers.get(SESSION_ID).map(|id| (SESSION_ID, id.clone())));
         let is_stream = media::is_event_stream(&head.headers);
-        let (mut events, mut whole) = (EventReader::default(), Vec::new());
+        self.last_event = resumed.filter(|_| is_stream);
+        let mut events = Splitter::default();
         while let Some(piece) = session.read_body_ref().await? {
             if !is_stream {
-                whole.extend(piece);
+                events.hold(piece);
             } else if let Some(response) =
-                events.feed(piece).iter().find_map(|data| response_in(data))
+                events.feed(piece).iter().find_map(|it| self.read_event(it))
             {
                 return Ok(response);
             }
-            if whole.len() + events.held_bytes() > ANSWER_BYTES_MAX {
+            if events.held_bytes() > ANSWER_BYTES_MAX {
                 return Err(Error::new(ErrorType::Custom("the answer is over 16 MiB")));
             }
         }
         session.respect_keepalive();
         session.reuse().await.into_iter().for_each(|stream| self.pool.put(&peer, stream));
-        Ok(response_in(&whole).unwrap_or_default())
+        Ok(response_in(&events.take_rest()).unwrap_or_default())
+    }
+
+    /// Returns the response, if the event is one.
+    fn read_event(&mut self, event: &[u8]) -> Option<Value> {
+        let id = values(event, "id:").last().and_then(|id| HeaderValue::from_bytes(id).ok());
+        self.last_event = id.or(self.last_event.take());
+        let retry = values(event, "retry:").find_map(|it| str::from_utf8(it).ok()?.parse().ok());
+        self.retry = retry.map_or(self.retry, Duration::from_millis);
+        response_in(&values(event, "data:").collect::<Vec<_>>().join(&b'\n'))
     }
 }
 

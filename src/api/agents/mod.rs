@@ -85,7 +85,7 @@ async fn list_tools(
         tokio::time::timeout(TIMEOUT_DEFAULT, list).await.unwrap_or_else(|_| Err(too_slow()));
     let priced = |mut tool: Value| {
         let name = tool["name"].as_str().filter(|name| caller.check_tool(name).is_ok())?;
-        tool["price"] = api.mcp.as_ref()?.of_tool(name).price.to_string().into();
+        tool["price"] = api.mcp.as_ref()?.of_tool(name).ok()?.price.to_string().into();
         Some(tool)
     };
     Ok(
@@ -112,7 +112,7 @@ async fn invoke(
     let mut running =
         running.ok_or_else(|| Failure::invalid("body.req_id", "a call with this id is running"))?;
 
-    let sale = api.mcp.as_ref().ok_or(Reason::Internal)?.of_tool(&tool);
+    let sale = api.mcp.as_ref().ok_or(Reason::Internal)?.of_tool(&tool)?;
     let (cost, now) = (Cost::of_call(sale.price, 0), gateway.clock.uptime());
     let mut admission =
         gateway.admission.admit(&request.catalog.plans, caller, &cost, None, now).await?;

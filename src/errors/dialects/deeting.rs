@@ -43,7 +43,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         QuotaMetric | QuotaUnits | LifetimeRequests => (403, "QUOTA_REQUEST_EXCEEDED"),
         QuotaCost | LifetimeCost => (403, "QUOTA_COST_EXCEEDED"),
         AddressDenied => (403, "IP_NOT_WHITELISTED"),
-        EndpointDenied | RouteUnlisted | ModelDenied | ToolDenied | ScopeMissing => (403, "SCOPE_DENIED"),
+        EndpointDenied | RouteUnlisted | ModelDenied | ToolDenied | ToolUnlisted | OriginDenied | ScopeMissing => (403, "SCOPE_DENIED"),
         KeyWrongApi => (403, "PERMISSION_DENIED"),
         AccountSuspended => (403, "TENANT_SUSPENDED"),
         UserBanned => (403, "USER_BANNED"),

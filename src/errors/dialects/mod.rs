@@ -110,6 +110,8 @@ macro_rules! denied {
             | RouteUnlisted
             | ModelDenied
             | ToolDenied
+            | ToolUnlisted
+            | OriginDenied
             | ScopeMissing
     };
 }

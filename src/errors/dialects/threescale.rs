@@ -89,7 +89,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
         KeyMissing | AuthHeaderMalformed | TokenMissing | TokenHeaderMalformed | ApplicationAmbiguous => (403, "authentication_error"),
         ServiceCredentialMissing => (403, "provider_key_or_service_token_required"),
         ServiceTokenInvalid => (403, "service_token_invalid"),
-        SignatureMissing | SignatureInvalid | SignatureStale | NonceReused | AddressDenied | EndpointDenied | RouteUnlisted | ModelDenied | ToolDenied
+        SignatureMissing | SignatureInvalid | SignatureStale | NonceReused | AddressDenied | EndpointDenied | RouteUnlisted | ModelDenied | ToolDenied | ToolUnlisted | OriginDenied
             | ScopeMissing => (403, "forbidden"),
         ApplicationUnknown => (404, "application_not_found"),
         bad_token!() => (404, "application_token_invalid"),

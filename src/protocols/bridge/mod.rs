@@ -17,7 +17,6 @@ mod translator;
 
 use std::fmt::Display;
 
-pub use events::Reader as EventReader;
 pub use request::Request;
 pub use translator::Translator;
 

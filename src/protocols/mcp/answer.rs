@@ -61,7 +61,7 @@ impl Verdict {
 #[derive(Default)]
 struct Document {
     bytes: usize,
-    has_id: bool,
+    id: Option<Vec<u8>>,
     has_method: bool,
     has_no_result: bool,
     is_task: bool,
@@ -71,6 +71,8 @@ struct Document {
 pub struct AnswerWatch {
     /// Set once the response to the request has passed whole.
     pub verdict: Option<Verdict>,
+    /// That response's id, as JSON.
+    pub id: Option<Vec<u8>>,
     /// An event had an id, so the caller can ask for the rest of the stream elsewhere.
     pub is_resumable: bool,
     is_event_stream: bool,
@@ -86,6 +88,7 @@ impl AnswerWatch {
         let document = Document::default();
         Self {
             verdict: None,
+            id: None,
             is_resumable: false,
             is_event_stream,
             line,
@@ -129,13 +132,15 @@ impl AnswerWatch {
     }
 
     fn feed_json(&mut self, bytes: &[u8]) {
-        let Self { json, document, verdict, .. } = self;
+        let Self { json, document, verdict, id, .. } = self;
         document.bytes += bytes.len();
         json.feed(bytes, &mut |found| match found {
             Found::Json(&[field], value) if value != b"null" => document.note(field, value),
             Found::DocumentEnd => {
-                let ended = std::mem::take(document).verdict();
-                *verdict = verdict.take().or(ended);
+                let ended = std::mem::take(document);
+                if verdict.is_none() {
+                    (*id, *verdict) = (ended.id.clone(), ended.verdict());
+                }
             }
             _ => {}
         });
@@ -145,7 +150,7 @@ impl AnswerWatch {
 impl Document {
     fn note(&mut self, field: Field, value: &[u8]) {
         match field {
-            Field::Id => self.has_id = true,
+            Field::Id => self.id = Some(value.into()),
             Field::Method => self.has_method = true,
             Field::Error => self.has_no_result = true,
             Field::IsError => self.has_no_result |= value == b"true",
@@ -166,7 +171,7 @@ impl Document {
             _ if self.has_method => None,
             _ if self.has_no_result => Some(Verdict::NoResult),
             Some(id) => Some(Verdict::Task(id)),
-            None => self.has_id.then_some(Verdict::Result),
+            None => self.id.map(|_| Verdict::Result),
         }
     }
 }

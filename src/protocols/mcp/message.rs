@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::ops::Range;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -16,6 +17,9 @@ use crate::errors::{Failure, Reason};
 
 pub const NAME_BYTES_MAX: usize = 256;
 const ID_BYTES_MAX: usize = 1024;
+const URI_BYTES_MAX: usize = 16 * 1024;
+/// The Python SDK's server sends the result of a request with this id on its `GET` stream.
+const RESERVED_ID: &str = "_GET_stream";
 const DEPTH_MAX: usize = 64;
 const TASKS_MAX: usize = 32;
 /// Go's servers match these in any case, at the top level and in `params`.
@@ -34,6 +38,8 @@ pub enum Subject {
 pub struct Message {
     /// Only a request has one here, and a response to the server's request does not.
     pub id: Option<Box<RawValue>>,
+    /// Where in the body that id is, or else the one that the message cancels.
+    pub id_at: Option<Range<usize>>,
     method: Option<String>,
     pub subject: Option<(Subject, String)>,
     /// The tasks that it asks about.
@@ -42,7 +48,8 @@ pub struct Message {
 
 #[derive(Deserialize)]
 struct Envelope<'a> {
-    id: Option<Box<RawValue>>,
+    #[serde(borrow)]
+    id: Option<&'a RawValue>,
     method: Option<String>,
     #[serde(borrow)]
     params: Option<&'a RawValue>,
@@ -61,6 +68,13 @@ struct Params {
 #[serde(rename_all = "camelCase")]
 struct Filter {
     task_ids: Option<Vec<String>>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Cancellation<'a> {
+    #[serde(borrow)]
+    request_id: &'a RawValue,
 }
 
 impl Message {
@@ -84,6 +98,13 @@ impl Message {
             "resources/read" => Some(Subject::Resource),
             _ => None,
         };
+        let cancellation = params.filter(|_| lower == "notifications/cancelled");
+        let cancelled =
+            cancellation.and_then(|it| serde_json::from_str::<Cancellation<'_>>(it.get()).ok());
+        let id_at = id.or(cancelled.map(|it| it.request_id)).map(|id| {
+            let start = id.get().as_ptr().addr() - body.as_ptr().addr();
+            start..start + id.get().len()
+        });
         let names_task = lower.contains("tasks/") || lower == "subscriptions/listen";
         let params: Params = match params
             .map(RawValue::get)
@@ -97,13 +118,19 @@ impl Message {
             (None, ..) => None,
             // Without an id the server might run it and send no result to charge for.
             _ if id.is_none() => return Err(invalid("this method needs an `id`")),
-            (Some(subject @ Subject::Resource), _, Some(uri)) => Some((subject, uri)),
+            (Some(subject @ Subject::Resource), _, Some(uri)) if uri.len() <= URI_BYTES_MAX => {
+                Some((subject, uri))
+            }
             (Some(subject @ (Subject::Tool | Subject::Prompt)), Some(name), _)
                 if name.len() <= NAME_BYTES_MAX =>
             {
                 Some((subject, name))
             }
-            _ => return Err(invalid("`params` needs a `uri`, or a `name` of at most 256 bytes")),
+            _ => {
+                return Err(invalid(
+                    "`params` needs a `uri` of at most 16 KiB, or a `name` of at most 256 bytes",
+                ));
+            }
         };
         let listened = params.notifications.and_then(|it| it.task_ids).unwrap_or_default();
         let tasks: Vec<_> =
@@ -111,7 +138,21 @@ impl Message {
         if tasks.len() > TASKS_MAX || id.as_ref().is_some_and(|id| id.get().len() > ID_BYTES_MAX) {
             return Err(invalid("it has over 32 tasks, or an `id` of over 1 KiB"));
         }
-        Ok(Self { id, method, subject, tasks })
+        let text = id.as_ref().and_then(|id| serde_json::from_str::<String>(id.get()).ok());
+        if text.is_some_and(|id| id == RESERVED_ID) {
+            return Err(invalid("servers keep this `id` for themselves"));
+        }
+        if id.is_some_and(|id| id.get().starts_with(['{', '['])) {
+            return Err(invalid("an `id` is a string or a number"));
+        }
+        Ok(Self { id: id.map(RawValue::to_owned), id_at, method, subject, tasks })
+    }
+
+    /// Whether its answer is a stream of notifications, which has no end.
+    pub fn listens(&self) -> bool {
+        self.method
+            .as_ref()
+            .is_some_and(|it| it.trim().eq_ignore_ascii_case("subscriptions/listen"))
     }
 
     /// Whether it asks about tasks without naming one, as `tasks/list` does.

@@ -1,16 +1,23 @@
 //! The Model Context Protocol over Streamable HTTP: what a message asks for, and what came of it.
 
 mod answer;
+pub mod events;
 mod message;
+mod open_requests;
 mod sessions;
+mod ticket;
+pub mod uri;
 
 pub use answer::{AnswerWatch, Verdict};
 use http::HeaderName;
 pub use message::{Message, NAME_BYTES_MAX, Subject};
-pub use sessions::{Owner, RequestGuard, Sessions};
+pub use open_requests::{OpenRequest, OpenRequests, RequestGuard, request_key};
+pub use sessions::{Owner, Sessions};
+pub use ticket::{Sale, Ticket};
 
 pub const SESSION_ID: HeaderName = HeaderName::from_static("mcp-session-id");
 pub const PROTOCOL_VERSION: HeaderName = HeaderName::from_static("mcp-protocol-version");
+pub const LAST_EVENT_ID: HeaderName = HeaderName::from_static("last-event-id");
 pub const METHOD: HeaderName = HeaderName::from_static("mcp-method");
 pub const NAME: HeaderName = HeaderName::from_static("mcp-name");
 

@@ -73,7 +73,8 @@ pub async fn admit(
 
     // Check the target.
     let head = request.session.req_header();
-    let attempts = Attempts::begin(control, &mut selection, &caller, head, started, now).await?;
+    let attempts =
+        Attempts::begin(control, &mut selection, &caller, head, request.call, now).await?;
 
     admission.proceed();
     let (mut body, response) = (take_body(request), Response::default());

@@ -6,6 +6,7 @@ mod headers;
 pub mod record;
 mod redirects;
 pub mod reply;
+pub mod session_results;
 mod settle;
 
 use bytes::Bytes;
@@ -57,6 +58,9 @@ fn judge_head(admitted: &mut Admitted<'_>, response: &mut ResponseHeader) -> Res
     if let Some(watcher) = &mut forward.watcher {
         let address = forward.attempts.node.address;
         watcher.on_head(response, HeadFacts { is_billable, has_body, address })?;
+    }
+    if let Some(answer) = forward.selection.session_answer.as_mut().filter(|_| has_body) {
+        session_results::on_head(answer, response)?;
     }
     if forward.selection.api.upstream_errors == UpstreamErrors::Mask {
         for name in names(&response.headers, is_account_header) {

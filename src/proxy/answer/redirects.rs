@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use http::HeaderName;
-use http::header::{HOST, LINK, REFRESH};
+use http::header::{HOST, LINK, LOCATION, REFRESH};
 use http::uri::Authority;
 use pingora::Result;
 use pingora::http::{RequestHeader, ResponseHeader};
@@ -62,7 +62,13 @@ fn rewritten(
         if let Some(rest) = upstream_path(url, forward, call) {
             let is_path = url.starts_with('/') && !url.starts_with("//");
             let origin = if is_path { "" } else { &api.public_url };
-            let public = [origin, &api.public_path(prefix, rest)].concat();
+            let mut public = [origin, &api.public_path(prefix, rest)].concat();
+            // An MCP client that has its key in the URL has no other way to send it.
+            let is_followed = api.mcp.is_some() && name == LOCATION && !public.contains('#');
+            if let Some(key) = call.key_parameter.as_deref().filter(|_| is_followed) {
+                public =
+                    [public.as_str(), if public.contains('?') { "&" } else { "?" }, key].concat();
+            }
             line.replace_range(span, &public);
         }
     }

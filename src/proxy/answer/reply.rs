@@ -79,7 +79,8 @@ async fn break_off(
     forward: &mut Forward,
     failure: Failure,
 ) {
-    let is_ours_to_end = failure.reason.info().source != FailureSource::Client;
+    let is_ours_to_end = failure.reason.info().source != FailureSource::Client
+        || failure.reason == Reason::InvocationCancelled;
     let watcher = forward.watcher.as_mut().filter(|_| is_ours_to_end);
     if let Some(ending) = watcher.and_then(|watcher| watcher.on_cut(Cut::Failure(&failure))) {
         let _ = session.write_response_body(Some(ending).filter(|it| !it.is_empty()), true).await;

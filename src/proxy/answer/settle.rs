@@ -46,7 +46,7 @@ pub fn conclude(
     Ok(())
 }
 
-fn charge(
+pub fn charge(
     worker: &Worker,
     call: &mut Call,
     forward: &mut Forward,

@@ -13,12 +13,13 @@ use pingora::upstreams::peer::HttpPeer;
 use pingora_limits::inflight::Guard;
 use tokio::task::AbortHandle;
 
-use super::{Selection, failover};
+use super::{Selection, failover, listening};
 use crate::admission::AdmissionControl;
 use crate::auth::Caller;
 use crate::base::clock::Clock;
 use crate::base::sys::tcp::TcpHandle;
 use crate::errors::{Failure, FailureSource, Reason};
+use crate::incoming::Call;
 use crate::incoming::body::content_length;
 use crate::observe::Attempt;
 use crate::upstream::{Node, Sender};
@@ -80,7 +81,7 @@ impl Attempts {
         selection: &mut Selection,
         caller: &Caller,
         request: &RequestHeader,
-        started: Duration,
+        call: &Call,
         now: Duration,
     ) -> Result<Self, Failure> {
         let (api, upstream) = (&selection.api, &selection.provider().upstream);
@@ -89,9 +90,12 @@ impl Attempts {
             (guard, open) if open <= max as isize => Ok(guard),
             _ => Err(Failure::briefly(Reason::UpstreamSaturated)),
         };
-        let in_flight = upstream.settings.max_in_flight.map(take_slot).transpose()?;
+        let in_flight = match selection.is_listening {
+            true => Some(listening::take_slot(control, api, caller, call.client)?),
+            false => upstream.settings.max_in_flight.map(take_slot).transpose()?,
+        };
         let tunnel_idle = upstream.settings.websocket_idle.filter(|_| asks_for_websocket(request));
-        let deadline = api.deadline.map(|deadline| started + deadline);
+        let deadline = api.deadline.map(|deadline| call.started + deadline);
         for source in 0..selection.source_count() {
             selection.provider_at(source).upstream.resolved().await;
         }

@@ -5,10 +5,12 @@ mod delivery;
 pub mod failover;
 pub mod failure;
 pub mod headers;
+mod listening;
 mod mapping;
 mod masking;
 mod request_body;
 mod selection;
+mod session_answer;
 mod watcher;
 
 use std::time::Duration;
@@ -21,7 +23,8 @@ pub use masking::PREVIEW_BYTES;
 use pingora_proxy::Session;
 pub use request_body::RequestBody;
 pub use selection::Selection;
-pub use watcher::{Cut, HeadFacts, Standing, Usage, Watcher};
+pub use session_answer::SessionAnswer;
+pub use watcher::{Cut, HeadFacts, Interruption, Standing, Usage, Watcher};
 
 use crate::admission::Admission;
 use crate::admission::outcome::Answer;
@@ -83,6 +86,10 @@ pub struct Response {
 impl Forward {
     pub fn standing(&self) -> Standing {
         self.watcher.as_ref().map(|watcher| watcher.standing()).unwrap_or_default()
+    }
+
+    pub fn awaits_session_result(&self) -> bool {
+        self.selection.session_answer.as_ref().is_some_and(|it| it.awaits_priced_result())
     }
 
     /// Lets go of all that the call holds. Done before the last byte leaves, so that the caller's

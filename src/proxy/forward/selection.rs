@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
 
-use super::RequestBody;
+use super::{RequestBody, SessionAnswer};
 use crate::catalog::{Api, Endpoint, Provider, RenderedPath};
 use crate::config::AfterHangUp;
 use crate::domain::Cost;
@@ -23,6 +23,8 @@ pub struct Selection {
     pub cost_max: Cost,
     /// Whether it is paced apart from the caller's own limits, since it buys nothing.
     pub buys_nothing: bool,
+    /// Whether it is a free stream that waits for notifications, and so may stay open for a day.
+    pub is_listening: bool,
     /// What the ledger shows in place of the endpoint's id.
     pub label: Option<String>,
     pub model: Option<Arc<Model>>,
@@ -46,8 +48,8 @@ pub struct Selection {
     pub needs_whole_answer: bool,
     /// In place of the API's `timeout`, once an event stream has begun.
     pub stream_silence_max: Option<Duration>,
-    /// How long to read on after a hang-up, if the caller could still collect the answer elsewhere.
-    pub collection_wait: Option<Duration>,
+    /// For a message in an MCP session.
+    pub session_answer: Option<Box<SessionAnswer>>,
     /// For an answer that its provider bills whether or not anyone reads it.
     pub after_hang_up: Option<AfterHangUp>,
 }
@@ -59,6 +61,7 @@ impl Selection {
             endpoint,
             cost_max: api.endpoints[endpoint].cost_of(api.endpoints[endpoint].units_max()),
             buys_nothing: false,
+            is_listening: false,
             label: None,
             model: None,
             source: 0,
@@ -71,7 +74,7 @@ impl Selection {
             headers: Vec::new(),
             needs_whole_answer: false,
             stream_silence_max: None,
-            collection_wait: None,
+            session_answer: None,
             after_hang_up: None,
         }
     }

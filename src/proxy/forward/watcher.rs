@@ -3,13 +3,21 @@
 use std::net::SocketAddr;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use pingora::http::ResponseHeader;
 
 use crate::domain::{Cost, Metered};
 use crate::downstream::Connection;
 use crate::errors::Failure;
 
+/// It resolves when a call is to end, although neither side has ended it.
+pub type Interruption = BoxFuture<'static, Failure>;
+
 pub trait Watcher: Send + Sync {
+    fn interruption(&self) -> Option<Interruption> {
+        None
+    }
+
     fn on_head(&mut self, head: &mut ResponseHeader, facts: HeadFacts) -> pingora::Result<()>;
 
     /// Runs before the call is settled. Returns whether what was bought has now passed, although the

@@ -94,6 +94,15 @@ pub fn response_filter(it: &mut Admitted<'_>, response: &mut ResponseHeader) -> 
     contain(|| answer::on_head(it, response))
 }
 
+/// Runs before the next, for a message in an MCP session.
+pub async fn session_body_filter(
+    it: &mut Admitted<'_>,
+    piece: &mut Option<Bytes>,
+    end: bool,
+) -> Result<(), Failure> {
+    contain_async(answer::session_results::on_piece(it, piece, end)).await
+}
+
 pub fn response_body_filter(
     it: &mut Admitted<'_>,
     piece: &mut Option<Bytes>,

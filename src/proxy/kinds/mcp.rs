@@ -5,15 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_TYPE};
-use http::{HeaderMap, HeaderValue, Method};
+use futures_util::FutureExt;
+use http::header::{
+    ACCEPT_ENCODING, AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, ORIGIN, WWW_AUTHENTICATE,
+};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use pingora::http::ResponseHeader;
 use tokio::sync::oneshot;
 
+use super::mcp_endings::{Cancellation, until_barred};
 use super::tokens::IDENTITY;
 use crate::auth::Caller;
 use crate::base::ids::AccountId;
 use crate::base::media;
+use crate::base::request_id::RequestId;
 use crate::catalog::Api;
 use crate::domain::{Cost, Money};
 use crate::downstream::{Barrier, Connection};
@@ -22,10 +27,14 @@ use crate::gateway::Gateway;
 use crate::incoming::Incoming;
 use crate::incoming::body::{self, Trust};
 use crate::protocols::mcp::{
-    AnswerWatch, MESSAGE_BYTES_MAX, Message, Owner, RequestGuard, SESSION_ID, Subject, Verdict,
+    AnswerWatch, LAST_EVENT_ID, MESSAGE_BYTES_MAX, Message, Owner, PROTOCOL_VERSION, RequestGuard,
+    SESSION_ID, Sale, Subject, Ticket, Verdict, request_key,
 };
-use crate::proxy::forward::{Cut, HeadFacts, Selection, Standing, Watcher};
+use crate::proxy::forward::{
+    Cut, HeadFacts, Interruption, Selection, SessionAnswer, Standing, Watcher,
+};
 use crate::store::{StoreError, Task};
+use crate::upstream::Node;
 
 const METHODS: [Method; 3] = [Method::POST, Method::GET, Method::DELETE];
 /// A stream can wait all day for a notification, or for a person's answer.
@@ -36,6 +45,7 @@ pub struct McpCall {
     gateway: Arc<Gateway>,
     api: Arc<Api>,
     account: Option<AccountId>,
+    request_id: RequestId,
     is_priced: bool,
     /// The server's own id of the session.
     session: Option<HeaderValue>,
@@ -45,7 +55,13 @@ pub struct McpCall {
     /// The caller left before any of the result had passed.
     is_withheld: bool,
     is_task_kept: bool,
-    open_request: Option<RequestGuard>,
+    /// For a request in a session.
+    open_request: Option<(RequestGuard, Cancellation)>,
+    /// For a stream that only listens.
+    listener: Option<Caller>,
+    /// The key of a request that this message cancels, and that is not open in this process.
+    cancels_elsewhere: Option<String>,
+    is_event_stream: bool,
 }
 
 pub async fn read(
@@ -61,11 +77,17 @@ pub async fn read(
         caller.check_tool(name)?;
     }
     let prices = api.mcp.as_ref().ok_or(Reason::Internal)?;
-    let sale = message.subject.as_ref().and_then(|(subject, name)| prices.of(*subject, name));
+    let sale = match &message.subject {
+        Some((subject, name)) => prices.of(*subject, name)?,
+        None => None,
+    };
+    selection.is_listening =
+        message.listens() || request.session.req_header().method == Method::GET;
     let mut call = McpCall {
         gateway: request.gateway.clone(),
         api,
         account: caller.account().map(|account| account.id),
+        request_id: request.call.id.clone(),
         is_priced: sale.is_some(),
         session: None,
         address: None,
@@ -73,16 +95,25 @@ pub async fn read(
         is_withheld: false,
         is_task_kept: false,
         open_request: None,
+        listener: selection.is_listening.then(|| caller.clone()),
+        cancels_elsewhere: None,
+        is_event_stream: false,
     };
-    call.find_session(request.headers(), &message).await?;
+    let node = call.find_session(request.headers()).await?;
     // Outside a session, the server cannot tell one account's streams and tasks from another's.
-    let is_resuming = request.headers().contains_key("last-event-id");
+    let is_resuming = request.headers().contains_key(LAST_EVENT_ID);
     if call.session.is_none() && (message.asks_about_all_tasks() || is_resuming) {
         let why = "Invalid JSON-RPC message: listing tasks or resuming a stream needs a session";
         return Err(Failure::from(Reason::RpcInvalid).saying(why));
     }
     if !message.tasks.is_empty() {
-        call.find_tasks(message.tasks).await?;
+        call.find_tasks(&message.tasks).await?;
+    }
+    if let Some(node) = node {
+        call.replace_id(request, &message, sale.clone(), node).await?;
+        let own = call.open_request.as_ref().map(|(guard, _)| guard.request.clone());
+        selection.session_answer =
+            Some(SessionAnswer { request: own, ..Default::default() }.into());
     }
 
     selection.cost_max = Cost::of_call(sale.as_ref().map_or(Money::ZERO, |sale| sale.price), 0);
@@ -91,8 +122,6 @@ pub async fn read(
     selection.headers.push((ACCEPT_ENCODING, IDENTITY));
     selection.headers.extend(call.session.clone().map(|id| (SESSION_ID, id)));
     selection.stream_silence_max = Some(STREAM_SILENCE_MAX);
-    // In a session, hanging up is not cancelling. Elsewhere it is, and no report is awaited.
-    selection.collection_wait = Some(selection.provider().upstream.settings.timeout);
     Ok(call)
 }
 
@@ -101,32 +130,86 @@ impl McpCall {
         Owner { api: &self.api.id, account: self.account }
     }
 
-    async fn find_session(
-        &mut self,
-        headers: &HeaderMap,
-        message: &Message,
-    ) -> Result<(), Failure> {
-        let Some(signed) = headers.get(SESSION_ID) else { return Ok(()) };
+    /// Returns the node that has the session, if the message is in one.
+    async fn find_session(&mut self, headers: &HeaderMap) -> Result<Option<Arc<Node>>, Failure> {
+        let Some(signed) = headers.get(SESSION_ID) else { return Ok(None) };
         let (sessions, upstream) = (&self.gateway.mcp_sessions, &self.api.providers[0].upstream);
         upstream.resolved().await;
-        let found = upstream.nodes().iter().find_map(|node| {
-            Some((node.address, sessions.verify(self.owner(), node.address, signed.as_bytes())?))
+        let found = upstream.nodes().into_iter().find_map(|node| {
+            let session = sessions.verify(self.owner(), node.address, signed.as_bytes())?;
+            Some((node, session))
         });
-        let (address, session) = found.ok_or(Reason::SessionUnknown)?;
-        if let Some(id) = &message.id {
-            let taken = || {
-                Failure::from(Reason::RpcInvalid)
-                    .saying("Invalid JSON-RPC message: its id is in use")
-            };
-            self.open_request =
-                Some(sessions.open_request(signed.as_bytes(), id).ok_or_else(taken)?);
-        }
-        (self.address, self.session) = (Some(address), HeaderValue::from_bytes(session).ok());
-        Ok(())
+        let (node, session) = found.ok_or(Reason::SessionUnknown)?;
+        (self.address, self.session) = (Some(node.address), HeaderValue::from_bytes(session).ok());
+        Ok(Some(node))
     }
 
-    async fn find_tasks(&mut self, ids: Vec<String>) -> Result<(), Failure> {
-        let tasks: Vec<_> = ids.into_iter().map(|id| self.task(id)).collect();
+    /// Gives a request a ticket for its id, and a cancellation the ticket of the request that it names.
+    async fn replace_id(
+        &mut self,
+        request: &mut Incoming<'_>,
+        message: &Message,
+        sale: Option<Sale>,
+        node: Arc<Node>,
+    ) -> Result<(), Failure> {
+        let (Some(at), Some(body)) = (message.id_at.clone(), request.body.clone()) else {
+            return Ok(());
+        };
+        let (id, signed) =
+            (String::from_utf8_lossy(&body[at.clone()]), &request.headers()[SESSION_ID]);
+        let key = request_key(signed.as_bytes(), &id);
+        let sent_id = match message.id {
+            Some(_) => self.open(request, key, Ticket::new(&id, sale), node),
+            None => self.cancel(key).unwrap_or_else(|| id.to_string()),
+        };
+        let edited = [&body[..at.start], sent_id.as_bytes(), &body[at.end..]].concat();
+        drop(body);
+        request.replace_body(&edited).await.map(drop)
+    }
+
+    fn open(
+        &mut self,
+        request: &Incoming<'_>,
+        key: String,
+        ticket: Ticket,
+        node: Arc<Node>,
+    ) -> String {
+        let (id, guard) = (ticket.to_json(), self.gateway.mcp_requests.open(key, ticket));
+        let added = self.api.providers[0].headers.iter().filter_map(|header| {
+            Some((header.name.clone(), header.value(|fact| request.call.look_up(fact))?))
+        });
+        let version =
+            request.headers().get(PROTOCOL_VERSION).map(|it| (PROTOCOL_VERSION, it.clone()));
+        let cancellation = Cancellation {
+            gateway: self.gateway.clone(),
+            request: guard.request.clone(),
+            began_at: self.gateway.clock.now(),
+            pool: request.worker.pool.clone(),
+            node,
+            headers: added
+                .chain(version)
+                .chain(self.session.clone().map(|id| (SESSION_ID, id)))
+                .collect(),
+        };
+        self.open_request = Some((guard, cancellation));
+        id
+    }
+
+    /// Returns the ticket of the request, if it is open here. If several share its id, none is meant.
+    fn cancel(&mut self, key: String) -> Option<String> {
+        match &self.gateway.mcp_requests.find(&key)[..] {
+            [open] => {
+                open.cancelled.notify_one();
+                return Some(open.ticket.to_json());
+            }
+            [] => self.cancels_elsewhere = Some(key),
+            _ => {}
+        }
+        None
+    }
+
+    async fn find_tasks(&mut self, ids: &[String]) -> Result<(), Failure> {
+        let tasks: Vec<_> = ids.iter().map(|id| self.task(id.clone())).collect();
         let look_up = move |gateway: &Gateway| {
             let address = |task| gateway.store.address_of_task(task, gateway.clock.now());
             tasks.iter().map(address).collect::<Result<Option<Vec<_>>, StoreError>>()
@@ -176,6 +259,7 @@ async fn read_message(
         return Err(Failure::from(Reason::RouteNotFound).saying("An MCP API has only one path"));
     }
     request.require(&METHODS)?;
+    check_origin(request, api)?;
     // A server that decodes another character set would read another tool's name.
     let is_utf8 = head.headers.get_all(CONTENT_TYPE).iter().all(|value| {
         let value = value.as_bytes().to_ascii_lowercase();
@@ -193,20 +277,56 @@ async fn read_message(
     }
 }
 
+/// `Host` proves nothing, since a page can have its own name resolve to the gateway's address.
+fn check_origin(request: &Incoming<'_>, api: &Api) -> Result<(), Reason> {
+    let Some(origin) = request.headers().get(ORIGIN) else { return Ok(()) };
+    let is_own = || {
+        let public = url::Url::parse(&api.public_url);
+        public.is_ok_and(|url| *origin == url.origin().ascii_serialization())
+    };
+    let is_granted = request.call.cors.as_ref().is_some_and(|cors| cors.is_granted());
+    (is_granted || is_own()).then_some(()).ok_or(Reason::OriginDenied)
+}
+
 impl Watcher for McpCall {
+    fn interruption(&self) -> Option<Interruption> {
+        match (&self.listener, &self.open_request) {
+            (Some(caller), _) => {
+                Some(until_barred(self.gateway.clone(), caller.clone(), self.api.clone()).boxed())
+            }
+            (None, Some((_, cancellation))) => Some(cancellation.clone().wait().boxed()),
+            (None, None) => None,
+        }
+    }
+
     fn on_head(&mut self, head: &mut ResponseHeader, facts: HeadFacts) -> pingora::Result<()> {
-        self.watch = AnswerWatch::new(media::is_event_stream(&head.headers));
+        // The server's challenge would send the client to sign in there, unless that is what it is for.
+        if !self.api.passed_headers.contains(&AUTHORIZATION) {
+            if head.status == StatusCode::UNAUTHORIZED {
+                return Err(Failure::from(Reason::ProviderAccount)
+                    .because("it answered 401")
+                    .into());
+            }
+            head.remove_header(&WWW_AUTHENTICATE);
+        }
+        // Only now, so that the rate of free messages bounds these writes.
+        if let Some(key) = self.cancels_elsewhere.take() {
+            let gateway = self.gateway.clone();
+            let note = move |it: &Gateway| it.store.note_cancellation(&key, it.clock.now());
+            tokio::spawn(async move { gateway.off_thread(note).await });
+        }
+        self.is_event_stream = media::is_event_stream(&head.headers);
+        self.watch = AnswerWatch::new(self.is_event_stream);
         self.address = Some(facts.address);
         let Some(id) = head.headers.get(SESSION_ID) else { return Ok(()) };
         let signed = self.gateway.mcp_sessions.sign(self.owner(), facts.address, id.as_bytes());
         head.insert_header(SESSION_ID, signed)
     }
 
-    fn on_piece(&mut self, piece: &mut Option<Bytes>, end: bool) -> Result<bool, Failure> {
+    fn on_piece(&mut self, piece: &mut Option<Bytes>, _end: bool) -> Result<bool, Failure> {
         if self.watch.verdict.is_none() {
             self.watch.feed(piece.as_deref().unwrap_or_default());
         }
-        self.open_request.take_if(|_| end || self.watch.verdict.is_some());
         Ok(self.watch.verdict.is_some())
     }
 
@@ -220,27 +340,38 @@ impl Watcher for McpCall {
     }
 
     fn on_cut(&mut self, cut: Cut<'_>) -> Option<Bytes> {
-        if let Cut::HangUp = cut {
-            self.is_withheld = self.watch.verdict.is_none() && !self.watch.is_in_result();
+        match cut {
+            Cut::HangUp => {
+                self.is_withheld = self.watch.verdict.is_none() && !self.watch.is_in_result()
+            }
+            // A client would try to resume a stream that ended without a response.
+            Cut::Failure(failure) if failure.reason == Reason::InvocationCancelled => {
+                let id = &self.open_request.as_ref()?.0.request.ticket.callers_id;
+                let error = failure
+                    .render_json_rpc(serde_json::from_str(id).ok(), self.request_id.as_str())
+                    .body;
+                let event = [b"data: ", &*error, b"\n\n"].concat();
+                return Some(if self.is_event_stream { event.into() } else { error });
+            }
+            Cut::Failure(_) => {}
         }
         None
     }
 
+    /// A session's results are charged as they pass, so this decides only the others'.
     fn standing(&self) -> Standing {
-        // Only a session's streams can be resumed; see [`read`].
-        let is_resumable = self.session.is_some() && self.watch.is_resumable;
-        let is_collectable = is_resumable || matches!(self.watch.verdict, Some(Verdict::Task(_)));
+        let is_task = matches!(self.watch.verdict, Some(Verdict::Task(_)));
         let has_result = match self.watch.verdict {
+            _ if self.session.is_some() => false,
             Some(Verdict::NoResult) => false,
-            Some(_) => is_collectable || !self.is_withheld,
-            None => is_collectable || (!self.is_withheld && self.watch.is_in_result()),
+            Some(_) => is_task || !self.is_withheld,
+            None => !self.is_withheld && self.watch.is_in_result(),
         };
         Standing {
-            has_failed: false,
             is_worthless: !(self.is_priced && has_result),
-            is_collectable,
-            is_divisible: is_collectable,
-            awaits_report: self.is_priced && self.session.is_some() && self.watch.verdict.is_none(),
+            is_collectable: is_task,
+            is_divisible: is_task,
+            ..Standing::default()
         }
     }
 }

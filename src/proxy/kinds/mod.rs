@@ -6,6 +6,7 @@
 mod bridged;
 mod listing;
 mod mcp;
+mod mcp_endings;
 mod models;
 mod reported;
 mod tokens;

@@ -38,11 +38,23 @@ const READ_ON_MAX: Duration = Duration::from_hours(1);
 /// As many pieces of a response as have arrived, up to this many, are written together.
 const BATCH_TASKS_MAX: usize = 8;
 
-/// Makes attempts until one succeeds, or the hooks say that no other is to be made.
 pub async fn run(worker: &Worker, session: &mut Session, context: &mut Context) -> Result<()> {
     let forward = context.forward.as_mut().ok_or_else(|| Error::new(ErrorType::InternalError))?;
     let admitted = &mut Admitted { worker, session, call: &mut context.call, forward };
     upload::take_if_whole(admitted).await?;
+    match admitted.forward.watcher.as_ref().and_then(|watcher| watcher.interruption()) {
+        None => make_attempts(admitted).await,
+        Some(interruption) => tokio::select! {
+            biased;
+            ended = Box::pin(make_attempts(admitted)) => ended,
+            failure = interruption => Err(failure.into()),
+        },
+    }
+}
+
+/// Goes on until one succeeds, or the hooks say that no other is to be made.
+async fn make_attempts(admitted: &mut Admitted<'_>) -> Result<()> {
+    let worker = admitted.worker;
     loop {
         let peer = hooks::upstream_peer(admitted).await?;
         let attempted = match worker.pool.get(&peer).await {
@@ -219,7 +231,7 @@ impl Exchange<'_, '_> {
             let (mut batch, mut next) = (Vec::new(), Some(first));
             let ended = loop {
                 let task = match next {
-                    Some(Ok(task)) => self.filter(task).map_err(Broken::Hook)?,
+                    Some(Ok(task)) => self.filter(task).await.map_err(Broken::Hook)?,
                     Some(Err(error)) => break Err(Broken::Upstream(error)),
                     None => break Ok(false),
                 };
@@ -263,7 +275,7 @@ impl Exchange<'_, '_> {
         Ok(())
     }
 
-    fn filter(&mut self, mut task: HttpTask) -> Result<HttpTask> {
+    async fn filter(&mut self, mut task: HttpTask) -> Result<HttpTask> {
         let Self { admitted, upstream, upload, is_in_step, .. } = self;
         match &mut task {
             HttpTask::Header(head, end) => {
@@ -281,6 +293,9 @@ impl Exchange<'_, '_> {
                 }
             }
             HttpTask::Body(piece, end) | HttpTask::UpgradedBody(piece, end) => {
+                if admitted.forward.selection.session_answer.is_some() {
+                    Box::pin(hooks::session_body_filter(admitted, piece, *end)).await?;
+                }
                 hooks::response_body_filter(admitted, piece, *end)?;
             }
             _ => {}
@@ -294,26 +309,35 @@ impl Exchange<'_, '_> {
         if let Some(watcher) = &mut forward.watcher {
             watcher.on_cut(Cut::HangUp);
         }
-        let (selection, has_begun) = (&forward.selection, head_is_out(session));
-        let report_wait = selection.collection_wait.or(has_begun.then_some(REPORT_WAIT_MAX));
-        let first_wait = selection.after_hang_up.map(|setting| match setting {
+        if let Some(answer) = &mut forward.selection.session_answer {
+            // Hanging up is not cancelling here. The stream that resumes this one may need the money.
+            answer.has_caller_left = true;
+            forward.admission.void();
+            let wait = forward.selection.provider().upstream.settings.timeout;
+            let _ = timeout(wait, self.read_while(Forward::awaits_session_result)).await;
+            return;
+        }
+        let report_wait = head_is_out(session).then_some(REPORT_WAIT_MAX);
+        let first_wait = forward.selection.after_hang_up.map(|setting| match setting {
             AfterHangUp::For(time) => time,
             AfterHangUp::ToTheEnd => READ_ON_MAX,
         });
         if let Some(wait) = first_wait
-            && timeout(wait, self.read_while(|_| true)).await.is_ok()
+            && timeout(wait, self.read_while(|it| it.admission.is_open())).await.is_ok()
         {
             return;
         }
         if let Some(wait) = report_wait {
-            let _ = timeout(wait, self.read_while(|it| it.standing().awaits_report)).await;
+            let awaits_report =
+                |it: &Forward| it.admission.is_open() && it.standing().awaits_report;
+            let _ = timeout(wait, self.read_while(awaits_report)).await;
         }
     }
 
     async fn read_while(&mut self, is_wanted: fn(&Forward) -> bool) -> Result<()> {
-        while self.admitted.forward.admission.is_open() && is_wanted(self.admitted.forward) {
+        while is_wanted(self.admitted.forward) {
             let task = self.upstream.read_response_task().await?;
-            if self.filter(task)?.is_end() {
+            if self.filter(task).await?.is_end() {
                 break;
             }
         }

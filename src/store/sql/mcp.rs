@@ -1,10 +1,22 @@
 //! What every node must know to keep an MCP session or task with its account and its address.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use super::{Access, Durability, SqlStore};
 use crate::base::clock::Timestamp;
 use crate::store::{McpState, Result, Task};
+
+/// Longer than a server keeps a stream's events.
+const CLAIM_KEPT: Duration = Duration::from_hours(7 * 24);
+const CANCELLATION_KEPT: Duration = Duration::from_mins(1);
+
+impl SqlStore {
+    fn marked_at(&self, name: &str) -> Result<Option<Timestamp>> {
+        let sql = "SELECT at FROM mcp_marks WHERE name = ?";
+        self.read(|db| db.first(sql, [name], |row| row.get(0).map(Timestamp)))
+    }
+}
 
 impl McpState for SqlStore {
     fn session_secret(&self) -> Result<Vec<u8>> {
@@ -24,6 +36,29 @@ impl McpState for SqlStore {
             DO UPDATE SET address = excluded.address, expires_at = excluded.expires_at";
         let row = (&task.api, task.account.0, &task.id, address.to_string(), expires_at.0);
         self.transact(Access::ROWS, Durability::Lazy, |db| db.run(sql, row).map(drop))
+    }
+
+    fn claim_result(&self, nonce: &str, now: Timestamp) -> Result<bool> {
+        let sql = "INSERT INTO mcp_marks VALUES (?, ?, ?) ON CONFLICT DO NOTHING";
+        let name = format!("paid:{nonce}");
+        let row = (&name, now.0, now.after(CLAIM_KEPT).0);
+        self.transact(Access::ROWS, Durability::Lazy, |db| Ok(db.run(sql, row)? == 1))
+    }
+
+    fn is_result_claimed(&self, nonce: &str) -> Result<bool> {
+        Ok(self.marked_at(&format!("paid:{nonce}"))?.is_some())
+    }
+
+    fn note_cancellation(&self, request_key: &str, now: Timestamp) -> Result<()> {
+        let sql = "INSERT INTO mcp_marks VALUES (?, ?, ?) ON CONFLICT (name)
+            DO UPDATE SET at = excluded.at, expires_at = excluded.expires_at";
+        let name = format!("cancelled:{request_key}");
+        let row = (&name, now.0, now.after(CANCELLATION_KEPT).0);
+        self.transact(Access::ROWS, Durability::Lazy, |db| db.run(sql, row).map(drop))
+    }
+
+    fn cancelled_at(&self, request_key: &str) -> Result<Option<Timestamp>> {
+        self.marked_at(&format!("cancelled:{request_key}"))
     }
 
     fn address_of_task(&self, task: &Task, now: Timestamp) -> Result<Option<SocketAddr>> {

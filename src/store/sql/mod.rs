@@ -60,6 +60,7 @@ const MIGRATIONS: &[&str] = &[
     include_str!("005_portal.sql"),
     include_str!("006_rewinds_and_free_cuts.sql"),
     include_str!("007_plans.sql"),
+    include_str!("008_mcp_marks.sql"),
 ];
 const COUNTERS: &str = "CREATE TABLE IF NOT EXISTS counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) STRICT, WITHOUT ROWID";
 

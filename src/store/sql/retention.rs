@@ -48,6 +48,7 @@ pub fn retire(db: &Db, cutoff: Timestamp, now: Timestamp) -> Result<bool> {
         + deductions
         + expire("free_cuts", "account, day")?
         + expire("idempotency", "account, key")?
+        + expire("mcp_marks", "name")?
         + expire("nonces", "key, nonce")?
         + expire("payments", "id")?
         + expire("reversals", "provider, reference, external_id")?
