@@ -19,15 +19,18 @@ FUZZ_ROUNDS ?= 5
 
 MANIFESTS := Cargo.toml Cargo.lock .cargo/config.toml
 SOURCES := $(shell find src -type f)
+CONFORMANCE_VERSION := 0.1.16
+CONFORMANCE := target/conformance-$(CONFORMANCE_VERSION)/node_modules/.bin/conformance
 TRAINING := $(wildcard benches/training/*.py)
 
-.PHONY: help demo test test-upgrade test-codex power-cuts simulate fuzz lint dist bench deb
+.PHONY: help demo test test-upgrade test-codex test-conformance power-cuts simulate fuzz lint dist bench deb
 
 help:
 	@echo "make demo          run the gateway with a sample upstream, account and key"
 	@echo "make test          lint, then run every test"
 	@echo "make test-upgrade  upgrade a running $(RELEASE) to this tree, alone and in a cluster"
 	@echo "make test-codex    install the Codex CLI (400 MB), and run it through the bridge"
+	@echo "make test-conformance  run MCP's own suite directly and through the gateway; needs Node 22"
 	@echo "make power-cuts    simulate 1,000 power cuts"
 	@echo "make simulate      check a long run of the whole system against a model, on both stores"
 	@echo "make fuzz          try every parser on fresh random input, for $(FUZZ_ROUNDS) rounds"
@@ -52,6 +55,14 @@ test-codex: $(CODEX)
 	cargo test --locked --test gateway --no-run
 	TOLLGATE_CODEX=$(CURDIR)/$< unshare --map-root-user --net sh -c \
 		'PATH=$$PATH:/usr/sbin ip link set lo up && cargo test --frozen --test gateway -- --ignored codex::'
+
+test-conformance: $(CONFORMANCE)
+	TOLLGATE_CONFORMANCE=$(CURDIR)/$< cargo test --locked --test gateway -- --ignored --nocapture conformance
+
+$(CONFORMANCE):
+	@scripts/setup test
+	npm install --prefix target/conformance-$(CONFORMANCE_VERSION) --no-audit --no-fund --ignore-scripts \
+		@modelcontextprotocol/conformance@$(CONFORMANCE_VERSION)
 
 $(CODEX):
 	@scripts/setup build codex

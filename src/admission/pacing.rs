@@ -40,8 +40,13 @@ impl AdmissionControl {
     /// In place of [`Self::check_rates`] for an MCP message that buys nothing, so that a handshake does not
     /// use up the caller's own limits.
     pub fn check_free_rate(&self, account: AccountId) -> RateCheck {
-        let permit = self.pace(KeylessSubject::McpClient(account), &steady(50, 1000));
+        let permit = self.pace(KeylessSubject::McpClient(account), &free_messages());
         RateCheck { permit, quotas: Vec::new(), tariff: None, at: self.clock.now() }
+    }
+
+    /// For those that are written to the store. They share the rate of free messages.
+    pub fn pace_cancellations(&self, account: AccountId) -> Result<(), Failure> {
+        self.count(KeylessSubject::McpClient(account), &free_messages())
     }
 
     fn count(&self, subject: KeylessSubject, limits: &Limits) -> Result<(), Failure> {
@@ -56,6 +61,10 @@ impl AdmissionControl {
         };
         Permit::acquire(&[limited], 0, self.clock.uptime(), self.clock.now())
     }
+}
+
+fn free_messages() -> Limits {
+    steady(50, 1000)
 }
 
 fn steady(per_second: u64, at_once: u64) -> Limits {

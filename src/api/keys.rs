@@ -30,6 +30,9 @@ pub struct KeySummary {
     settings: KeySettings,
     revoked: bool,
     frozen: bool,
+    /// Only for a key that a customer gave to an agent by OAuth.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    oauth: Option<bool>,
     created_at: Timestamp,
     /// The UTC day of its last billable call.
     #[schemars(with = "Option<String>")]
@@ -43,7 +46,18 @@ impl KeySummary {
         let signing = key.as_ref().zip(record.signing_salt.as_ref());
         let secret = signing.map(|(key, salt)| signing_secret(key.as_bytes(), salt));
         let KeyRecord { ref settings, revoked, frozen, .. } = *record;
-        Self { id, key, secret, settings: settings.clone(), revoked, frozen, created_at, last_used }
+        let oauth = record.grant.is_some().then_some(true);
+        Self {
+            id,
+            key,
+            secret,
+            settings: settings.clone(),
+            revoked,
+            frozen,
+            oauth,
+            created_at,
+            last_used,
+        }
     }
 }
 
@@ -83,6 +97,13 @@ pub async fn rotate(
     id: KeyId,
     overlap: Duration,
 ) -> Answer<(KeyRow, String)> {
+    let key = gateway.auth.directory.key_with_id(id);
+    if key.is_some_and(|key| key.record.load().grant.is_some()) {
+        return Err(Failure::invalid(
+            "params.id",
+            "an agent's grant has no text to rotate; revoke it",
+        ));
+    }
     let text = secret::generate();
     let digest = secret::digest(text.as_bytes());
     let row = gateway

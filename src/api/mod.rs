@@ -11,6 +11,7 @@ mod pages;
 mod period;
 pub mod portal;
 pub mod probes;
+pub mod resource_metadata;
 mod rest;
 pub mod stored_responses;
 pub mod threescale;

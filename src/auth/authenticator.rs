@@ -7,7 +7,7 @@ use http::HeaderMap;
 
 use super::catch_up::CatchUp;
 use super::flood::{self, FloodGuard};
-use super::{Caller, Directory, Jwt, Signature, bearer, jwt};
+use super::{Caller, Directory, Jwt, Sealer, Signature, bearer, jwt};
 use crate::base::blocking::BlockingPool;
 use crate::base::clock::Clock;
 use crate::config::KeyPlace;
@@ -24,6 +24,8 @@ pub struct AuthPolicy {
     /// Whether a key that does not sign its requests will do.
     pub plain_keys: bool,
     pub takes_keys: bool,
+    /// Whether it takes the access tokens of the portal's OAuth.
+    pub oauth: bool,
     /// Set if a key may come anywhere but in a header.
     pub key_places: Option<Vec<KeyPlace>>,
     pub jwt: Option<Arc<Jwt>>,
@@ -37,6 +39,7 @@ pub struct Authenticator {
     pub directory: Directory,
     pub catch_up: CatchUp,
     pub flood: FloodGuard,
+    pub sealer: Sealer,
     pub(super) store: Arc<dyn Store>,
     pub(super) shared_rates: Option<Arc<SharedRates>>,
     pub(super) clock: Arc<Clock>,
@@ -60,6 +63,7 @@ impl Authenticator {
             directory,
             catch_up,
             flood,
+            sealer: Sealer::new(&store.session_secret()?),
             store,
             shared_rates,
             clock,
@@ -92,7 +96,8 @@ impl Authenticator {
         client: IpAddr,
     ) -> Result<(Caller, Option<Box<Signature>>), Failure> {
         if let Some(limits) = &policy.public
-            && (offered == Err(Reason::KeyMissing) || !(policy.takes_keys || policy.jwt.is_some()))
+            && (offered == Err(Reason::KeyMissing)
+                || !(policy.takes_keys || policy.oauth || policy.jwt.is_some()))
         {
             let subject = KeylessSubject::Address {
                 api: policy.name.clone(),
@@ -109,6 +114,9 @@ impl Authenticator {
             return Ok((caller, None));
         }
         let text = offered?;
+        if policy.oauth && !policy.takes_keys {
+            return Err(Reason::TokenInvalid.into());
+        }
         let key = self.directory.key(text, &self.clock).map_err(|reason| match reason {
             Reason::KeyUnknown | Reason::KeyInvalid => self.unless_cut_off(reason.into()),
             _ => reason.into(),

@@ -1,5 +1,6 @@
 //! Who is calling, and whether they may.
 
+mod access_token;
 mod authenticator;
 mod caller;
 mod canonical;
@@ -10,9 +11,11 @@ mod flood;
 mod jwks;
 mod jwt;
 mod oidc;
+mod seal;
 pub mod secret;
 mod signature;
 
+pub use access_token::AccessToken;
 pub use authenticator::{AuthPolicy, Authenticator};
 pub use caller::{Caller, OwnerLimits};
 pub use directory::{AFTER_A_REWIND, Account, Directory, Key};
@@ -21,6 +24,7 @@ use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName};
 pub use jwt::{Jwt, resembles_token};
 pub use oidc::{Oidc, Person};
+pub use seal::{Sealed, Sealer};
 pub use signature::{Signature, signing_secret};
 
 use crate::errors::Reason;

@@ -21,6 +21,9 @@ pub fn build(
     if allows(AuthMethod::Jwt) && jwt.is_none() {
         return Err(error("`jwt` needs a [jwt] table"));
     }
+    if allows(AuthMethod::Oauth) && api.protocol.is_none() {
+        return Err(error("`oauth` needs `protocol = \"mcp\"`"));
+    }
     if !api.scopes.is_empty() && !allows(AuthMethod::Jwt) {
         return Err(error("`scopes` are required of tokens, so `auth` must include \"jwt\""));
     }
@@ -45,6 +48,7 @@ pub fn build(
         name: api.id().into(),
         plain_keys: allows(AuthMethod::Key),
         takes_keys: allows(AuthMethod::Key) || allows(AuthMethod::Signed),
+        oauth: allows(AuthMethod::Oauth),
         key_places: (api.key_in.as_ref())
             .map(|places| places.0.iter().map(|place| place.0.clone()).collect::<Vec<_>>())
             .filter(|places| *places != [KeyPlace::Header]),

@@ -97,9 +97,18 @@ impl Catalog {
             }
             apis.push(api);
         }
+        let portal = Portal::build(config, &apis, source)?.map(Arc::new);
+        for (api, api_config) in apis.iter().zip(&config.apis).filter(|(api, _)| api.auth.oauth) {
+            if !portal.iter().flat_map(|it| &it.offers).any(|offer| offer.id == api.id) {
+                let span = api_config.auth.as_ref().map_or(api_config.slug.span(), |it| it.span());
+                return Err(
+                    source.error(span, "`oauth` needs a [portal] with this API in its `apis`")
+                );
+            }
+        }
         Ok(Self {
             currency: config.currency(),
-            portal: Portal::build(config, &apis, source)?.map(Arc::new),
+            portal,
             apis,
             dialect: config.errors,
             security_headers: config.security_headers,
@@ -118,6 +127,7 @@ impl Catalog {
                 name: "".into(),
                 plain_keys: true,
                 takes_keys: true,
+                oauth: false,
                 key_places: None,
                 jwt,
                 scopes: Vec::new(),

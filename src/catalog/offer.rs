@@ -25,7 +25,11 @@ pub struct Offer {
     prices: Vec<PriceLine>,
     models: Vec<Arc<Model>>,
     /// A shell command, with `$KEY` in the place of a key.
-    curl: String,
+    /// Null if the API takes no key.
+    curl: Option<String>,
+    /// What a customer gives an agent that signs in by OAuth.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    agent_url: Option<String>,
 }
 
 #[derive(Serialize)]
@@ -55,7 +59,7 @@ impl Offer {
         let names = &chosen.get_ref().0;
         for name in names.iter().filter(|name| *name != EVERY_API) {
             let cause = match apis.iter().find(|api| is_named(api, name)) {
-                Some(api) if key_place(api).is_some() => continue,
+                Some(api) if can_be_offered(api) => continue,
                 Some(_) => format!(
                     "`{name}` cannot be called with a plain key, which is what the portal makes"
                 ),
@@ -66,7 +70,7 @@ impl Offer {
         let is_chosen =
             |api: &Api| names.iter().any(|name| name == EVERY_API || is_named(api, name));
         let offered =
-            configs.iter().zip(apis).filter(|(_, api)| is_chosen(api) && key_place(api).is_some());
+            configs.iter().zip(apis).filter(|(_, api)| is_chosen(api) && can_be_offered(api));
         let build = |(config, api): (&ApiConfig, &Arc<Api>)| {
             Ok(Self {
                 id: api.id.clone(),
@@ -75,11 +79,16 @@ impl Offer {
                 meter: config.meter().into(),
                 prices: prices(config, api),
                 models: api.models.clone(),
-                curl: curl(config, api, api_url, source)?,
+                curl: key_place(api).map(|_| curl(config, api, api_url, source)).transpose()?,
+                agent_url: api.auth.oauth.then(|| format!("{api_url}{CALL_PREFIX}{}", api.slug)),
             })
         };
         offered.map(build).collect()
     }
+}
+
+fn can_be_offered(api: &Api) -> bool {
+    key_place(api).is_some() || api.auth.oauth
 }
 
 /// Where curl can put a key for this API, if anywhere.

@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderValue;
-use http::header::LINK;
+use http::header::{LINK, WWW_AUTHENTICATE};
 use toml::Spanned;
 use url::Url;
 
+use super::routes::{CALL_PREFIX, RESOURCE_PREFIX};
 use super::{Api, Offer, plans};
 use crate::auth::Oidc;
 use crate::auth::cookie::Cookie;
@@ -24,6 +25,8 @@ pub struct Portal {
     pub name: String,
     /// Its scheme, host and port, as a browser sends them.
     pub origin: String,
+    /// Where customers call the APIs.
+    api_url: String,
     pub offers: Vec<Offer>,
     pub keys_max: u16,
     pub session_lifetime: Duration,
@@ -76,6 +79,7 @@ impl Portal {
             oidc: oidc.transpose()?.map(Arc::new),
             payment_provider: stripe.transpose()?.map(|stripe| Arc::new(stripe) as _),
             origin,
+            api_url,
         }))
     }
 
@@ -102,6 +106,25 @@ impl Portal {
 
     pub fn return_url(&self, payment: &str) -> String {
         format!("{}/return/{payment}", self.origin)
+    }
+
+    /// An API's name to OAuth clients, which is the URL that a customer gives them.
+    pub fn resource(&self, api: &Api) -> String {
+        format!("{}{CALL_PREFIX}{}", self.api_url, api.slug)
+    }
+
+    /// Adds where to sign in to the refusal of a credential.
+    pub fn point_to_sign_in(&self, failure: Failure, api: Option<&Arc<Api>>) -> Failure {
+        let Some(api) = api.filter(|api| api.auth.oauth && failure.reason.info().status == 401)
+        else {
+            return failure;
+        };
+        let error =
+            if failure.reason == Reason::KeyMissing { "" } else { r#"error="invalid_token", "# };
+        let metadata = format!("{}{RESOURCE_PREFIX}{CALL_PREFIX}{}", self.api_url, api.slug);
+        let challenge =
+            HeaderValue::try_from(format!(r#"Bearer {error}resource_metadata="{metadata}""#));
+        failure.with_headers(challenge.map(|challenge| (WWW_AUTHENTICATE, challenge)))
     }
 
     /// Adds the address at which to top up to a refusal for want of money.

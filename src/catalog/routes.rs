@@ -7,6 +7,7 @@ use super::{Api, Catalog};
 use crate::protocols::path::{Readings, is_under};
 
 pub(super) const CALL_PREFIX: &str = "/v1/call/";
+pub(super) const RESOURCE_PREFIX: &str = "/.well-known/oauth-protected-resource";
 const LEGACY_PREFIX: &str = "/api/gateway/";
 const BILLING_PREFIX: &str = "/api/billing/";
 const AGENTS_PREFIX: &str = "/api/v1/internal/bridge/";
@@ -26,6 +27,8 @@ pub enum Route<'c> {
     UnknownApi,
     /// Spelt so that it is under one prefix, and an upstream could take it for a longer one.
     Ambiguous(&'c Arc<Api>),
+    /// What an OAuth client must know of this API.
+    ResourceMetadata(&'c Arc<Api>),
     Statement,
     TopUp,
     Deduct,
@@ -142,6 +145,12 @@ impl Catalog {
                 api,
                 rest_at: CALL_PREFIX.len() + name.len(),
             });
+        }
+        let resource =
+            path.strip_prefix(RESOURCE_PREFIX).and_then(|it| it.strip_prefix(CALL_PREFIX));
+        let resource = resource.and_then(|name| self.api(name.trim_end_matches('/')));
+        if let Some(api) = resource.filter(|api| api.auth.oauth) {
+            return Route::ResourceMetadata(api);
         }
         if path == STATEMENT_PATH {
             return Route::Statement;

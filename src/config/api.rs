@@ -112,6 +112,7 @@ pub enum AuthMethod {
     Key,
     Jwt,
     Signed,
+    Oauth,
     Public,
 }
 

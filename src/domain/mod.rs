@@ -29,5 +29,5 @@ pub use plan::{Plan, PlanPeriod, Plans, Tier};
 pub use subscription::{NextPlan, PlanState, Subscription};
 pub use tariff::{Pricing, Tariff, TierUse};
 pub use terms::{
-    AccountRecord, AccountTerms, EVERY_API, KeyRecord, KeySettings, KeyTerms, in_scope,
+    AccountRecord, AccountTerms, EVERY_API, Grant, KeyRecord, KeySettings, KeyTerms, in_scope,
 };

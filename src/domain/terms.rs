@@ -25,6 +25,16 @@ pub struct KeyRecord {
     /// Makes it a signing key. The secret comes from this and the key's text, so the store alone
     /// does not hold it, and neither does a request.
     pub signing_salt: Option<String>,
+    /// Set if a customer gave the key to an OAuth client.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub grant: Option<Box<Grant>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Grant {
+    /// How many times tokens have been issued. A code or a refresh token is good for only one count.
+    pub issues: u64,
+    pub issued_at: Timestamp,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]

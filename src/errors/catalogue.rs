@@ -479,6 +479,9 @@ catalogue! {
     PortalOff "portal.not_configured" Client 404 retry=false "This part of the portal is not configured",
         cause: "The request needs `[portal]`, `[portal.oidc]` or `[stripe]`, and the configuration lacks it.",
         remedy: "The operator adds the table that the message names.";
+    OauthRefused "portal.oauth.refused" Client 400 retry=false "The OAuth request is refused",
+        cause: "An OAuth client's registration, request, code or refresh token is not valid. The body's `error` has OAuth's own code.",
+        remedy: "Start again from the client.";
     CrossSite "portal.origin.denied" Client 403 retry=false "The request did not come from the portal's own address",
         cause: "A write to the portal has no `Origin` header, or one that is not `portal.url`.",
         remedy: "Open the portal at `portal.url`.";

@@ -39,8 +39,8 @@ impl Failure {
 
         // The default dialect has the catalogue's own statuses, and JSON for a body.
         let mut reply = Reply { body: body.into(), ..self.render(Dialect::default(), request_id) };
-        let is_refusal =
-            matches!(info.status, 402 | 403 | 429) || self.reason == Reason::TaskUnknown;
+        let is_refusal = matches!(info.status, 402 | 403 | 429)
+            || matches!(self.reason, Reason::TaskUnknown | Reason::InvocationCancelled);
         if is_refusal && id.is_some() {
             reply.status = StatusCode::OK;
         }

@@ -10,7 +10,7 @@ use percent_encoding::percent_decode_str;
 use pingora::http::RequestHeader;
 use url::form_urlencoded::byte_serialize;
 
-use crate::auth::{self, AuthPolicy, Directory, X_API_KEY, cookie, secret};
+use crate::auth::{self, AccessToken, AuthPolicy, Directory, Sealed, X_API_KEY, cookie, secret};
 use crate::config::KeyPlace;
 use crate::errors::Reason;
 
@@ -79,7 +79,8 @@ pub fn withhold_ours(
         let words = text.split(|byte| b" \t;,=:\"".contains(byte));
         let mut candidates = words.chain(text.split(u8::is_ascii_whitespace));
         used.is_some_and(|used| memchr::memmem::find(text, used).is_some())
-            || candidates.any(|it| is_key(it, directory))
+            || candidates
+                .any(|it| is_key(it, directory) || it.starts_with(AccessToken::MARK.as_bytes()))
     };
     let holds_ours = |value: &HeaderValue| {
         has_ours(value.as_bytes()) || basic_login(value).is_some_and(|login| has_ours(&login))

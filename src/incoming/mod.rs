@@ -14,7 +14,7 @@ pub use call::Call;
 use http::{HeaderMap, Method};
 use pingora_proxy::Session;
 
-use crate::auth::{self, AuthPolicy, Caller};
+use crate::auth::{self, AccessToken, AuthPolicy, Caller};
 use crate::catalog::Catalog;
 use crate::errors::{Failure, Reason};
 use crate::gateway::{Gateway, Worker};
@@ -53,7 +53,13 @@ impl Incoming<'_> {
             Some(offer) => offer.credential.as_deref().map_err(|reason| *reason),
             None => auth::credential(&request.headers),
         };
-        let proven = gateway.auth.authenticate(policy, &request.headers, offered, client).await;
+        let bearer = policy.oauth.then(|| auth::bearer(&request.headers).ok()).flatten();
+        let proven = match bearer.and_then(|text| gateway.auth.access_token(text)) {
+            Some(token) => {
+                Box::pin(bearer_of(gateway, token, &policy.name)).await.map(|it| (it, None))
+            }
+            None => gateway.auth.authenticate(policy, &request.headers, offered, client).await,
+        };
         let (caller, signature) = proven.map_err(throttled)?;
         if let Some(api) = self.call.api.as_ref().filter(|api| !api.passed_headers.is_empty()) {
             let used = offered.ok().filter(|_| caller.account().is_some()).map(<[u8]>::to_vec);
@@ -115,6 +121,18 @@ impl Incoming<'_> {
     pub fn headers(&self) -> &HeaderMap {
         &self.session.req_header().headers
     }
+}
+
+/// A client uses its first token at once, perhaps on another node than the one that issued it.
+async fn bearer_of(
+    gateway: &Arc<Gateway>,
+    token: AccessToken,
+    api: &str,
+) -> Result<Caller, Failure> {
+    if gateway.auth.lacks_grant(&token) && gateway.ledger.is_in_touch() {
+        let _ = gateway.off_thread(|it| it.auth.follow_store()).await;
+    }
+    gateway.auth.bearer_of(&token, api)
 }
 
 fn bounds<'a>(

@@ -114,7 +114,7 @@ pub struct KeyRow {
 }
 
 pub enum Change {
-    Account(AccountRow),
+    Account(Box<AccountRow>),
     /// Once for each text that the key has had.
     Key {
         id: KeyId,

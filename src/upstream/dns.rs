@@ -105,6 +105,17 @@ pub async fn diagnose(upstream: &Upstream) -> Vec<Failure> {
     join_all(lookups).await.into_iter().filter_map(|it| Some(it.err()?.failure)).collect()
 }
 
+/// A checked address of the first target, for one request.
+pub async fn first_node(upstream: &Upstream) -> Result<Node, Failure> {
+    let settings = &upstream.settings;
+    let target = settings.targets.first().ok_or(Reason::UpstreamUnresolved)?;
+    let resolver = build_resolver(&settings.shared.nameservers).ok();
+    let (addresses, _) =
+        resolve(upstream, target, resolver.as_ref()).await.map_err(|it| it.failure)?;
+    let address = addresses.first().ok_or(Reason::UpstreamUnresolved)?;
+    Ok(Node::new(target, SocketAddr::new(*address, target.port), settings))
+}
+
 /// Label by label, since hickory's parser refuses names that containers have, such as `tide_tables`.
 fn dns_name(host: &str) -> Option<Name> {
     let mut name = Name::from_labels(host.split_terminator('.').map(str::as_bytes)).ok()?;

@@ -2,6 +2,7 @@
 
 mod breaker;
 mod dns;
+mod fetch;
 mod health;
 mod node;
 mod pool;
@@ -17,6 +18,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 pub use breaker::Sender;
 pub use dns::diagnose;
+pub use fetch::fetch;
 pub use node::Node;
 pub use pool::ConnectionPool;
 use rest::Rest;

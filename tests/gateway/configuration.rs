@@ -52,6 +52,8 @@ fn an_error_names_its_line_and_cause_and_no_secret() {
         (shop("[plans.a]\ntiers.shoe = [{ price = 0 }]"), 11, "the meters are [`shop`]"),
         (shop("protocol = 'mcp'\n[plans.a]\ntiers.shop = [{ price = 0 }]"), 12, "`credit`"),
         (shop("unlisted = 'refuse'"), 10, "needs [[apis.models]]"),
+        (shop("auth = 'oauth'"), 10, "needs `protocol"),
+        (shop("auth = 'oauth'\nprotocol = 'mcp'"), 10, "needs a [portal]"),
         (shop("failover = ['2xx']"), 10, "lists errors"),
         (shop("after_hang_up = 'soon'"), 10, "expected \"end\""),
         (shop("models = [{ name = 'm', input_price = 1, providers = ['a'] }]"), 10, "no [[apis"),

@@ -43,6 +43,7 @@ mod mcp_sdk;
 mod mcp_sessions;
 mod money;
 mod names_and_tls;
+mod oauth;
 mod observability;
 mod openapi;
 mod packaging;

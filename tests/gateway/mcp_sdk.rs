@@ -5,7 +5,7 @@ use crate::support::*;
 
 const BRIDGE: &str = "/api/v1/internal/bridge";
 
-fn server() -> (Process, String) {
+pub fn server() -> (Process, String) {
     let process = Process::spawn(&mut python("clients/mcp_server.py"));
     let url = wait_for("the MCP server", || {
         process.lines().into_iter().find(|it| it.starts_with("http://"))
@@ -107,4 +107,31 @@ fn tools_are_listed_invoked_and_cancelled_over_rest() {
         (gateway.balance().as_str(), &gateway.charges()[0]["endpoint"]),
         ("0.99", &json!("tool:height"))
     );
+}
+
+#[test]
+#[ignore = "needs the conformance suite and Node 22; `make test-conformance` runs it"]
+fn no_scenario_of_the_conformance_suite_scores_worse_through_tollgate() {
+    let (_server, url) = server();
+    let (gateway, key) = Gateway::selling(&tides(&[&url], "key_in = 'query:key'"));
+    let scores = |url: &str| {
+        let mut suite = std::process::Command::new(std::env::var("TOLLGATE_CONFORMANCE").unwrap());
+        let suite = suite
+            .args(["server", "--suite", "all", "--url", url])
+            .current_dir(std::env::temp_dir());
+        let output = String::from_utf8(suite.output().unwrap().stdout).unwrap();
+        // As in `✓ ping: 1 passed, 0 failed`.
+        let score = |line: &str| {
+            let (name, rest) = line.strip_prefix(['✓', '✗'])?.split_once(": ")?;
+            Some((name.to_owned(), rest.split_once(" passed")?.0.parse::<u32>().ok()?))
+        };
+        output.lines().filter_map(score).collect::<std::collections::BTreeMap<_, _>>()
+    };
+    let (direct, through) =
+        (scores(&url), scores(&format!("http://{}{TIDES}?key={key}", gateway.address)));
+    println!("directly: {direct:?}\nthrough Tollgate: {through:?}");
+    assert!(direct.values().sum::<u32>() > 0);
+    for (scenario, passed) in &direct {
+        assert!(through[scenario] >= *passed, "{scenario}");
+    }
 }

@@ -124,7 +124,7 @@ fn a_result_that_cannot_be_paid_for_is_withheld_until_it_can() {
 }
 
 #[test]
-fn calls_that_share_an_id_are_all_served_and_one_that_is_left_still_pays_for_its_result() {
+fn calls_that_share_an_id_are_all_served_and_one_that_is_left_pays_when_it_is_resumed() {
     let (origin, gateway, session) = selling("");
     let open = ["forecast", "a", "b"].map(|tool| (session.begin(&gateway, tool, "waiting"), tool));
     drop(
@@ -136,7 +136,10 @@ fn calls_that_share_an_id_are_all_served_and_one_that_is_left_still_pays_for_its
         let response = response_in(&client.next_chunk().unwrap().unwrap());
         assert_eq!((&response["id"], &response["result"]["for"]), (&json!(1), &json!(tool)));
     }
-    wait_until("the result that was left", || gateway.balance() == "0.57");
+    assert_eq!(
+        (&*gateway.balance(), &session.resume(&gateway, 4)["result"]["isError"]),
+        ("0.58", &json!(true))
+    );
     assert_eq!(session.resume(&gateway, 3)["result"]["for"], "left");
     assert_eq!(labels(&gateway), ["tool:a", "tool:b", "tool:forecast", "tool:left"]);
     let mut ids: Vec<_> =
@@ -172,6 +175,20 @@ fn a_cancelled_call_is_free_and_released_from_any_node() {
         assert!(session.resume(&nodes[node], call)["result"].is_object());
     }
     wait_until("each to be charged once", || nodes.iter().all(|node| node.balance() == "0.59"));
+}
+
+#[test]
+fn a_resumed_result_is_withheld_from_another_session_and_after_a_cancellation() {
+    let (_origin, gateway, session) = selling("");
+    gateway.send(session.call("forecast", "at once"));
+    let stranger = Session::open(&gateway, gateway.customer("stranger", "1.00"));
+    let peek = get(TIDES).key(&stranger.key).header("Mcp-Session-Id", &stranger.id);
+    assert!(!gateway.send(peek.header("Last-Event-ID", 0)).text().contains("result"));
+
+    gateway.send(session.call("forecast", "polling"));
+    gateway.send(session.cancel());
+    assert_eq!(session.resume(&gateway, 1)["error"]["code"], 409);
+    assert_eq!(gateway.balance(), "0.60");
 }
 
 #[test]

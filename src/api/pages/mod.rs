@@ -31,7 +31,7 @@ pub const CONSOLE: Site = Site {
 
 pub const PORTAL: Site = Site {
     page: include_str!("portal/index.html"),
-    assets: assets!("portal/": "api.js", "billing.js", "keys.js", "main.js", "overview.js", "prices.js",
+    assets: assets!("portal/": "api.js", "billing.js", "consent.js", "keys.js", "main.js", "overview.js", "prices.js",
         "sign-in.js"),
 };
 

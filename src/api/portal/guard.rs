@@ -7,6 +7,7 @@ use axum::Extension;
 use axum::extract::{FromRequestParts, Request};
 use axum::middleware::Next;
 use axum::response::Response;
+use http::HeaderMap;
 use http::header::ORIGIN;
 use http::request::Parts;
 
@@ -16,6 +17,7 @@ use crate::base::text::clip;
 use crate::catalog::Portal;
 use crate::downstream::forwarded;
 use crate::errors::{Failure, Reason};
+use crate::gateway::Gateway;
 
 const LOGGED_BYTES_MAX: usize = 128;
 
@@ -39,19 +41,26 @@ impl<S: Sync> FromRequestParts<S> for Visit {
     }
 }
 
+impl Visit {
+    /// Counts the request against its address.
+    pub fn begin(gateway: &Gateway, peer: IpAddr, request: &HeaderMap) -> Answer<Self> {
+        let catalog = gateway.catalog.load();
+        let client = match catalog.clients.trusts(peer) {
+            true => forwarded::address(peer, request, &catalog.clients),
+            false => peer,
+        };
+        gateway.admission.pace_visitor(client)?;
+        Ok(Self { portal: catalog.portal()?, client })
+    }
+}
+
 pub async fn admit_visitor(
     gateway: State,
     Extension(Peer(peer)): Extension<Peer>,
     mut request: Request,
     next: Next,
 ) -> Answer<Response> {
-    let catalog = gateway.catalog.load_full();
-    let client = match catalog.clients.trusts(peer) {
-        true => forwarded::address(peer, request.headers(), &catalog.clients),
-        false => peer,
-    };
-    gateway.admission.pace_visitor(client)?;
-    let portal = catalog.portal()?;
+    let Visit { portal, client } = Visit::begin(&gateway, peer, request.headers())?;
     // `SameSite` is not enough: an upstream's page on a sibling host or port counts as the same site.
     let is_ours = request.headers().get(ORIGIN).is_some_and(|origin| *origin == *portal.origin);
     if !request.method().is_safe() && !is_ours {

@@ -6,6 +6,7 @@ mod account;
 mod checkout;
 mod guard;
 mod keys;
+mod oauth;
 mod session;
 mod sign_in;
 
@@ -48,9 +49,12 @@ pub fn router(gateway: Arc<Gateway>) -> Router {
         .route("/api/keys/{id}/limits", get(keys::limits))
         .route("/api/keys/{id}/rotate", post(keys::rotate))
         .route("/api/keys/{id}/revoke", post(keys::revoke))
+        .route("/api/consent/show", post(oauth::show_consent))
+        .route("/api/consent", post(oauth::decide))
         .route("/return/{id}", get(checkout::come_back))
         .route("/return/{id}/state", get(checkout::state))
         .route_layer(from_fn_with_state(gateway.clone(), guard::admit_visitor))
+        .merge(oauth::router(gateway.clone()))
         .route("/{id}/webhook", post(checkout::webhook))
         .route("/", get(async || PORTAL.page()))
         .route(CALLBACK_PATH, get(async || PORTAL.page()))

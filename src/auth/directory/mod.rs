@@ -80,6 +80,7 @@ impl Key {
 struct Credential {
     key: Arc<Key>,
     retires_at: Option<Timestamp>,
+    is_grant: bool,
 }
 
 #[derive(Default)]
@@ -117,8 +118,23 @@ impl Directory {
 
     /// The key with this text, and whether it is in force.
     pub fn find(&self, text: &[u8], clock: &Clock) -> Option<(Arc<Key>, Result<(), Reason>)> {
+        self.find_as(false, text, clock)
+    }
+
+    /// The same for the key of an OAuth grant, whose text is no credential by itself.
+    pub fn grant(&self, text: &str, clock: &Clock) -> Option<(Arc<Key>, Result<(), Reason>)> {
+        self.find_as(true, text.as_bytes(), clock)
+    }
+
+    fn find_as(
+        &self,
+        is_grant: bool,
+        text: &[u8],
+        clock: &Clock,
+    ) -> Option<(Arc<Key>, Result<(), Reason>)> {
         let credential = self.credentials.get(&secret::hash(text))?;
-        Some((credential.key.clone(), credential.key.check_valid(credential.retires_at, clock)))
+        let validity = || credential.key.check_valid(credential.retires_at, clock);
+        (credential.is_grant == is_grant).then(|| (credential.key.clone(), validity()))
     }
 
     /// The key with this `app_id`, or else this id.
@@ -201,12 +217,13 @@ impl Directory {
         match change {
             Change::Account(row) => {
                 account_changed(row.id);
-                self.update_account(row);
+                self.update_account(*row);
             }
             Change::Key { id, account, record, digest, retires_at } => {
+                let is_grant = record.grant.is_some();
                 let key = self.update_key(id, account, record)?;
                 digest.prefix.map(|prefix| self.prefixes.insert(prefix));
-                self.credentials.insert(digest.hash, Credential { key, retires_at });
+                self.credentials.insert(digest.hash, Credential { key, retires_at, is_grant });
             }
         }
         Ok(())

@@ -33,7 +33,7 @@ pub fn spelling(reason: Reason) -> Option<Spelling> {
     use Reason::*;
     let code = match reason {
         MethodNotAllowed | RequestMalformed | PathInvalid | EndpointAmbiguous | JsonInvalid | CallerLeft | ModelMissing
-            | ModelUnknown | TemplateValueMissing | TokensOverRate | BillingFieldInvalid | EventSignatureInvalid
+            | ModelUnknown | TemplateValueMissing | TokensOverRate | BillingFieldInvalid | EventSignatureInvalid | OauthRefused
             | untranslatable!() => "BAD_REQUEST",
         ValidationFailed => "VALIDATION_ERROR",
         KeyMissing | AuthHeaderMalformed | KeyUnknown | KeyInvalid | KeyWrongApi | KeyExpired

@@ -54,6 +54,7 @@ macro_rules! only_callora {
             | IdentityTaken
             | PortalOff
             | CrossSite
+            | OauthRefused
             | SignInRequired
             | LinkInvalid
             | SignInFailed

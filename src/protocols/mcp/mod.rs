@@ -11,9 +11,9 @@ pub mod uri;
 pub use answer::{AnswerWatch, Verdict};
 use http::HeaderName;
 pub use message::{Message, NAME_BYTES_MAX, Subject};
-pub use open_requests::{OpenRequest, OpenRequests, RequestGuard, request_key};
+pub use open_requests::{OpenRequest, OpenRequests, RequestGuard};
 pub use sessions::{Owner, Sessions};
-pub use ticket::{Sale, Ticket};
+pub use ticket::{Sale, Ticket, request_key, session_tag};
 
 pub const SESSION_ID: HeaderName = HeaderName::from_static("mcp-session-id");
 pub const PROTOCOL_VERSION: HeaderName = HeaderName::from_static("mcp-protocol-version");

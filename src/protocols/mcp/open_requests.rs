@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use dashmap::DashMap;
-use sha2::{Digest, Sha256};
 use tokio::sync::Notify;
 
 use super::ticket::Ticket;
@@ -25,16 +24,9 @@ pub struct RequestGuard {
     pub request: Arc<OpenRequest>,
 }
 
-/// Names a caller's id within its session, in the same way on every node.
-pub fn request_key(signed_session: &[u8], id: &str) -> String {
-    // A signature's digits can be written in either case, and an id with or without escapes.
-    let id = serde_json::from_str::<serde_json::Value>(id).unwrap_or_default().to_string();
-    let session = signed_session.to_ascii_lowercase();
-    hex::encode(Sha256::new().chain_update(session).chain_update(id).finalize())
-}
-
 impl OpenRequests {
-    pub fn open(&self, key: String, ticket: Ticket) -> RequestGuard {
+    pub fn open(&self, ticket: Ticket) -> RequestGuard {
+        let key = ticket.key();
         let (cancelled, is_answered) = Default::default();
         let request = Arc::new(OpenRequest { key: key.clone(), ticket, cancelled, is_answered });
         self.0.entry(key).or_default().push(request.clone());

@@ -9,7 +9,7 @@ use http::Version;
 use pingora_proxy::Session;
 pub use steps::Decision;
 
-use crate::api::{account, agents, billing, probes, threescale, top_ups};
+use crate::api::{account, agents, billing, probes, resource_metadata, threescale, top_ups};
 use crate::auth;
 use crate::catalog::{Api, Catalog, Route};
 use crate::errors::{Failure, Reason};
@@ -37,7 +37,9 @@ pub async fn decide(
     }
     let mut request = Incoming { worker, gateway, catalog: &catalog, session, call, body: None };
     match (follow(route, &mut request).await, &catalog.portal) {
-        (Err(failure), Some(portal)) => Err(portal.point_to_top_up(failure)),
+        (Err(failure), Some(portal)) => {
+            Err(portal.point_to_top_up(portal.point_to_sign_in(failure, request.call.api.as_ref())))
+        }
         (decision, _) => decision,
     }
 }
@@ -56,6 +58,7 @@ async fn follow(route: Route<'_>, request: &mut Incoming<'_>) -> Result<Decision
         Route::Deduction { id_at } => Box::pin(billing::look_up(request, id_at)).await,
         Route::Statement => Box::pin(account::read(request)).await,
         Route::TopUp => Box::pin(top_ups::order_with_key(request)).await,
+        Route::ResourceMetadata(api) => resource_metadata::describe(request, api),
         Route::Health => probes::health(request),
         Route::Readiness => probes::readiness(request),
         Route::Ambiguous(_) => Err(Reason::PathInvalid.into()),

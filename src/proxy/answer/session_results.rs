@@ -13,7 +13,7 @@ use serde_json::value::RawValue;
 use super::settle;
 use crate::admission::outcome::Answer;
 use crate::base::media;
-use crate::domain::Cost;
+use crate::domain::{Cost, TOOL_LABEL};
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
 use crate::protocols::mcp::{AnswerWatch, Sale, Ticket, Verdict};
@@ -70,15 +70,14 @@ async fn pass(admitted: &mut Admitted<'_>, message: Vec<u8>) -> Result<Vec<u8>, 
     let ticket = watch.id.as_deref().and_then(Ticket::from_json);
     // A server that does not repeat the id still answers the request whose stream this is.
     let Some(ticket) = ticket.or(own.map(|it| it.ticket.clone())) else { return Ok(message) };
+    // A server with one store of events replays any session's to whoever guesses an event's id.
+    if ticket.session != answer.session {
+        return Ok(Vec::new());
+    }
     let is_own = own.filter(|it| it.ticket == ticket).inspect(|it| it.mark_answered()).is_some();
 
     let can_come_again = answer.is_resumable || !is_own;
-    let reaches_caller = match verdict {
-        Verdict::NoResult => false,
-        Verdict::Result => can_come_again || !answer.has_caller_left,
-        Verdict::Task(_) => true,
-    };
-    match ticket.sale.as_ref().filter(|_| reaches_caller && is_billable) {
+    match ticket.sale.as_ref().filter(|_| verdict != Verdict::NoResult && is_billable) {
         Some(_) if is_own && admitted.forward.admission.is_open() => {
             charge_reserved(admitted, &ticket, can_come_again).await?;
         }
@@ -119,10 +118,17 @@ async fn charge_anew(
     ticket: &Ticket,
     sale: &Sale,
 ) -> Result<(), Failure> {
-    let (gateway, caller, nonce) = (&worker.gateway, &forward.caller, ticket.nonce.clone());
-    let is_claimed = gateway.off_thread(move |it| it.store.is_result_claimed(&nonce));
-    if is_claimed.await.map_err(unavailable)? {
-        return Ok(());
+    let (gateway, caller) = (&worker.gateway, &forward.caller);
+    sale.label.strip_prefix(TOOL_LABEL).map(|tool| caller.check_tool(tool)).transpose()?;
+    let (nonce, key) = (ticket.nonce.clone(), ticket.key());
+    let marks =
+        move |it: &Gateway| Ok((it.store.is_result_claimed(&nonce)?, it.store.cancelled_at(&key)?));
+    match gateway.off_thread(marks).await.map_err(unavailable)? {
+        (true, _) => return Ok(()),
+        (_, cancelled_at) if cancelled_at >= Some(ticket.at) => {
+            return Err(Reason::InvocationCancelled.into());
+        }
+        _ => {}
     }
     let (cost, catalog) = (Cost::of_call(sale.price, 0), gateway.catalog.load_full());
     let mut admission = gateway.admission.readmit(&catalog.plans, caller, &cost).await?;

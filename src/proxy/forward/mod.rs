@@ -88,10 +88,6 @@ impl Forward {
         self.watcher.as_ref().map(|watcher| watcher.standing()).unwrap_or_default()
     }
 
-    pub fn awaits_session_result(&self) -> bool {
-        self.selection.session_answer.as_ref().is_some_and(|it| it.awaits_priced_result())
-    }
-
     /// Lets go of all that the call holds. Done before the last byte leaves, so that the caller's
     /// next request finds it free.
     pub fn release(&mut self) {

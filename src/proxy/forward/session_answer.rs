@@ -7,17 +7,12 @@ use crate::protocols::mcp::events::Splitter;
 
 #[derive(Default)]
 pub struct SessionAnswer {
+    /// The tag of the session.
+    pub session: String,
     /// `None` for a `GET`, or a notification.
     pub request: Option<Arc<OpenRequest>>,
     pub splitter: Splitter,
     pub is_event_stream: bool,
     /// An event had an id, so the caller can ask for the stream again.
     pub is_resumable: bool,
-    pub has_caller_left: bool,
-}
-
-impl SessionAnswer {
-    pub fn awaits_priced_result(&self) -> bool {
-        self.request.as_ref().is_some_and(|it| it.ticket.sale.is_some() && !it.is_answered())
-    }
 }

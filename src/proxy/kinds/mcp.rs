@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http::header::{
-    ACCEPT_ENCODING, AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, ORIGIN, WWW_AUTHENTICATE,
+    ACCEPT_ENCODING, AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, HOST, ORIGIN, WWW_AUTHENTICATE,
 };
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use pingora::http::ResponseHeader;
@@ -28,7 +28,7 @@ use crate::incoming::Incoming;
 use crate::incoming::body::{self, Trust};
 use crate::protocols::mcp::{
     AnswerWatch, LAST_EVENT_ID, MESSAGE_BYTES_MAX, Message, Owner, PROTOCOL_VERSION, RequestGuard,
-    SESSION_ID, Sale, Subject, Ticket, Verdict, request_key,
+    SESSION_ID, Sale, Subject, Ticket, Verdict, request_key, session_tag,
 };
 use crate::proxy::forward::{
     Cut, HeadFacts, Interruption, Selection, SessionAnswer, Standing, Watcher,
@@ -59,8 +59,6 @@ pub struct McpCall {
     open_request: Option<(RequestGuard, Cancellation)>,
     /// For a stream that only listens.
     listener: Option<Caller>,
-    /// The key of a request that this message cancels, and that is not open in this process.
-    cancels_elsewhere: Option<String>,
     is_event_stream: bool,
 }
 
@@ -96,7 +94,6 @@ pub async fn read(
         is_task_kept: false,
         open_request: None,
         listener: selection.is_listening.then(|| caller.clone()),
-        cancels_elsewhere: None,
         is_event_stream: false,
     };
     let node = call.find_session(request.headers()).await?;
@@ -110,10 +107,11 @@ pub async fn read(
         call.find_tasks(&message.tasks).await?;
     }
     if let Some(node) = node {
-        call.replace_id(request, &message, sale.clone(), node).await?;
+        let session = session_tag(request.headers()[SESSION_ID].as_bytes());
+        call.replace_id(request, &message, &session, sale.clone(), node).await?;
         let own = call.open_request.as_ref().map(|(guard, _)| guard.request.clone());
         selection.session_answer =
-            Some(SessionAnswer { request: own, ..Default::default() }.into());
+            Some(SessionAnswer { session, request: own, ..Default::default() }.into());
     }
 
     selection.cost_max = Cost::of_call(sale.as_ref().map_or(Money::ZERO, |sale| sale.price), 0);
@@ -149,32 +147,27 @@ impl McpCall {
         &mut self,
         request: &mut Incoming<'_>,
         message: &Message,
+        session: &str,
         sale: Option<Sale>,
         node: Arc<Node>,
     ) -> Result<(), Failure> {
         let (Some(at), Some(body)) = (message.id_at.clone(), request.body.clone()) else {
             return Ok(());
         };
-        let (id, signed) =
-            (String::from_utf8_lossy(&body[at.clone()]), &request.headers()[SESSION_ID]);
-        let key = request_key(signed.as_bytes(), &id);
+        let id = String::from_utf8_lossy(&body[at.clone()]);
         let sent_id = match message.id {
-            Some(_) => self.open(request, key, Ticket::new(&id, sale), node),
-            None => self.cancel(key).unwrap_or_else(|| id.to_string()),
+            Some(_) => {
+                self.open(request, Ticket::new(session, &id, sale, self.gateway.clock.now()), node)
+            }
+            None => self.cancel(request_key(session, &id)).await?.unwrap_or_else(|| id.to_string()),
         };
         let edited = [&body[..at.start], sent_id.as_bytes(), &body[at.end..]].concat();
         drop(body);
         request.replace_body(&edited).await.map(drop)
     }
 
-    fn open(
-        &mut self,
-        request: &Incoming<'_>,
-        key: String,
-        ticket: Ticket,
-        node: Arc<Node>,
-    ) -> String {
-        let (id, guard) = (ticket.to_json(), self.gateway.mcp_requests.open(key, ticket));
+    fn open(&mut self, request: &Incoming<'_>, ticket: Ticket, node: Arc<Node>) -> String {
+        let (id, guard) = (ticket.to_json(), self.gateway.mcp_requests.open(ticket));
         let added = self.api.providers[0].headers.iter().filter_map(|header| {
             Some((header.name.clone(), header.value(|fact| request.call.look_up(fact))?))
         });
@@ -183,7 +176,6 @@ impl McpCall {
         let cancellation = Cancellation {
             gateway: self.gateway.clone(),
             request: guard.request.clone(),
-            began_at: self.gateway.clock.now(),
             pool: request.worker.pool.clone(),
             node,
             headers: added
@@ -196,16 +188,23 @@ impl McpCall {
     }
 
     /// Returns the ticket of the request, if it is open here. If several share its id, none is meant.
-    fn cancel(&mut self, key: String) -> Option<String> {
-        match &self.gateway.mcp_requests.find(&key)[..] {
-            [open] => {
-                open.cancelled.notify_one();
-                return Some(open.ticket.to_json());
-            }
-            [] => self.cancels_elsewhere = Some(key),
-            _ => {}
+    async fn cancel(&self, key: String) -> Result<Option<String>, Failure> {
+        let open = self.gateway.mcp_requests.find(&key);
+        if let [only] = &open[..] {
+            only.cancelled.notify_one();
+            return Ok(Some(only.ticket.to_json()));
         }
-        None
+        // It may be open on another node, or its stream may have been closed to be polled.
+        if let Some(account) =
+            self.account.filter(|_| open.is_empty() && self.gateway.ledger.is_in_touch())
+        {
+            self.gateway.admission.pace_cancellations(account)?;
+            let _ = self
+                .gateway
+                .off_thread(move |it| it.store.note_cancellation(&key, it.clock.now()))
+                .await;
+        }
+        Ok(None)
     }
 
     async fn find_tasks(&mut self, ids: &[String]) -> Result<(), Failure> {
@@ -277,15 +276,20 @@ async fn read_message(
     }
 }
 
-/// `Host` proves nothing, since a page can have its own name resolve to the gateway's address.
+/// `Host` proves nothing unless it is loopback, since a page can have its own name resolve to the gateway's address.
 fn check_origin(request: &Incoming<'_>, api: &Api) -> Result<(), Reason> {
     let Some(origin) = request.headers().get(ORIGIN) else { return Ok(()) };
     let is_own = || {
         let public = url::Url::parse(&api.public_url);
         public.is_ok_and(|url| *origin == url.origin().ascii_serialization())
     };
+    let is_local = || {
+        let host = request.headers().get(HOST).and_then(|it| it.to_str().ok()).unwrap_or_default();
+        let name = host.rsplit_once(':').map_or(host, |(name, _)| name);
+        matches!(name, "localhost" | "127.0.0.1" | "[::1]") && *origin == format!("http://{host}")
+    };
     let is_granted = request.call.cors.as_ref().is_some_and(|cors| cors.is_granted());
-    (is_granted || is_own()).then_some(()).ok_or(Reason::OriginDenied)
+    (is_granted || is_own() || is_local()).then_some(()).ok_or(Reason::OriginDenied)
 }
 
 impl Watcher for McpCall {
@@ -308,12 +312,6 @@ impl Watcher for McpCall {
                     .into());
             }
             head.remove_header(&WWW_AUTHENTICATE);
-        }
-        // Only now, so that the rate of free messages bounds these writes.
-        if let Some(key) = self.cancels_elsewhere.take() {
-            let gateway = self.gateway.clone();
-            let note = move |it: &Gateway| it.store.note_cancellation(&key, it.clock.now());
-            tokio::spawn(async move { gateway.off_thread(note).await });
         }
         self.is_event_stream = media::is_event_stream(&head.headers);
         self.watch = AnswerWatch::new(self.is_event_stream);

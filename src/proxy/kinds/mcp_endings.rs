@@ -7,7 +7,6 @@ use http::header::{ACCEPT, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method};
 
 use crate::auth::Caller;
-use crate::base::clock::Timestamp;
 use crate::catalog::Api;
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
@@ -33,7 +32,6 @@ pub async fn until_barred(gateway: Arc<Gateway>, caller: Caller, api: Arc<Api>) 
 pub struct Cancellation {
     pub gateway: Arc<Gateway>,
     pub request: Arc<OpenRequest>,
-    pub began_at: Timestamp,
     /// How to reach the session's server.
     pub pool: Arc<ConnectionPool>,
     pub node: Arc<Node>,
@@ -62,7 +60,7 @@ impl Cancellation {
             let key = self.request.key.clone();
             let look = self.gateway.off_thread(move |it| it.store.cancelled_at(&key));
             if self.gateway.ledger.is_in_touch()
-                && look.await.is_ok_and(|at| at >= Some(self.began_at))
+                && look.await.is_ok_and(|at| at >= Some(self.request.ticket.at))
             {
                 return;
             }

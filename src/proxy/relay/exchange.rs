@@ -309,33 +309,23 @@ impl Exchange<'_, '_> {
         if let Some(watcher) = &mut forward.watcher {
             watcher.on_cut(Cut::HangUp);
         }
-        if let Some(answer) = &mut forward.selection.session_answer {
-            // Hanging up is not cancelling here. The stream that resumes this one may need the money.
-            answer.has_caller_left = true;
-            forward.admission.void();
-            let wait = forward.selection.provider().upstream.settings.timeout;
-            let _ = timeout(wait, self.read_while(Forward::awaits_session_result)).await;
-            return;
-        }
         let report_wait = head_is_out(session).then_some(REPORT_WAIT_MAX);
         let first_wait = forward.selection.after_hang_up.map(|setting| match setting {
             AfterHangUp::For(time) => time,
             AfterHangUp::ToTheEnd => READ_ON_MAX,
         });
         if let Some(wait) = first_wait
-            && timeout(wait, self.read_while(|it| it.admission.is_open())).await.is_ok()
+            && timeout(wait, self.read_while(|_| true)).await.is_ok()
         {
             return;
         }
         if let Some(wait) = report_wait {
-            let awaits_report =
-                |it: &Forward| it.admission.is_open() && it.standing().awaits_report;
-            let _ = timeout(wait, self.read_while(awaits_report)).await;
+            let _ = timeout(wait, self.read_while(|it| it.standing().awaits_report)).await;
         }
     }
 
     async fn read_while(&mut self, is_wanted: fn(&Forward) -> bool) -> Result<()> {
-        while is_wanted(self.admitted.forward) {
+        while self.admitted.forward.admission.is_open() && is_wanted(self.admitted.forward) {
             let task = self.upstream.read_response_task().await?;
             if self.filter(task).await?.is_end() {
                 break;

@@ -9,7 +9,7 @@ use crate::store::{McpState, Result, Task};
 
 /// Longer than a server keeps a stream's events.
 const CLAIM_KEPT: Duration = Duration::from_hours(7 * 24);
-const CANCELLATION_KEPT: Duration = Duration::from_mins(1);
+const CANCELLATION_KEPT: Duration = Duration::from_hours(1);
 
 impl SqlStore {
     fn marked_at(&self, name: &str) -> Result<Option<Timestamp>> {

@@ -194,7 +194,7 @@ impl Registry for SqlStore {
         self.snapshot(|db| {
             let latest = self.witness.revision(db)?;
             let sql = format!("{ACCOUNTS} WHERE a.revision > ?");
-            db.each(&sql, [revision], |row| visit(Change::Account(account_row(row)?)))?;
+            db.each(&sql, [revision], |row| visit(Change::Account(account_row(row)?.into())))?;
             changed_keys(db, revision, visit)?;
             self.witness.remember(db, latest).map(|()| latest)
         })

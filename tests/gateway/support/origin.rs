@@ -194,11 +194,14 @@ impl Origin {
     }
 
     pub fn tls(acceptor: SslAcceptor) -> Self {
-        Self::on(
-            ClosedPort::new().listen(),
-            Some(acceptor),
-            Arc::new(|exchange| exchange.as_asked()),
-        )
+        Self::tls_with(acceptor, |exchange| exchange.as_asked())
+    }
+
+    pub fn tls_with(
+        acceptor: SslAcceptor,
+        handler: impl Fn(&mut Exchange<'_>) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        Self::on(ClosedPort::new().listen(), Some(acceptor), Arc::new(handler))
     }
 
     fn on(listener: TcpListener, tls: Option<SslAcceptor>, handler: Arc<Handler>) -> Self {

@@ -51,7 +51,7 @@ async function create() {
     submit: (values) => post("/keys", { ...settingsOf(values), apis: values.api ? [values.api] : null }),
   });
   if (!made) return;
-  const example = site.apis.find((it) => made.apis.includes(it.id));
+  const example = site.apis.find((it) => it.curl && made.apis.includes(it.id));
   const line = example && command(`KEY=${made.key}\n${example.curl}`, "Copy the command");
   return reveal(made, line && [hint("Try it in a terminal:"), line]);
 }

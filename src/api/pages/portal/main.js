@@ -5,6 +5,7 @@ import { useCurrency } from "../shared/money.js";
 import { parseAddress, showPage } from "../shared/router.js";
 import { get, session, site, visitor } from "./api.js";
 import { billingPage, paymentPage } from "./billing.js";
+import { consentPage } from "./consent.js";
 import { keysPage } from "./keys.js";
 import { overviewPage } from "./overview.js";
 import { pricesPage } from "./prices.js";
@@ -20,10 +21,11 @@ const PAGES = new Map([
 
 function pageAt({ section, id }, trouble) {
   const [, page, isPrivate] = PAGES.get(section) ?? [];
-  if (!visitor.account && (trouble || isPrivate || section === "sign-in")) {
+  if (!visitor.account && (trouble || isPrivate || section === "sign-in" || section === "consent")) {
     return signInPage(trouble);
   }
   if (section === "sign-in") return overviewPage();
+  if (section === "consent") return consentPage(id);
   if (section === "payment") return paymentPage(id);
   return page?.() ?? [heading("No such page"), empty(link("#/", "Go to the first page"))];
 }

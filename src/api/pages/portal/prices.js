@@ -32,7 +32,8 @@ const offer = (api) =>
     api.description && el("p", {}, api.description),
     api.models.length > 0 && [modelTable(api.models), hint("Tokens are priced by the million.")],
     api.prices.length > 0 && priceTable(api),
-    command(api.curl, `Copy the command for ${api.slug}`),
+    api.curl && command(api.curl, `Copy the command for ${api.slug}`),
+    api.agent_url && [hint("An agent needs only this URL, and then sends you here to agree:"), command(api.agent_url, `Copy the URL of ${api.slug}`)],
   ]);
 
 function planTable(plans) {

@@ -13,7 +13,7 @@ const OVERLAPS = [
   ["0s", "Not at all"],
 ];
 
-const CAP_PERIODS = { month: "a month", day: "a day", lifetime: "in all" };
+export const CAP_PERIODS = { month: "a month", day: "a day", lifetime: "in all" };
 
 export const keyCap = ({ cap }) => cap && `${money(cap.amount)} ${CAP_PERIODS[cap.period]}`;
 
@@ -29,6 +29,7 @@ export function keyState(key) {
 /** Each action resolves to something if it changed the key, and `changed` is then called. */
 export function keyButtons(api, key, changed, more = {}) {
   const actions = { ...more, Edit: edit, Limits: showLimits, Rotate: rotate, Revoke: revoke };
+  if (key.oauth) delete actions.Rotate;
   const buttons = Object.entries(actions).map(([label, action]) =>
     button(label, async () => (await action(api, key)) && changed(), {
       "aria-label": `${label} ${key.id}`,
