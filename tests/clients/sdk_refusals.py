@@ -11,11 +11,15 @@ messages = [{"role": "user", "content": "Hello"}]
 
 
 def ask_openai(key):
-    openai.OpenAI(base_url=f"{base}/v1", api_key=key).chat.completions.create(model="small", messages=messages)
+    openai.OpenAI(base_url=f"{base}/v1", api_key=key).chat.completions.create(
+        model="small", messages=messages
+    )
 
 
 def ask_anthropic(key):
-    anthropic.Anthropic(base_url=base, api_key=key).messages.create(model="small", max_tokens=5, messages=messages)
+    anthropic.Anthropic(base_url=base, api_key=key).messages.create(
+        model="small", max_tokens=5, messages=messages
+    )
 
 
 def ask_google(key):

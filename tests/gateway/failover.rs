@@ -106,7 +106,7 @@ fn each_provider_gets_its_own_name_for_the_model_and_no_other_change() {
         let request = request.header("Content-Type", "multipart/form-data; boundary=b");
         assert_eq!(gateway.price_of(request), "0.01");
         let seen = host.requests();
-        let seen = seen[seen.len() - 2..].iter().map(|it| (it.target().into(), it.text().into()));
+        let seen = seen[seen.len() - 2..].iter().map(|it| (it.target().into(), it.text()));
         assert_eq!(
             Vec::from_iter(seen),
             [(path, body), named("org%2Flarge-2030", "org/large-2030")]
