@@ -12,7 +12,7 @@ use crate::config::{Target, UpstreamsConfig};
 
 const BYTES_MAX: usize = 16 * 1024;
 const TIME_MAX: Duration = Duration::from_secs(5);
-static RUNNING: Semaphore = Semaphore::const_new(16);
+static RUNNING: Semaphore = Semaphore::const_new(64);
 static CONNECTOR: OnceCell<TransportConnector> = OnceCell::const_new();
 
 /// It follows no redirect. The error is for the log, since it could tell of the seller's network.

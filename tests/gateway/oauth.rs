@@ -166,10 +166,19 @@ fn a_code_or_refresh_token_works_once_and_its_reuse_ends_the_grant() {
     assert!(call(&gateway, &first).header("www-authenticate").unwrap().contains("invalid_token"));
     let mut raced = race(4, |_| agent.refresh(&first));
     raced.retain(|tokens| tokens["error"] != "invalid_grant");
-    assert_eq!((raced.len(), call(&gateway, &raced[0]).status()), (1, 200));
+    assert!(
+        raced.len() > 1 && raced.iter().all(|it| it["refresh_token"] == raced[0]["refresh_token"])
+    );
+    assert_eq!(agent.refresh(&first)["error"], "invalid_grant");
+    assert_eq!(call(&gateway, &raced[0]).status(), 200);
     gateway.advance_clock(Duration::from_mins(2));
     assert_eq!(agent.refresh(&first)["error"], "invalid_grant");
     assert_eq!(call(&gateway, &raced[0]).status(), 401);
+
+    agent.code();
+    let keys = gateway.sign_in("acme").get(&gateway, "/api/keys").json()["keys"].take();
+    let revoked: Vec<_> = keys.as_array().unwrap().iter().map(|key| &key["revoked"]).collect();
+    assert_eq!(revoked, [false, true, true, true, false], "the grant of the late code has lapsed");
 }
 
 #[test]

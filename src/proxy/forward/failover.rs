@@ -22,14 +22,17 @@ pub fn pick_provider(
     sender: Sender,
     now: Duration,
 ) -> Result<Arc<Node>, Failure> {
+    if start == 0 && selection.source_count() == 1 {
+        return pick_node(selection, 0, sender, now);
+    }
     let mut refusal: Option<Failure> = None;
     let sources = start..selection.source_count();
     // One that rests is the last resort, and only for a call that has not been sent anywhere.
-    let last_resorts = sources.clone().filter(|_| start == 0 && sources.len() > 1);
+    let last_resorts = sources.clone().filter(|_| start == 0);
     let turns = sources.clone().map(|it| (it, false)).chain(last_resorts.map(|it| (it, true)));
     for (source, is_last_resort) in turns {
         let rest = &selection.provider_at(source).upstream.rest;
-        let picked = match rest.left(now).filter(|_| selection.source_count() > 1) {
+        let picked = match rest.left(now) {
             Some(left) if !is_last_resort || rest.binds(sender) => {
                 Err(Failure::from(Reason::ProviderRateLimit).retry_after(left))
             }

@@ -14,6 +14,7 @@ use pingora::http::ResponseHeader;
 use tokio::sync::oneshot;
 
 use super::mcp_endings::{Cancellation, until_barred};
+use super::mcp_ids::InSession;
 use super::tokens::IDENTITY;
 use crate::auth::Caller;
 use crate::base::ids::AccountId;
@@ -27,8 +28,8 @@ use crate::gateway::Gateway;
 use crate::incoming::Incoming;
 use crate::incoming::body::{self, Trust};
 use crate::protocols::mcp::{
-    AnswerWatch, LAST_EVENT_ID, MESSAGE_BYTES_MAX, Message, Owner, PROTOCOL_VERSION, RequestGuard,
-    SESSION_ID, Sale, Subject, Ticket, Verdict, request_key, session_tag,
+    AnswerWatch, LAST_EVENT_ID, MESSAGE_BYTES_MAX, Message, Owner, RequestGuard, SESSION_ID,
+    Subject, Verdict, session_tag,
 };
 use crate::proxy::forward::{
     Cut, HeadFacts, Interruption, Selection, SessionAnswer, Standing, Watcher,
@@ -106,12 +107,13 @@ pub async fn read(
     if !message.tasks.is_empty() {
         call.find_tasks(&message.tasks).await?;
     }
-    if let Some(node) = node {
-        let session = session_tag(request.headers()[SESSION_ID].as_bytes());
-        call.replace_id(request, &message, &session, sale.clone(), node).await?;
+    if let (Some(node), Some(id)) = (node, call.session.clone()) {
+        let tag = session_tag(request.headers()[SESSION_ID].as_bytes());
+        let session = InSession { api: &call.api, account: call.account, tag, id, node };
+        call.open_request = session.replace_id(request, &message, sale.clone()).await?;
         let own = call.open_request.as_ref().map(|(guard, _)| guard.request.clone());
-        selection.session_answer =
-            Some(SessionAnswer { session, request: own, ..Default::default() }.into());
+        let answer = SessionAnswer { session: session.tag, request: own, ..Default::default() };
+        selection.session_answer = Some(answer.into());
     }
 
     selection.cost_max = Cost::of_call(sale.as_ref().map_or(Money::ZERO, |sale| sale.price), 0);
@@ -140,71 +142,6 @@ impl McpCall {
         let (node, session) = found.ok_or(Reason::SessionUnknown)?;
         (self.address, self.session) = (Some(node.address), HeaderValue::from_bytes(session).ok());
         Ok(Some(node))
-    }
-
-    /// Gives a request a ticket for its id, and a cancellation the ticket of the request that it names.
-    async fn replace_id(
-        &mut self,
-        request: &mut Incoming<'_>,
-        message: &Message,
-        session: &str,
-        sale: Option<Sale>,
-        node: Arc<Node>,
-    ) -> Result<(), Failure> {
-        let (Some(at), Some(body)) = (message.id_at.clone(), request.body.clone()) else {
-            return Ok(());
-        };
-        let id = String::from_utf8_lossy(&body[at.clone()]);
-        let sent_id = match message.id {
-            Some(_) => {
-                self.open(request, Ticket::new(session, &id, sale, self.gateway.clock.now()), node)
-            }
-            None => self.cancel(request_key(session, &id)).await?.unwrap_or_else(|| id.to_string()),
-        };
-        let edited = [&body[..at.start], sent_id.as_bytes(), &body[at.end..]].concat();
-        drop(body);
-        request.replace_body(&edited).await.map(drop)
-    }
-
-    fn open(&mut self, request: &Incoming<'_>, ticket: Ticket, node: Arc<Node>) -> String {
-        let (id, guard) = (ticket.to_json(), self.gateway.mcp_requests.open(ticket));
-        let added = self.api.providers[0].headers.iter().filter_map(|header| {
-            Some((header.name.clone(), header.value(|fact| request.call.look_up(fact))?))
-        });
-        let version =
-            request.headers().get(PROTOCOL_VERSION).map(|it| (PROTOCOL_VERSION, it.clone()));
-        let cancellation = Cancellation {
-            gateway: self.gateway.clone(),
-            request: guard.request.clone(),
-            pool: request.worker.pool.clone(),
-            node,
-            headers: added
-                .chain(version)
-                .chain(self.session.clone().map(|id| (SESSION_ID, id)))
-                .collect(),
-        };
-        self.open_request = Some((guard, cancellation));
-        id
-    }
-
-    /// Returns the ticket of the request, if it is open here. If several share its id, none is meant.
-    async fn cancel(&self, key: String) -> Result<Option<String>, Failure> {
-        let open = self.gateway.mcp_requests.find(&key);
-        if let [only] = &open[..] {
-            only.cancelled.notify_one();
-            return Ok(Some(only.ticket.to_json()));
-        }
-        // It may be open on another node, or its stream may have been closed to be polled.
-        if let Some(account) =
-            self.account.filter(|_| open.is_empty() && self.gateway.ledger.is_in_touch())
-        {
-            self.gateway.admission.pace_cancellations(account)?;
-            let _ = self
-                .gateway
-                .off_thread(move |it| it.store.note_cancellation(&key, it.clock.now()))
-                .await;
-        }
-        Ok(None)
     }
 
     async fn find_tasks(&mut self, ids: &[String]) -> Result<(), Failure> {
@@ -255,7 +192,8 @@ async fn read_message(
     let (head, rest) =
         (request.session.req_header(), request.path_from(rest_at).trim_end_matches('/'));
     if !rest.is_empty() && Some(rest) != api.kept_prefix.as_deref() {
-        return Err(Failure::from(Reason::RouteNotFound).saying("An MCP API has only one path"));
+        let why = format!("An MCP API has only one path, which ends in `{}`", api.slug);
+        return Err(Failure::from(Reason::RouteNotFound).saying(why));
     }
     request.require(&METHODS)?;
     check_origin(request, api)?;

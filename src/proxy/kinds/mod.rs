@@ -7,6 +7,7 @@ mod bridged;
 mod listing;
 mod mcp;
 mod mcp_endings;
+mod mcp_ids;
 mod models;
 mod reported;
 mod tokens;

@@ -19,6 +19,7 @@ export function consentPage(request) {
         ["It may call", site.apis.find((it) => it.id === asked.api)?.slug ?? asked.api],
         ["Paid for by", visitor.email ?? visitor.account],
       ]),
+      hint("Each call is paid from your balance, at the ", link("#/prices", "listed prices"), "."),
       hint(["Agree only if you have just connected this agent yourself. You can revoke it under ", link("#/keys", "Keys"), "."]),
       form({
         fields: el("div", { class: "inline" }, cap, period),

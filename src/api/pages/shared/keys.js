@@ -23,7 +23,7 @@ export const lastUsed = ({ last_used: day }) =>
 export function keyState(key) {
   if (key.revoked) return badge("Revoked", "plain");
   if (key.expires_at && new Date(key.expires_at) <= Date.now()) return badge("Expired", "plain");
-  return key.frozen ? badge("Frozen", "warn") : badge("Active", "good");
+  return key.frozen ? badge("Frozen", "warn") : badge(key.oauth ? "Agent" : "Active", "good");
 }
 
 /** Each action resolves to something if it changed the key, and `changed` is then called. */

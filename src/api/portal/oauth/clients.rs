@@ -7,17 +7,30 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use url::{Host, Url};
 
-use super::{Refusal, State};
-use crate::auth::{Sealed, secret};
+use super::{Refusal, State, Visit};
+use crate::auth::{Sealed, secret, subscriber};
 use crate::catalog::Api;
 use crate::config::Target;
+use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
 use crate::upstream;
 
+const FETCHES_PER_ADDRESS_MAX: isize = 2;
 const NAME_CHARS_MAX: usize = 64;
 const REDIRECT_BYTES_MAX: usize = 2048;
-const UNSAFE_SCHEMES: [&str; 10] =
-    ["about", "blob", "data", "file", "filesystem", "ftp", "javascript", "vbscript", "ws", "wss"];
+const UNSAFE_SCHEMES: [&str; 11] = [
+    "about",
+    "blob",
+    "data",
+    "file",
+    "filesystem",
+    "ftp",
+    "javascript",
+    "vbscript",
+    "view-source",
+    "ws",
+    "wss",
+];
 
 #[derive(Serialize, Deserialize)]
 pub struct Client {
@@ -74,6 +87,7 @@ impl Client {
     /// Returns it with the host of its document, if it has one.
     pub(super) async fn find(
         gateway: &Gateway,
+        visit: &Visit,
         id: &str,
         api: &Api,
     ) -> Result<(Self, Option<String>), Refusal> {
@@ -85,6 +99,10 @@ impl Client {
         let (host, shared) = (target.host.clone(), &api.providers[0].upstream.settings.shared);
         let Refusal(code, unusable) =
             Refusal::new("invalid_client", "The client's document cannot be used");
+        let (_open, count) = gateway.admission.in_flight.incr(subscriber(visit.client), 1);
+        if count > FETCHES_PER_ADDRESS_MAX {
+            return Err(Failure::briefly(Reason::RateConcurrent).into());
+        }
         let fetched = upstream::fetch(target, shared).await;
         let body = fetched.map_err(|cause| Refusal(code, unusable.clone().because(cause)))?;
         match serde_json::from_slice::<Document>(&body) {
@@ -129,5 +147,8 @@ fn is_safe(uri: &str) -> bool {
     };
     let is_plain =
         url.fragment().is_none() && url.username().is_empty() && url.password().is_none();
-    is_plain && !UNSAFE_SCHEMES.contains(&url.scheme()) && (url.scheme() != "http" || is_loopback)
+    is_plain
+        && uri.bytes().all(|byte| byte.is_ascii_graphic())
+        && !UNSAFE_SCHEMES.contains(&url.scheme())
+        && (url.scheme() != "http" || is_loopback)
 }

@@ -11,20 +11,23 @@ use serde_json::{Value, json};
 use url::Url;
 
 use super::clients::{Client, fingerprint};
-use super::tokens::{CODE_LIFETIME, Code, Holder};
+use super::tokens::{CODE_LIFETIME, Code, Holder, IDLE_MAX};
 use super::{Answer, Refusal, State, Visit};
 use crate::api::keys;
 use crate::api::portal::session::Customer;
 use crate::api::rest::extract::Body;
 use crate::auth::Sealed;
 use crate::base::clock::Timestamp;
+use crate::base::ids::AccountId;
 use crate::catalog::{Api, Catalog, Portal};
 use crate::domain::{Cap, Grant, KeyRecord, KeySettings, KeyTerms};
 use crate::errors::{Failure, Reason};
 use crate::gateway::Gateway;
+use crate::store::{self, Page};
 
 /// Long enough to sign up first.
 const REQUEST_LIFETIME: Duration = Duration::from_hours(1);
+const KEYS_READ_MAX: u32 = 10_000;
 const STATE_BYTES_MAX: usize = 2048;
 /// Of a SHA-256 in base64.
 const CHALLENGE_BYTES: usize = 43;
@@ -78,13 +81,12 @@ pub(super) async fn authorize(
             == ("code", "S256", CHALLENGE_BYTES)
             && it.state.as_ref().is_none_or(|state| state.len() <= STATE_BYTES_MAX)
     });
-    let why =
-        "Expected `response_type=code`, `client_id`, `redirect_uri` and an S256 `code_challenge`";
+    let why = "Expected `response_type=code`, `client_id`, `redirect_uri`, an S256 `code_challenge`, and at most 2 KiB of `state`";
     let query = query.ok_or(Refusal::new("invalid_request", why))?;
     let api = api_of(&gateway.catalog.load(), &visit.portal, query.resource.as_deref()).ok_or(
         Refusal::new("invalid_target", "`resource` is not the URL of an API that takes OAuth"),
     )?;
-    let (client, publisher) = Client::find(&gateway, &query.client_id, &api).await?;
+    let (client, publisher) = Client::find(&gateway, &visit, &query.client_id, &api).await?;
     if !client.redirects_to(&query.redirect_uri) {
         return Err(Refusal::new("invalid_request", "`redirect_uri` is not one of the client's"));
     }
@@ -172,6 +174,7 @@ async fn grant(
         ..KeyRecord::default()
     };
     gateway.admission.pace_new_keys(account)?;
+    gateway.off_thread(move |it| revoke_lapsed(it, account, now)).await?;
     let (_, key) = keys::issue(gateway, account, record, Some(customer.keys_max())).await?;
     Ok(gateway.auth.sealer.seal(&Code {
         holder: Holder { key, client: pending.client.clone(), api: pending.api.clone(), issues: 0 },
@@ -179,4 +182,21 @@ async fn grant(
         challenge: pending.challenge.clone(),
         expires_at: now.after(CODE_LIFETIME),
     }))
+}
+
+/// A grant whose code or refresh token has expired must not keep its place among the account's keys. Blocks.
+fn revoke_lapsed(gateway: &Gateway, account: AccountId, now: Timestamp) -> store::Result<()> {
+    let has_lapsed = |grant: &Grant| {
+        grant.issued_at.until(now) >= if grant.issues == 0 { CODE_LIFETIME } else { IDLE_MAX }
+    };
+    let revoke = |record: &mut KeyRecord| {
+        record.revoked |= record.grant.as_deref().is_some_and(has_lapsed);
+        Ok(())
+    };
+    for row in gateway.store.keys(Some(account), Page { after: None, limit: KEYS_READ_MAX })? {
+        if !row.record.revoked && row.record.grant.as_deref().is_some_and(has_lapsed) {
+            gateway.store.edit_key(row.id, &revoke)?;
+        }
+    }
+    Ok(())
 }

@@ -20,8 +20,11 @@ use crate::gateway::Gateway;
 
 pub const CODE_LIFETIME: Duration = Duration::from_mins(5);
 const ACCESS_LIFETIME: Duration = Duration::from_hours(1);
-const IDLE_MAX: Duration = Duration::from_hours(90 * 24);
-/// A client's parallel calls can each try to refresh, and that is no theft.
+pub const IDLE_MAX: Duration = Duration::from_hours(90 * 24);
+/// A client's parallel calls each refresh, and it signs out if one is refused. So the first answer waits
+/// this long, and all that come meanwhile get the same successor.
+const SHARING_TIME: Duration = Duration::from_millis(500);
+/// A refresh that comes later still is refused, but is not yet taken for theft.
 const RACE_TIME_MAX: Duration = Duration::from_mins(1);
 
 /// Who may have a grant's next tokens. It is also the refresh token.
@@ -70,6 +73,9 @@ pub(super) async fn issue(
 ) -> Result<Json<Value>, Refusal> {
     let form: Form = serde_urlencoded::from_bytes(&body)
         .map_err(|_| Refusal::new("invalid_request", "Expected a form with each field once"))?;
+    if form.client_id.is_empty() {
+        return Err(Refusal::new("invalid_client", "Expected `client_id` in the form"));
+    }
     let (sealer, now) = (&gateway.auth.sealer, gateway.clock.now());
     let holder = match form.grant_type.as_str() {
         "authorization_code" => {
@@ -90,7 +96,10 @@ pub(super) async fn issue(
     if form.resource.is_some_and(|named| named.trim_end_matches('/') != resource) {
         return Err(Refusal::new("invalid_target", "The grant is for another `resource`"));
     }
-    spend(&gateway, &holder).await?;
+    spend(&gateway, &holder, now).await?;
+    if holder.issues > 0 {
+        tokio::time::sleep(SHARING_TIME).await;
+    }
 
     holder.issues += 1;
     let (key, api) = (holder.key.clone(), holder.api.clone());
@@ -109,13 +118,13 @@ fn holder_of(code: Code, form: &Form, now: Timestamp) -> Option<Holder> {
     (is_proven && is_same_way && now < code.expires_at).then_some(code.holder)
 }
 
-async fn spend(gateway: &Arc<Gateway>, holder: &Holder) -> Result<(), Refusal> {
+async fn spend(gateway: &Arc<Gateway>, holder: &Holder, now: Timestamp) -> Result<(), Refusal> {
     gateway.off_thread(|it| it.auth.follow_store()).await.map_err(Failure::from)?;
     let Some((key, Ok(()))) = gateway.auth.directory.grant(&holder.key, &gateway.clock) else {
         return Err(invalid_grant());
     };
     gateway.admission.pace_customer(key.account.id)?;
-    let (issues, now) = (holder.issues, gateway.clock.now());
+    let issues = holder.issues;
     let advance = move |record: &mut KeyRecord| advance(record, issues, now);
     match gateway.change(move |it| it.store.edit_key(key.id, &advance)).await {
         Ok(row) if !row.record.revoked => Ok(()),
@@ -129,7 +138,7 @@ fn advance(record: &mut KeyRecord, issues: u64, now: Timestamp) -> Result<(), Fa
     let grant = record.grant.as_mut().ok_or(Reason::OauthRefused)?;
     let age = grant.issued_at.until(now);
     if issues > 0 && issues + 1 == grant.issues && age < RACE_TIME_MAX {
-        return Err(Reason::OauthRefused.into());
+        return (age < SHARING_TIME).then_some(()).ok_or(Reason::OauthRefused.into());
     }
     if issues == grant.issues && age < IDLE_MAX {
         **grant = Grant { issues: issues + 1, issued_at: now };
