@@ -133,9 +133,12 @@ def reads_the_statement(page, directory):
     saving = {"behavior": "allow", "downloadPath": str(directory)}
     page.browser.execute_cdp_cmd("Browser.setDownloadBehavior", saving)
     page.click("Export CSV")
-    page.wait("the download", (directory / "ledger.csv").exists)
-    with (directory / "ledger.csv").open(newline="") as file:
-        assert [row["kind"] for row in csv.DictReader(file)] == ["charge"] * 4 + ["credit"] * 2
+    export = directory / "ledger.csv"
+    # Chromium can make the file empty, before it moves the download there.
+    page.wait("the download", lambda: export.exists() and export.stat().st_size > 0)
+    with export.open(newline="") as file:
+        kinds = [row["kind"] for row in csv.DictReader(file)]
+    assert kinds == ["charge"] * 4 + ["credit"] * 2, kinds
 
 
 def fits_a_phone(page):
