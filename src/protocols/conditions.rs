@@ -16,6 +16,7 @@ use super::pattern::Fit;
 use super::{json_limit, multipart};
 use crate::base::json::{Members, Pointer};
 use crate::base::media;
+use crate::base::text::fold_case;
 
 /// Frameworks take these to replace the request's own method.
 const OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
@@ -246,7 +247,7 @@ pub fn text_of(value: &Value) -> String {
 
 fn may_equal(value: &str, wanted: &str) -> bool {
     let (value, wanted) =
-        (fold(value.trim()).collect::<String>(), fold(wanted).collect::<String>());
+        (fold_case(value.trim()).collect::<String>(), fold_case(wanted).collect::<String>());
     let is_among = |words: [&str; 6], text: &str| words.contains(&text);
     let may_be = |item: &str| match wanted.as_str() {
         _ if item == wanted => true,
@@ -278,15 +279,10 @@ fn decode(text: &str) -> String {
     String::from_utf8_lossy(&decode_repeatedly(text.replace('+', " ").as_bytes())).into_owned()
 }
 
-/// Upper case first, so that `ſ` is an `s`, as it is to Go.
-fn fold(text: &str) -> impl Iterator<Item = char> {
-    text.chars().flat_map(char::to_uppercase).flat_map(char::to_lowercase)
-}
-
 /// `search_depth`, `searchDepth` and `search.depth` can all be one name.
 fn is_alike(name: &str, other: &str) -> bool {
     let is_letter = |it: &char| !it.is_whitespace() && !"_-.[]".contains(*it);
-    let letters = |name| fold(name).take_while(|it| *it != '\0').filter(is_letter);
+    let letters = |name| fold_case(name).take_while(|it| *it != '\0').filter(is_letter);
     letters(name).eq(letters(other))
 }
 

@@ -5,6 +5,7 @@
 use serde_json::value::RawValue;
 
 use crate::base::json::Members;
+use crate::base::text::fold_case;
 use crate::errors::{Failure, Reason};
 use crate::protocols::json_limit;
 
@@ -118,10 +119,9 @@ fn role_of(within: Role, name: &str) -> Option<Role> {
     }
 }
 
-/// Upper case first, so that `ſ` is an `s`, as it is to Go.
+/// A name without its case or separators.
 fn fold(name: &str) -> String {
-    let letters = name.chars().filter(|it| !matches!(it, '_' | '-'));
-    letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect()
+    fold_case(name).filter(|it| !matches!(it, '_' | '-')).collect()
 }
 
 fn parse<'a, T: serde::Deserialize<'a>>(value: &'a RawValue) -> Result<T, Reason> {

@@ -9,6 +9,7 @@ use super::formats::{REQUEST_FIELDS, RequestField};
 use super::other_models::OtherModels;
 use super::report::tier_name;
 use crate::base::json::Members;
+use crate::base::text::fold_case;
 use crate::errors::{Failure, Reason};
 use crate::protocols::multipart;
 use crate::protocols::selector::{Found, JsonScanner};
@@ -118,9 +119,7 @@ pub(super) fn field<'a, T: Deserialize<'a>>(
     kind: &str,
 ) -> Result<Option<T>, Failure> {
     let invalid = |message: String| Failure::invalid(format!("body.{name}"), message);
-    let folded = |c: char| c.to_uppercase().flat_map(char::to_lowercase);
-    let mut alike =
-        members.0.iter().filter(|(other, _)| other.chars().flat_map(folded).eq(name.chars()));
+    let mut alike = members.0.iter().filter(|(other, _)| fold_case(other).eq(name.chars()));
     match (alike.next(), alike.next()) {
         (None, _) => Ok(None),
         (Some((exact, value)), None) if exact == name => {
