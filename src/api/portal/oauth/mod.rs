@@ -1,8 +1,7 @@
 //! The portal as an OAuth authorization server, for agents that cannot send a key.
 //!
 //! Registrations, pending requests, codes and tokens are sealed values. Only a grant is stored, as a key,
-//! so a stranger can make the store keep nothing. No crate is used: those that exist keep all of these in
-//! tables of their own, and know nothing of metadata documents.
+//! so a stranger can make the store keep nothing.
 
 mod clients;
 mod consent;
