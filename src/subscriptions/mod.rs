@@ -57,7 +57,7 @@ pub async fn change(
 
 /// Whether [`renew`] has anything to do.
 pub fn needs_renewal(gateway: &Gateway, plans: &Plans, record: &AccountRecord) -> bool {
-    let is_due = record.due_at().is_some_and(|due_at| due_at <= gateway.clock.now());
+    let is_due = record.is_due(gateway.clock.now());
     (is_due && plans.find(record.coming_plan()).is_ok()) || lacks_first_fee(plans, record).is_some()
 }
 
